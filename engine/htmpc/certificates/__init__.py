@@ -1,0 +1,1 @@
+"""What can be proved, or found by search, about a Network."""

@@ -1,0 +1,159 @@
+"""Upper bounds on a network's Lipschitz constant that work one layer at a time.
+
+Between any two inputs, a neuron's change is its argument's change times a slope in [0, 1].
+Where more is known, `slopes` narrows that to an interval for each neuron.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from htmpc.arrays import Array, symmetric
+from htmpc.networks.model import Network
+from htmpc.networks.weights import Weight, absolute_sums, dense, diagonal_of
+
+Slopes = Sequence[tuple[Array, Array]]
+
+ROUNDING_MARGIN = 1 + 1e-7
+_WIDEST_FOR_FAST = 300
+_WIDEST_FOR_LAYERWISE = 1500
+
+
+def global_slopes(network: Network) -> Slopes:
+    return [
+        (1.0 * (np.isinf(layer.lower) & np.isinf(layer.upper)), 1.0 * (layer.lower < layer.upper))
+        for layer in network.layers
+    ]
+
+
+def fast_lipschitz_bound(network: Network) -> float:
+    """A proved upper bound on the Lipschitz constant over all inputs, in milliseconds."""
+    return bound_for_slopes(network, global_slopes(network))
+
+
+def bound_for_slopes(network: Network, slopes: Slopes) -> float:
+    bounds = [_entrywise(network, slopes), _sum_over_paths(network)]
+    if bounds[0] > 0 and max(network.sizes) <= _WIDEST_FOR_FAST:
+        ellipsoids = _Ellipsoids(network, slopes)
+        bounds += [ellipsoids.bound(shares) for shares in ellipsoids.first_guesses()]
+    return min(bounds) * ROUNDING_MARGIN
+
+
+def layerwise_bounds(network: Network, deadline: float) -> Iterator[float]:
+    """Ever smaller proved bounds for networks too large for the SDP, by tuning one number a layer."""
+    if max(network.sizes) > _WIDEST_FOR_LAYERWISE:
+        return
+    ellipsoids = _Ellipsoids(network, global_slopes(network))
+    shares = min(ellipsoids.first_guesses(), key=ellipsoids.bound)
+    best, stride = ellipsoids.bound(shares), 1.0
+    while stride > 0.02:
+        before = best
+        for index in range(len(shares)):
+            for sign in (1, -1):
+                yield best * ROUNDING_MARGIN
+                if time.monotonic() > deadline:
+                    return
+                trial = shares.copy()
+                odds = trial[index] / (1 - trial[index]) * np.exp(sign * stride)
+                trial[index] = min(odds / (1 + odds), 0.99)
+                if (value := ellipsoids.bound(trial)) < best:
+                    shares, best = trial, value
+                    break
+        stride *= 1 if best < 0.99 * before else 0.5
+    yield best * ROUNDING_MARGIN
+
+
+def _norm(weight: Weight) -> float:
+    if scipy.sparse.issparse(weight) and (max(weight.shape) > _WIDEST_FOR_FAST or diagonal_of(weight) is not None):
+        return float(np.sqrt(absolute_sums(weight, 0).max() * absolute_sums(weight, 1).max()))
+    return float(np.linalg.norm(dense(weight), 2))
+
+
+def _sum_over_paths(network: Network) -> float:
+    gains = [1.0]
+    for layer in network.layers:
+        gains.append(sum(_norm(weight) * gains[source] for source, weight in layer.weights.items()))
+    return gains[-1]
+
+
+def _entrywise(network: Network, slopes: Slopes) -> float:
+    """Carry an interval, as a middle and a radius, for every entry of the Jacobian."""
+    middles, radii = [np.eye(network.input_size)], [np.zeros((network.input_size,) * 2)]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for layer, (least, most) in zip(network.layers, slopes):
+            middle, radius = np.zeros((2, layer.size, network.input_size))
+            for source, weight in layer.weights.items():
+                middle += weight @ middles[source]
+                radius += abs(weight) @ radii[source]
+            corners = [s[:, None] * (middle + sign * radius) for s in (least, most) for sign in (1, -1)]
+            low, high = np.min(corners, axis=0), np.max(corners, axis=0)
+            middles.append((low + high) / 2)
+            radii.append((high - low) / 2)
+    largest = np.abs(middles[-1]) + radii[-1]
+    if not np.isfinite(largest).all():
+        return np.inf
+    return float(min(np.linalg.norm(largest, 2), np.linalg.norm(middles[-1], 2) + np.linalg.norm(radii[-1], 2)))
+
+
+class _Ellipsoids:
+    """Encloses the changes of all activations still in use in one ellipsoid {E e : |e| <= 1}.
+
+    At a clip with argument s = S e, the change is m s + r v with |v_i| <= |s_i|, where m and r are
+    the slope's middle and radius. For any diagonal T >= 0 with S'TS < I this gives
+    e'(I - S'TS) e + v'Tv <= 1, a new ellipsoid. A layer's `share` is the largest eigenvalue of S'TS.
+    """
+
+    def __init__(self, network: Network, slopes: Slopes) -> None:
+        self._input_size = network.input_size
+        self._last_use = {s: k for k, layer in enumerate(network.layers, 1) for s in layer.weights}
+        self._layers = [
+            ([(s, dense(w)) for s, w in layer.weights.items()], (least + most) / 2, (most - least) / 2)
+            for layer, (least, most) in zip(network.layers, slopes)
+        ]
+        self._clips = sum(bool(radius.any()) for _, _, radius in self._layers[:-1])
+
+    def first_guesses(self) -> list[Array]:
+        to_go = np.arange(self._clips)[::-1]
+        guesses = [(0.5, 1.0), (0.3, 0.8), (0.25, 0.4)] if self._clips else [(0.5, 1.0)]
+        return [np.maximum(last * decay**to_go, 1e-6) for last, decay in guesses]
+
+    def bound(self, shares: Array) -> float:
+        live = {0: np.eye(self._input_size)}
+        remaining = iter(shares)
+        for number, (terms, middle, radius) in enumerate(self._layers, 1):
+            S = np.zeros((len(middle), next(iter(live.values())).shape[1] if live else 1))
+            for source, weight in terms:
+                S += weight @ live[source]
+            if not np.abs(S).max() < 1e100:
+                return np.inf
+            if number == len(self._layers):
+                return float(np.linalg.norm((middle + radius)[:, None] * S, 2))
+            live = {s: rows for s, rows in live.items() if self._last_use.get(s, 0) > number}
+            live[number] = middle[:, None] * S
+            if radius.any():
+                live = self._through_clip(live, S, radius, next(remaining))
+        raise AssertionError("the loop returns at the last layer")
+
+    @staticmethod
+    def _through_clip(live: dict[int, Array], S: Array, radius: Array, share: float) -> dict[int, Array]:
+        sizes = np.linalg.norm(S, axis=1)
+        open_ = np.flatnonzero((radius > 0) & (sizes > 0))
+        if len(open_) == 0:
+            return live
+        unit = S[open_] / sizes[open_, None]
+        gram = symmetric(unit.T @ unit)
+        weight = share / float(np.linalg.eigvalsh(gram)[-1])
+        root = np.linalg.cholesky(np.eye(len(gram)) - weight * gram)
+        rows = scipy.linalg.solve_triangular(root, np.vstack(list(live.values())).T, lower=True, check_finite=False)
+        fresh = np.zeros((len(open_), rows.shape[1]))
+        fresh[np.arange(len(open_)), rows.shape[1] - len(S) + open_] = (radius * sizes)[open_] / np.sqrt(weight)
+        rows = np.vstack([rows, fresh])
+        if len(rows) > rows.shape[1]:
+            rows = np.linalg.qr(rows, mode="r")
+        ends = np.cumsum([len(block) for block in live.values()])
+        return dict(zip(live, np.split(rows.T, ends[:-1])))

@@ -1,0 +1,1 @@
+"""The explicit MPC law, its min-max form, and the network that equals it."""

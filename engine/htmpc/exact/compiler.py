@@ -1,0 +1,62 @@
+"""From a problem to the network that equals its MPC law on the domain."""
+
+from __future__ import annotations
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from htmpc.errors import SolverError
+from htmpc.exact.budget import Budget, Meter
+from htmpc.exact.construction import min_max_layers, size_of, theorem_bound
+from htmpc.exact.law import ExplicitLaw
+from htmpc.exact.minmax import distinct_pieces, min_max_form
+from htmpc.exact.regions import find_law
+from htmpc.networks.model import Network
+from htmpc.networks.output_stage import controller_network
+from htmpc.problems.definition import Problem
+from htmpc.progress import Progress
+
+_CHECKED_VERTICES = 20_000
+
+
+def exact_network(problem: Problem, budget: Budget, progress: Progress) -> tuple[Network, dict[str, float]]:
+    """The network, and its sizes beside the paper's bounds."""
+    meter = Meter(budget, progress)
+    law = find_law(problem, meter)
+    meter.note = network_needs(law)
+    with threadpool_limits(1):
+        forms = [min_max_form(law, index, meter) for index in range(problem.n_inputs)]
+    layers = min_max_layers(forms, problem.domain_min, problem.domain_max)
+    network = controller_network(problem, layers[:-1], layers[-1], tidy=False)
+    _check_at_vertices(network, law, progress)
+    size, bound = size_of(layers), theorem_bound([(len(form.terms), len(form.gains)) for form in forms])
+    facts: dict[str, float] = {
+        "regions": len(law),
+        "pieces": sum(len(form.gains) for form in forms),
+        "terms": sum(len(form.terms) for form in forms),
+        "literals": sum(form.literals for form in forms),
+        "law_lipschitz": law.lipschitz,
+    }
+    return network, facts | size._asdict() | {f"{key}_bound": value for key, value in bound._asdict().items()}
+
+
+def network_needs(law: ExplicitLaw) -> str:
+    """A sentence on the size of the network before redundancy is removed."""
+    counts = [len(distinct_pieces(law, index)[0]) for index in range(law.problem.n_inputs)]
+    bound = theorem_bound([(len(law), count) for count in counts])
+    return (
+        f"The law is complete, with {sum(counts):,} affine pieces. With one term for each region, Theorem 2 "
+        f"allows its network {bound.layers} layers and {bound.neurons:.2g} neurons. "
+    )
+
+
+def _check_at_vertices(network: Network, law: ExplicitLaw, progress: Progress) -> None:
+    per_region = max(_CHECKED_VERTICES // len(law), 2)
+    corners = [law.vertices(index)[:per_region] for index in range(len(law))]
+    expected = np.vstack([points @ region.gain.T + region.offset for points, region in zip(corners, law.regions)])
+    vectors = np.vstack(corners)
+    for start in range(0, len(vectors), 1000):
+        progress.check()
+        gap = np.abs(network(vectors[start : start + 1000]) - expected[start : start + 1000])
+        if (gap > 2e-8 * law.problem.input_scale).any():
+            raise SolverError("Rounding keeps the network from matching the law, so it is not exact: use 'auto'.")

@@ -1,0 +1,138 @@
+"""A HardTanh network that equals a min-max function on a box: the paper's Lemma 3 and Theorems 1 and 2."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from htmpc.arrays import Array, magnitude
+from htmpc.errors import InputError
+from htmpc.exact.minmax import MinMax
+from htmpc.networks.model import Layer, Network
+from htmpc.networks.weights import best_storage
+from htmpc.problems import fields
+
+
+class NetworkSize(NamedTuple):
+    """As the paper counts: layers with the output's, the widest hidden layer, and hidden neurons."""
+
+    layers: int
+    width: int
+    neurons: int
+
+
+def size_of(layers: Sequence[Layer]) -> NetworkSize:
+    hidden = [layer.size for layer in layers[:-1]]
+    return NetworkSize(len(layers), max(hidden, default=0), sum(hidden))
+
+
+def theorem_bound(shapes: Sequence[tuple[int, int]]) -> NetworkSize:
+    """Theorem 1 for one (terms, pieces) pair, and Theorem 2 for several outputs.
+
+    The paper's width bound is zero for a single term, where Lemma 3 needs one neuron a piece.
+    This one is not.
+    """
+    sizes = []
+    for terms, pieces in shapes:
+        levels = math.ceil(math.log2(pieces))
+        layers = math.ceil(math.log2(terms)) + levels + 1
+        width = terms * max(pieces, 2) if layers > 1 else 0
+        sizes.append(NetworkSize(layers, width, 2 * terms * (1 + 2 * pieces + levels) - 2))
+    if len(sizes) == 1:
+        return sizes[0]
+    layers = max(size.layers for size in sizes)
+    width = sum(max(size.width, 2) for size in sizes)
+    return NetworkSize(layers, width, sum(size.neurons + 2 * (layers - size.layers) for size in sizes))
+
+
+@dataclass(frozen=True)
+class _Value:
+    """An affine function of the latest layer, with an interval that holds it on the box."""
+
+    weights: dict[int, float]
+    bias: float
+    low: float
+    high: float
+
+    def minus(self, other: _Value) -> tuple[dict[int, float], float]:
+        keys = self.weights.keys() | other.weights.keys()
+        return {k: self.weights.get(k, 0.0) - other.weights.get(k, 0.0) for k in keys}, self.bias - other.bias
+
+
+class _LayerBuilder:
+    def __init__(self) -> None:
+        self.neurons: list[tuple[dict[int, float], float, float, float]] = []
+
+    def _add(self, weights: dict[int, float], bias: float, lower: float, upper: float) -> int:
+        self.neurons.append((weights, bias, lower, upper))
+        return len(self.neurons) - 1
+
+    def carry(self, value: _Value) -> _Value:
+        # The margin keeps rounding, and values that touch their interval, off the clip.
+        margin = 1e-3 * max(abs(value.low), abs(value.high)) or 1.0
+        neuron = self._add(value.weights, value.bias, value.low - margin, value.high + margin)
+        return _Value({neuron: 1.0}, 0.0, value.low, value.high)
+
+    def extreme(self, a: _Value, b: _Value, sign: float) -> _Value:
+        """max(a, b) = a + clip(b - a, 0, most), and min(a, b) = a - clip(a - b, 0, most)."""
+        winner, loser, pick = (b, a, max) if sign > 0 else (a, b, min)
+        # Where one piece dominates throughout, the paper's upper limit would be negative.
+        excess = self._add(*winner.minus(loser), 0.0, max(winner.high - loser.low, 0.0) * 1.001)
+        return _Value(self.carry(a).weights | {excess: sign}, 0.0, pick(a.low, b.low), pick(a.high, b.high))
+
+    def halve(self, values: list[_Value], sign: float) -> list[_Value]:
+        paired = [self.extreme(a, b, sign) for a, b in zip(values[0::2], values[1::2])]
+        return paired + [self.carry(value) for value in values[2 * len(paired) :]]
+
+    def layer(self, source: int, source_size: int) -> Layer:
+        weights, bias, lower, upper = zip(*self.neurons)
+        rows = np.repeat(np.arange(len(weights)), [len(row) for row in weights])
+        columns = np.array([column for row in weights for column in row], dtype=int)
+        values = [value for row in weights for value in row.values()]
+        matrix = scipy.sparse.csr_array((values, (rows, columns)), shape=(len(weights), source_size))
+        return Layer.of({source: best_storage(matrix)}, bias, lower, upper)
+
+
+def min_max_layers(functions: Sequence[MinMax], lower: Array, upper: Array) -> list[Layer]:
+    """Each layer halves every term by pairwise maxima, and after that the terms by pairwise minima."""
+    middle, half = (lower + upper) / 2, (upper - lower) / 2
+    outputs = []
+    for function in functions:
+        centre, reach = function.gains @ middle + function.offsets, np.abs(function.gains) @ half
+        pieces = [
+            _Value(dict(enumerate(gain)), offset, low, high)
+            for gain, offset, low, high in zip(function.gains, function.offsets, centre - reach, centre + reach)
+        ]
+        outputs.append([[pieces[piece] for piece in term] for term in function.terms])
+    layers: list[Layer] = []
+    size = len(lower)
+    while any(len(terms) > 1 or len(terms[0]) > 1 for terms in outputs):
+        builder = _LayerBuilder()
+        for index, terms in enumerate(outputs):
+            if any(len(term) > 1 for term in terms):
+                outputs[index] = [builder.halve(term, 1.0) for term in terms]
+            else:
+                outputs[index] = [[value] for value in builder.halve([term[0] for term in terms], -1.0)]
+        layers.append(builder.layer(len(layers), size))
+        size = layers[-1].size
+    builder = _LayerBuilder()
+    builder.neurons = [(terms[0][0].weights, terms[0][0].bias, -np.inf, np.inf) for terms in outputs]
+    return [*layers, builder.layer(len(layers), size)]
+
+
+def min_max_network(functions: MinMax | Sequence[MinMax], lower: ArrayLike, upper: ArrayLike) -> Network:
+    """A network with one output for each function, equal to it on the box from `lower` to `upper`."""
+    outputs = [functions] if isinstance(functions, MinMax) else list(functions)
+    sizes = {function.gains.shape[1] for function in outputs}
+    if len(sizes) != 1:
+        raise InputError("functions must hold at least one function, and all must take the same input.", "functions")
+    size = sizes.pop()
+    low, high = fields.interval("x", lower, upper, [f"x{i + 1}" for i in range(size)], "coordinate", finite=True)
+    limit = 1e9 * max(float(magnitude(low, high).max()), 1.0)
+    return Network(size, min_max_layers(outputs, low, high), input_limit=limit)

@@ -1,0 +1,106 @@
+"""The explicit MPC law: affine gains on polyhedral regions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from htmpc.arrays import Array, Indices
+from htmpc.polytope import Polytope
+from htmpc.problems.definition import Problem
+from htmpc.problems.fields import input_vectors
+
+_CHUNK_VALUES = 2_000_000
+
+
+class CubeCoordinates:
+    """The domain as the cube from -1 to 1, leaving out coordinates whose range is one value."""
+
+    def __init__(self, problem: Problem) -> None:
+        half = (problem.domain_max - problem.domain_min) / 2
+        self._free = np.flatnonzero(half > 0)
+        self._centre, self._half = (problem.domain_min + problem.domain_max) / 2, half[self._free]
+        self.dimension = len(self._free)
+        self.embedding = np.column_stack([np.diag(half)[:, self._free], self._centre])
+        """Takes [point; 1] to the input vector."""
+        self.projection = np.zeros((self.dimension + 1, problem.vector_size + 1))
+        """Takes [input vector; 1] to [point; 1]."""
+        self.projection[np.arange(self.dimension), self._free] = 1 / self._half
+        self.projection[:, -1] = np.append(-self._centre[self._free] / self._half, 1)
+
+    def to_vectors(self, points: Array) -> Array:
+        return points @ self.embedding[:, :-1].T + self._centre
+
+    def to_points(self, vectors: Array) -> Array:
+        return (vectors - self._centre)[..., self._free] / self._half
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Where one set of limits is active. The first move there is `gain` @ p + `offset`.
+
+    `active` has -1, 0 or 1 for each row of the QP. `facets` and `polytope` are in cube coordinates:
+    the region is the part of the domain where facets @ [point; 1] <= 0.
+    """
+
+    active: Indices
+    gain: Array
+    offset: Array
+    facets: Array
+    polytope: Polytope
+
+
+class ExplicitLaw:
+    """A controller that looks up its region. Outside the domain it extends the nearest region's law,
+    which need not be the true MPC there, and clips it to the limits.
+    """
+
+    def __init__(self, problem: Problem, regions: Sequence[Region]) -> None:
+        self.problem, self.regions = problem, tuple(regions)
+        self.cube = CubeCoordinates(problem)
+        self._gains = np.array([region.gain for region in regions])
+        self._offsets = np.array([region.offset for region in regions])
+
+    def __len__(self) -> int:
+        return len(self.regions)
+
+    def vertices(self, region: int) -> Array:
+        """A region's corners, as input vectors."""
+        return self.cube.to_vectors(self.regions[region].polytope.vertices)
+
+    @cached_property
+    def lipschitz(self) -> float:
+        """The law's Lipschitz constant on the domain: it is continuous, so its largest gain."""
+        moving = self.problem.domain_min < self.problem.domain_max
+        return float(np.linalg.norm(self._gains[:, :, moving], 2, axis=(1, 2)).max())
+
+    @cached_property
+    def _stacked(self) -> tuple[Array, Indices]:
+        # A row that always holds gives even a region without facets an entry.
+        always = -np.eye(1, self.cube.dimension + 1, self.cube.dimension)
+        blocks = [region.facets if len(region.facets) else always for region in self.regions]
+        return np.vstack(blocks), np.cumsum([0, *map(len, blocks[:-1])])
+
+    def locate(self, vectors: ArrayLike) -> Indices:
+        """The number of the region that holds each input vector."""
+        given = input_vectors(vectors, self.problem.vector_names)
+        points = np.clip(self.cube.to_points(np.atleast_2d(given)), -1, 1)
+        points = np.column_stack([points, np.ones(len(points))])
+        facets, firsts = self._stacked
+        chunk = max(_CHUNK_VALUES // len(facets), 1)
+        found = np.empty(len(points), dtype=int)
+        for start in range(0, len(points), chunk):
+            heights = points[start : start + chunk] @ facets.T
+            found[start : start + chunk] = np.maximum.reduceat(heights, firsts, axis=1).argmin(axis=1)
+        return found.reshape(given.shape[:-1])
+
+    def __call__(self, vectors: ArrayLike) -> Array:
+        far = 1e9 * self.problem.domain_scale
+        given = np.clip(input_vectors(vectors, self.problem.vector_names), -far, far)
+        region = self.locate(given)
+        moves = (self._gains[region] @ given[..., None])[..., 0] + self._offsets[region]
+        return np.clip(moves, *self.problem.move_limits(given))

@@ -1,0 +1,1 @@
+"""The one representation of a controller, and what can be read off it."""

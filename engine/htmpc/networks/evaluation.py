@@ -1,0 +1,103 @@
+"""Fast evaluation of a network: few NumPy calls for one vector, cache-sized chunks for many."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy.sparse
+
+from htmpc.arrays import Array
+from htmpc.networks.weights import Weight, dense, diagonal_of, nonzeros
+
+if TYPE_CHECKING:
+    from htmpc.networks.model import Layer, Network
+
+_CHUNK_VALUES = 20_000
+
+
+def _is_copy(layer: Layer) -> bool:
+    if len(layer.weights) != 1 or layer.bias.any():
+        return False
+    diagonal = diagonal_of(next(iter(layer.weights.values())))
+    return diagonal is not None and bool((diagonal == 1).all())
+
+
+def _for_speed(weight: Weight) -> Weight:
+    """A sparse product pays off only where it skips much more than its overhead costs."""
+    entries = weight.shape[0] * weight.shape[1]
+    return weight if entries > 4000 and entries > 12 * nonzeros(weight) else dense(weight)
+
+
+class StepEvaluator:
+    """Keeps every activation in one vector that starts with a 1, so that a layer is a single product."""
+
+    def __init__(self, network: Network) -> None:
+        ends = np.cumsum([1, *network.sizes])
+        self._length, self._limit = int(ends[-1]), network.input_limit
+        self._input = slice(1, ends[1])
+        self._steps = []
+        for number, layer in enumerate(network.layers, 1):
+            spans = [np.arange(ends[source], ends[source + 1]) for source in layer.weights]
+            matrix = None
+            if not _is_copy(layer):
+                spans.insert(0, np.array([0]))
+                parts = [layer.bias[:, None], *layer.weights.values()]
+                matrix = _for_speed(scipy.sparse.hstack(list(map(scipy.sparse.csr_array, parts)), format="csr"))
+            limits = (layer.lower, layer.upper) if layer.clips else None
+            self._steps.append((np.concatenate(spans), matrix, limits, slice(ends[number], ends[number + 1])))
+
+    def __call__(self, vector: Array) -> Array:
+        values = np.empty(self._length)
+        values[0] = 1.0
+        values[self._input] = np.minimum(np.maximum(vector, -self._limit), self._limit)
+        result = values
+        for sources, matrix, limits, target in self._steps:
+            result = values[sources] if matrix is None else matrix.dot(values[sources])
+            if limits is not None:
+                result = np.minimum(np.maximum(result, limits[0]), limits[1])
+            values[target] = result
+        return result
+
+
+class BatchEvaluator:
+    """Works on one column per sample, and frees each activation after its last use."""
+
+    def __init__(self, network: Network) -> None:
+        self._limit, self._output_size = network.input_limit, network.output_size
+        self._chunk = max(64, _CHUNK_VALUES // max(network.sizes))
+        last_use = {source: k for k, layer in enumerate(network.layers) for source in layer.weights}
+        self._steps = []
+        for k, layer in enumerate(network.layers):
+            terms = [(source, None if _is_copy(layer) else _for_speed(w)) for source, w in layer.weights.items()]
+            bias = layer.bias[:, None] if layer.bias.any() or not terms else None
+            limits = (_compact(layer.lower), _compact(layer.upper)) if layer.clips else None
+            self._steps.append((terms, bias, limits, [source for source in layer.weights if last_use[source] == k]))
+
+    def __call__(self, points: Array) -> Array:
+        outputs = np.empty((len(points), self._output_size))
+        for start in range(0, len(points), self._chunk):
+            chunk = slice(start, start + self._chunk)
+            outputs[chunk] = self._columns(np.clip(points[chunk].T, -self._limit, self._limit)).T
+        return outputs
+
+    def _columns(self, columns: Array) -> Array:
+        values = {0: columns}
+        for number, (terms, bias, limits, finished) in enumerate(self._steps, 1):
+            products = (values[s].copy() if weight is None else weight @ values[s] for s, weight in terms)
+            total = next(products) if terms else np.zeros((np.size(bias), columns.shape[1]))
+            for product in products:
+                total += product
+            if bias is not None:
+                total += bias
+            if limits is not None:
+                total.clip(limits[0], limits[1], out=total)
+            for source in finished:
+                del values[source]
+            values[number] = total
+        return values[len(self._steps)]
+
+
+def _compact(limit: Array) -> Array | float:
+    """NumPy clips several times faster against a scalar."""
+    return float(limit[0]) if (limit == limit[0]).all() else limit[:, None]

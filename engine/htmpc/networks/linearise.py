@@ -1,0 +1,71 @@
+"""A network's affine piece at a point."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from htmpc.arrays import Array
+from htmpc.networks.model import Network
+
+_CHUNK_VALUES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Piece:
+    """The output at point + d is `output` + `gain` @ d, for every d with `normals` @ d <= `slack`."""
+
+    output: Array
+    gain: Array
+    normals: Array
+    slack: Array
+
+
+def piece_at(network: Network, point: Array) -> Piece:
+    """A neuron that sits exactly on a limit counts as unclipped."""
+    eye = np.eye(network.input_size)
+    values = [np.column_stack([point, eye])]
+    normals, slack = [eye, -eye], [network.input_limit - point, network.input_limit + point]
+    for layer in network.layers:
+        total = np.zeros((layer.size, 1 + len(eye)))
+        total[:, 0] = layer.bias
+        for source, weight in layer.weights.items():
+            total += weight @ values[source]
+        level, gradient = total[:, 0].copy(), total[:, 1:].copy()
+        below, above = level < layer.lower, level > layer.upper
+        ceiling = np.where(below, layer.lower, np.where(above, np.inf, layer.upper))
+        floor = np.where(above, layer.upper, np.where(below, -np.inf, layer.lower))
+        fixed = layer.lower == layer.upper
+        for sign, limit in ((1, ceiling), (-1, floor)):
+            binding = np.isfinite(limit) & gradient.any(axis=1) & ~fixed
+            normals.append(sign * gradient[binding])
+            slack.append(sign * (limit - level)[binding])
+        total[:, 0] = np.clip(level, layer.lower, layer.upper)
+        total[below | above | fixed, 1:] = 0
+        values.append(total)
+    return Piece(values[-1][:, 0], values[-1][:, 1:], np.vstack(normals), np.concatenate(slack))
+
+
+def jacobians(network: Network, points: Array) -> Array:
+    """[point, output, input], by one backward pass for each output."""
+    chunk = max(_CHUNK_VALUES // (sum(network.sizes) * network.output_size), 1)
+    return np.concatenate([_jacobians(network, points[i : i + chunk]) for i in range(0, len(points), chunk)])
+
+
+def _jacobians(network: Network, points: Array) -> Array:
+    count, m = len(points), network.output_size
+    values, passing = [points.T], []
+    for layer in network.layers:
+        total = np.repeat(layer.bias[:, None], count, axis=1)
+        for source, weight in layer.weights.items():
+            total += weight @ values[source]
+        values.append(np.clip(total, layer.lower[:, None], layer.upper[:, None]))
+        passing.append((values[-1] == total) & (layer.lower < layer.upper)[:, None])
+    pulls = [np.zeros((size, m, count)) for size in network.sizes]
+    pulls[-1] += np.eye(m)[:, :, None]
+    for number in range(len(network.layers), 0, -1):
+        pull = (pulls[number] * passing[number - 1][:, None]).reshape(-1, m * count)
+        for source, weight in network.layers[number - 1].weights.items():
+            pulls[source] += (weight.T @ pull).reshape(-1, m, count)
+    return pulls[0].T

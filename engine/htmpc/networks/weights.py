@@ -1,0 +1,43 @@
+"""Dense and sparse weights, treated alike."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse
+
+from htmpc.arrays import Array
+
+Weight: TypeAlias = Any
+"""A dense array or a SciPy CSR array."""
+
+
+def dense(weight: Weight) -> Array:
+    return weight.toarray() if scipy.sparse.issparse(weight) else np.asarray(weight)
+
+
+def nonzeros(weight: Weight) -> int:
+    return int(weight.count_nonzero() if scipy.sparse.issparse(weight) else np.count_nonzero(weight))
+
+
+def identity(size: int, factor: float = 1.0) -> Weight:
+    return scipy.sparse.eye_array(size, format="csr") * factor
+
+
+def diagonal_of(weight: Weight) -> Array | None:
+    """The diagonal, if the weight is square and has nothing else."""
+    if weight.shape[0] != weight.shape[1]:
+        return None
+    diagonal = np.asarray(weight.diagonal())
+    return diagonal if np.count_nonzero(diagonal) == nonzeros(weight) else None
+
+
+def absolute_sums(weight: Weight, axis: int) -> Array:
+    return np.asarray(abs(weight).sum(axis=axis)).ravel()
+
+
+def best_storage(weight: Weight) -> Weight:
+    """Sparse where at most a quarter of the entries are non-zero, and otherwise dense."""
+    rows, columns = weight.shape
+    return scipy.sparse.csr_array(weight) if 4 * nonzeros(weight) <= rows * columns else dense(weight)

@@ -1,0 +1,105 @@
+"""Convex polytopes held by their vertices, cut one half-space at a time.
+
+SciPy's Qhull wrapper needs an interior point from an LP, and starts afresh for each polytope.
+Cutting needs neither, which makes it many times faster for the thousands of small cuts made here.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from htmpc.arrays import Array
+from htmpc.errors import BudgetExceeded
+
+ON_PLANE = 1e-10
+"""A vertex this close to a cutting plane lies on it. Coordinates are of order one."""
+
+MAX_DIMENSION = 12
+_MAX_PAIRS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Polytope:
+    """`tight[v, f]` says whether vertex v lies on plane f."""
+
+    vertices: Array
+    tight: NDArray[np.bool_]
+
+    @classmethod
+    def cube(cls, dimension: int) -> Polytope:
+        """The box from -1 to 1."""
+        if dimension > MAX_DIMENSION:
+            raise BudgetExceeded(f"The domain has {dimension} dimensions, and regions are limited to {MAX_DIMENSION}.")
+        vertices = np.array(list(itertools.product((-1.0, 1.0), repeat=dimension)))
+        return cls(vertices, np.hstack([vertices < 0, vertices > 0]))
+
+    @property
+    def centre(self) -> Array:
+        return self.vertices.mean(axis=0)
+
+    @property
+    def nbytes(self) -> int:
+        return self.vertices.nbytes + self.tight.nbytes
+
+    def split(self, heights: Array) -> tuple[Polytope | None, Polytope | None]:
+        """The parts where an affine function, given by its `heights` at the vertices, is <= 0 and >= 0."""
+        below, above = heights < -ON_PLANE, heights > ON_PLANE
+        if not above.any():
+            return self, None
+        if not below.any():
+            return None, self
+        crossings = self._crossings(heights, below, above)
+        return self._side(~above, ~below, crossings), self._side(~below, ~above, crossings)
+
+    def cut(self, heights: Array) -> Polytope | None:
+        """The first part of `split` alone."""
+        below, above = heights < -ON_PLANE, heights > ON_PLANE
+        if not above.any():
+            return self
+        return self._side(~above, ~below, self._crossings(heights, below, above)) if below.any() else None
+
+    def intersect(self, rows: Array) -> Polytope | None:
+        """Keep where rows @ [point; 1] <= 0. None if nothing of full dimension is left."""
+        polytope: Polytope | None = self
+        while polytope is not None and len(rows):
+            heights = rows[:, :-1] @ polytope.vertices.T + rows[:, -1:]
+            cutting = heights.max(axis=1) > ON_PLANE
+            if not cutting.any():
+                break
+            # The deepest cut comes first, so that most of the others turn out to be redundant.
+            deepest = int(np.where(cutting, heights.sum(axis=1), -np.inf).argmax())
+            polytope = polytope.cut(heights[deepest])
+            cutting[deepest] = False
+            rows = rows[cutting]
+        return polytope
+
+    def _crossings(self, heights: Array, below: NDArray[np.bool_], above: NDArray[np.bool_]) -> Polytope:
+        """Where the plane meets the edges. Two vertices span an edge if they share all planes but one."""
+        dimension = self.vertices.shape[1]
+        inner, outer = np.flatnonzero(below), np.flatnonzero(above)
+        if len(inner) * len(outer) > _MAX_PAIRS:
+            raise BudgetExceeded(f"One region alone has over {len(self.vertices):,} vertices.")
+        tight = self.tight.astype(np.float32)
+        pairs = np.nonzero(tight[inner] @ tight[outer].T >= dimension - 1)
+        inner, outer = inner[pairs[0]], outer[pairs[1]]
+        shared = self.tight[inner] & self.tight[outer]
+        crowded = tight.sum(axis=1) > dimension
+        doubtful = np.flatnonzero(crowded[inner] & crowded[outer])
+        if len(doubtful):
+            # Where more planes meet than need to, a pair is an edge only if no third vertex is on them all.
+            is_edge = np.ones(len(inner), dtype=bool)
+            is_edge[doubtful] = (shared[doubtful].astype(np.float32) @ (1 - tight.T) == 0).sum(axis=1) <= 2
+            inner, outer, shared = inner[is_edge], outer[is_edge], shared[is_edge]
+        share = (heights[inner] / (heights[inner] - heights[outer]))[:, None]
+        start = self.vertices[inner]
+        return Polytope(start + share * (self.vertices[outer] - start), shared)
+
+    def _side(self, kept: NDArray[np.bool_], not_inside: NDArray[np.bool_], crossings: Polytope) -> Polytope:
+        count = int(kept.sum())
+        tight = np.ones((count + len(crossings.vertices), self.tight.shape[1] + 1), dtype=bool)
+        tight[:count, :-1], tight[:count, -1], tight[count:, :-1] = self.tight[kept], not_inside[kept], crossings.tight
+        return Polytope(np.concatenate([self.vertices[kept], crossings.vertices]), tight[:, tight.any(axis=0)])

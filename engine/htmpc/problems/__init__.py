@@ -1,0 +1,1 @@
+"""The control problem: its definition, checks and files."""

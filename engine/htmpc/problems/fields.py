@@ -1,0 +1,143 @@
+"""Turns what the user gave for one field into a checked array."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from htmpc.arrays import Array, frozen, positive_or_one, symmetric
+from htmpc.errors import InputError
+from htmpc.limits import MAX_NAME_LENGTH
+
+_LARGEST_NUMBER = 1e100
+
+
+def numbers(field: str, value: Any, *, allow_infinite: bool = False) -> Array:
+    if hasattr(value, "toarray"):
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{field} has rows of different lengths.", field) from None
+    if array.dtype.kind == "c":
+        raise InputError(f"{field} holds complex numbers, and must be real.", field)
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{field} must hold only numbers.", field)
+    if array.size == 0:
+        raise InputError(f"{field} is empty.", field)
+    if array.ndim > 2:
+        raise InputError(f"{field} has {array.ndim} dimensions, and a matrix has two.", field)
+    array = array.astype(np.float64)
+    if np.isnan(array).any():
+        raise InputError(f"{field} holds NaN.", field)
+    if not allow_infinite and np.isinf(array).any():
+        raise InputError(f"{field} must be finite.", field)
+    if (np.abs(array[np.isfinite(array)]) > _LARGEST_NUMBER).any():
+        raise InputError(f"{field} holds a number beyond {_LARGEST_NUMBER:g}.", field)
+    return array
+
+
+def shape_text(array: Array) -> str:
+    return " x ".join(map(str, array.shape)) if array.ndim == 2 else f"{array.size} long"
+
+
+def vector(field: str, value: Any, size: int, per: str, *, allow_infinite: bool = False) -> Array:
+    """One entry per state, input or output. A scalar applies to all."""
+    array = numbers(field, value, allow_infinite=allow_infinite)
+    if array.ndim == 0:
+        return frozen(np.full(size, array))
+    if array.size != size or max(array.shape) != size:
+        raise InputError(f"{field} is {shape_text(array)} but needs one entry per {per} ({size}).", field)
+    return frozen(array.ravel())
+
+
+def interval(
+    prefix: str, lower: Any, upper: Any, labels: Sequence[str], per: str, *, finite: bool = False
+) -> tuple[Array, Array]:
+    """The pair `prefix_min`, `prefix_max`. Unless it must be finite, a missing end is infinite."""
+    ends = []
+    for field, value, missing in ((f"{prefix}_min", lower, -np.inf), (f"{prefix}_max", upper, np.inf)):
+        if value is None and finite:
+            raise InputError(f"{field} is missing: give a finite value for each {per}.", field)
+        end = vector(field, missing if value is None else value, len(labels), per, allow_infinite=not finite)
+        if (end == -missing).any():
+            raise InputError(f"{field} cannot be {-missing}.", field)
+        ends.append(end)
+    for label, low, high in zip(labels, *ends):
+        if low > high:
+            raise InputError(
+                f"{prefix}_min is above {prefix}_max for {label!r} ({low:g} > {high:g}).", f"{prefix}_min"
+            )
+    return ends[0], ends[1]
+
+
+def weight(field: str, value: Any, size: int, per: str) -> Array:
+    """A symmetric positive semidefinite matrix from a scalar, a diagonal or a matrix."""
+    array = numbers(field, value)
+    if array.ndim == 0:
+        array = array * np.eye(size)
+    elif array.size == size and max(array.shape) == size:
+        array = np.diag(array.ravel())
+    elif array.shape != (size, size):
+        raise InputError(
+            f"{field} is {shape_text(array)} but must be a scalar, one entry per {per} ({size}), "
+            f"or {size} x {size}.",
+            field,
+        )
+    # Judged with a unit diagonal, so that neither units nor overall scale matter.
+    diagonal = np.abs(np.diag(array))
+    root = np.sqrt(positive_or_one(np.maximum(diagonal, 1e-20 * np.abs(array).max())))
+    unit = array / np.outer(root, root)
+    if np.abs(unit - unit.T).max() > 1e-6:
+        raise InputError(f"{field} must be symmetric.", field)
+    if np.linalg.eigvalsh(symmetric(unit))[0] < -1e-7:
+        raise InputError(f"{field} has a negative eigenvalue, and must be positive semidefinite.", field)
+    return frozen(symmetric(array))
+
+
+def text(field: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise InputError(f"{field} must be text, not {value!r}.", field)
+    if len(value) > MAX_NAME_LENGTH:
+        raise InputError(f"{field} is longer than {MAX_NAME_LENGTH} characters.", field)
+    if any("\ud800" <= character <= "\udfff" for character in value):
+        raise InputError(f"{field} is not valid Unicode text.", field)
+    return str(value)
+
+
+def name_list(field: str, value: Any) -> tuple[str, ...]:
+    if not isinstance(value, str | Sequence | np.ndarray):
+        raise InputError(f"{field} must be a list of names.", field)
+    given = tuple(text(field, name) for name in ([value] if isinstance(value, str) else value))
+    for name in given:
+        if not name.strip():
+            raise InputError(f"{field} holds an empty name.", field)
+        if given.count(name) > 1:
+            raise InputError(f"{field} holds the name {name!r} twice.", field)
+    return given
+
+
+def names(field: str, value: Any, size: int, prefix: str) -> tuple[str, ...]:
+    if value is None:
+        return tuple(f"{prefix}{index + 1}" for index in range(size))
+    given = name_list(field, value)
+    if len(given) != size:
+        raise InputError(f"{field} has {len(given)} names but the plant has {size} {field}.", field)
+    return given
+
+
+def input_vectors(value: Any, labels: Sequence[str], field: str = "The input vector") -> Array:
+    """One input vector of a control law, or one in each row."""
+    try:
+        array = np.atleast_1d(np.asarray(value, dtype=np.float64))
+    except (TypeError, ValueError):
+        raise InputError(f"{field} must hold only numbers, in rows of equal length.", field) from None
+    if array.ndim > 2 or array.shape[-1] != len(labels):
+        raise InputError(
+            f"{field} has {array.shape[-1]} entries but needs {len(labels)}: {', '.join(labels)}.", field
+        )
+    if not np.isfinite(array).all():
+        raise InputError(f"{field} must be finite.", field)
+    return array

@@ -1,0 +1,80 @@
+"""The plant: shapes, zero-order hold and stabilisability."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from htmpc.arrays import Array, frozen, positive_or_one
+from htmpc.errors import InputError
+from htmpc.limits import MAX_INPUTS, MAX_OUTPUTS, MAX_STATES
+from htmpc.problems.fields import numbers, shape_text
+
+
+def plant_matrices(A: Any, B: Any, C: Any) -> tuple[Array, Array, Array]:
+    a = np.atleast_2d(numbers("A", A))
+    if a.shape[0] != a.shape[1]:
+        raise InputError(f"A is {shape_text(a)} but must be square.", "A")
+    n = len(a)
+    _within_limit("A", n, MAX_STATES, "states")
+    b = numbers("B", B)
+    if b.ndim < 2:
+        b = b.reshape(1, -1) if n == 1 else b.reshape(-1, 1)
+    if len(b) != n:
+        raise InputError(f"B has {len(b)} rows but A is {n} x {n}: B needs one row per state.", "B")
+    _within_limit("B", b.shape[1], MAX_INPUTS, "inputs")
+    c = np.eye(n) if C is None else np.atleast_2d(numbers("C", C))
+    if c.shape[1] != n:
+        raise InputError(f"C has {c.shape[1]} columns but A is {n} x {n}: C needs one column per state.", "C")
+    _within_limit("C", len(c), MAX_OUTPUTS, "outputs")
+    return frozen(a), frozen(b), frozen(c)
+
+
+def _within_limit(field: str, count: int, limit: int, what: str) -> None:
+    if count > limit:
+        raise InputError(f"{field} gives {count} {what}, above the limit of {limit}.", field)
+
+
+def balancing_input_scale(B: Array, state_scale: Array) -> Array:
+    """The size of each input that moves the scaled state by one."""
+    return 1 / positive_or_one(np.linalg.norm(B / state_scale[:, None], axis=0))
+
+
+def zero_order_hold(A: Array, B: Array, sample_time: float, state_scale: Array) -> tuple[Array, Array]:
+    n, m = B.shape
+    scale = np.concatenate([state_scale, balancing_input_scale(B * sample_time, state_scale)])
+    joint = np.block([[A, B], [np.zeros((m, n + m))]]) * sample_time
+    with np.errstate(all="ignore"):
+        held = scipy.linalg.expm(joint * scale / scale[:, None]) * scale[:, None] / scale
+    if not np.isfinite(held).all():
+        raise InputError("sample_time is too long for this A: the state overflows in one step.", "sample_time")
+    return frozen(held[:n, :n]), frozen(held[:n, n:])
+
+
+def require_stabilisable(A: Array, B: Array) -> None:
+    """Raise if a mode on or outside the unit circle is beyond the inputs' reach. Takes a scaled plant."""
+    n = len(A)
+    # A - I has the same reachable space as A, and keeps its digits when the sample time is short.
+    step = A - np.eye(n)
+    step = step / max(float(np.linalg.norm(step, 2)), 1e-300)
+    reached = np.zeros((n, 0))
+    fresh = B
+    while reached.shape[1] < n:
+        for _ in range(2):
+            fresh = fresh - reached @ (reached.T @ fresh)
+        directions, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
+        directions = directions[:, sizes > 1e-12]
+        if directions.shape[1] == 0:
+            rest = scipy.linalg.null_space(reached.T) if reached.size else np.eye(n)
+            worst = float(np.abs(np.linalg.eigvals(rest.T @ A @ rest)).max())
+            if worst >= 1 - 1e-12:
+                raise InputError(
+                    f"The plant (A, B) is not stabilisable: no input reaches a discrete pole of "
+                    f"magnitude {worst:.6g}.",
+                    "B",
+                )
+            return
+        reached = np.hstack([reached, directions])
+        fresh = step @ directions

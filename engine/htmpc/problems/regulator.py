@@ -1,0 +1,102 @@
+"""The unconstrained problem in scaled deviations from the steady state, and its Riccati equations."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from htmpc.arrays import Array, positive_or_one, spectral_radius, symmetric
+from htmpc.errors import InputError
+
+
+@dataclass(frozen=True)
+class Regulator:
+    """s+ = A s + B v with the stage cost s'Qs + 2 s'Sv + v'Rv.
+
+    s is x - x_s, followed by u_prev - u_s where the law needs it, divided by `state_scale`.
+    v is u - u_s divided by `input_scale`. The user's cost is `cost_scale` times this one.
+    """
+
+    A: Array
+    B: Array
+    Q: Array
+    S: Array
+    R: Array
+    state_scale: Array
+    input_scale: Array
+    cost_scale: float
+
+    @classmethod
+    def build(
+        cls,
+        A: Array,
+        B: Array,
+        Q: Array,
+        R: Array,
+        R_rate: Array | None,
+        state_scale: Array,
+        input_scale: Array,
+    ) -> Regulator:
+        n, m = B.shape
+        S = np.zeros((n, m))
+        if R_rate is not None:
+            A, B = scipy.linalg.block_diag(A, np.zeros((m, m))), np.vstack([B, np.eye(m)])
+            Q, S, R = scipy.linalg.block_diag(Q, R_rate), np.vstack([S, -R_rate]), R + R_rate
+            state_scale = np.concatenate([state_scale, input_scale])
+        x, u = state_scale, input_scale
+        Q, S, R = Q * np.outer(x, x), S * np.outer(x, u), R * np.outer(u, u)
+        cost = float(max(np.abs(Q).max(), np.abs(R).max())) or 1.0
+        return cls(A * x / x[:, None], B * u / x[:, None], Q / cost, S / cost, R / cost, x, u, cost)
+
+    def scaled_weight(self, P: Array) -> Array:
+        padded = np.zeros_like(self.A)
+        padded[: len(P), : len(P)] = P
+        return padded * np.outer(self.state_scale, self.state_scale) / self.cost_scale
+
+    def unscaled_weight(self, P: Array) -> Array:
+        return P * self.cost_scale / np.outer(self.state_scale, self.state_scale)
+
+    def backward_step(self, P: Array) -> tuple[Array, Array, Array]:
+        """One Riccati step: the gain in v = K s, the Cholesky factor of the move's Hessian, the new P."""
+        hessian = symmetric(self.R + self.B.T @ P @ self.B)
+        root = np.sqrt(positive_or_one(np.diag(hessian)))
+        if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian / np.outer(root, root))[0] < 1e-13:
+            raise InputError(
+                "The QP's Hessian H is singular, so the best move is not unique: "
+                "give every input a positive weight in R.",
+                "R",
+            )
+        K = -np.linalg.solve(hessian, self.B.T @ P @ self.A + self.S.T)
+        closed = self.A + self.B @ K
+        cross = self.S @ K
+        earlier = self.Q + cross + cross.T + K.T @ self.R @ K + closed.T @ P @ closed
+        return K, np.linalg.cholesky(hessian), symmetric(earlier)
+
+    def infinite_horizon_weight(self) -> Array:
+        """The solution of the discrete algebraic Riccati equation."""
+        P = self.Q
+        with warnings.catch_warnings(), contextlib.suppress(np.linalg.LinAlgError, ValueError):
+            warnings.simplefilter("ignore")
+            P = symmetric(scipy.linalg.solve_discrete_are(self.A, self.B, self.Q, self.R, s=self.S))
+        # Iterating checks SciPy's answer, and finds the cost where Q ignores a mode on the unit circle.
+        for _ in range(20_000):
+            earlier = self.backward_step(P)[2]
+            if np.abs(earlier - P).max() <= 1e-11 * np.abs(P).max():
+                return earlier
+            P = earlier
+        raise InputError(
+            'P = "riccati" has no accurate solution for this plant and Q: weight every state, or give P.', "P"
+        )
+
+    def open_loop_weight(self, n_states: int) -> Array:
+        """The solution of the Lyapunov equation, which is the cost of coasting for ever."""
+        A = self.A[:n_states, :n_states]
+        if spectral_radius(A) >= 1 - 1e-12:
+            raise InputError('P = "lyapunov" needs a stable plant: use "riccati" for this one.', "P")
+        P = np.zeros_like(self.A)
+        P[:n_states, :n_states] = scipy.linalg.solve_discrete_lyapunov(A.T, self.Q[:n_states, :n_states])
+        return symmetric(P)

@@ -1,0 +1,118 @@
+"""The problem file."""
+
+from __future__ import annotations
+
+import json
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from htmpc.errors import InputError, suggestion
+from htmpc.files import PathLike, read_text, write_file
+from htmpc.locations import resource_folder
+from htmpc.problems.definition import Problem
+
+_TABLES = {
+    "plant": ("continuous", "sample_time", "A", "B", "C", "states", "inputs", "outputs"),
+    "cost": ("horizon", "Q", "R", "R_rate", "P"),
+    "bounds": ("u_min", "u_max", "du_min", "du_max", "y_min", "y_max", "y_penalty"),
+    "domain": ("x_min", "x_max"),
+    "tracking": ("outputs", "r_min", "r_max"),
+}
+_REQUIRED = {"plant": ("A", "B"), "cost": ("horizon", "Q", "R"), "domain": ("x_min", "x_max")}
+
+
+def example_names() -> list[str]:
+    """The built-in examples, which `load_problem` takes in place of a path."""
+    return sorted(path.stem for path in (resource_folder() / "examples").glob("*.toml"))
+
+
+def load_problem(source: PathLike) -> Problem:
+    """Read a TOML problem file, or a built-in example by name."""
+    path = Path(source)
+    if str(source) in example_names() and not path.is_file():
+        path = resource_folder() / "examples" / f"{source}.toml"
+    elif not path.suffix and len(path.parts) == 1 and not path.exists():
+        raise InputError(f"There is no file or example '{source}': {suggestion(str(source), example_names())}")
+    if path.suffix.lower() == ".mat":
+        raise InputError(f"{path} is a MATLAB file: turn it into a problem file with 'htmpc import'.")
+    # Web pages and word processors turn spaces and minus signs into look-alikes that TOML rejects.
+    text = read_text(path)
+    try:
+        try:
+            document = tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            document = tomllib.loads(text.replace("\u00a0", " ").replace("\u2212", "-").rstrip("\x1a"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    return Problem(**({"name": path.stem} | _arguments(document)))
+
+
+def _argument_name(table: str, key: str) -> str:
+    return "tracked" if (table, key) == ("tracking", "outputs") else key
+
+
+def _arguments(document: dict[str, Any]) -> dict[str, Any]:
+    arguments = {}
+    for table, entries in document.items():
+        if table == "name":
+            arguments["name"] = entries
+        elif table not in _TABLES:
+            raise _unknown(table, "at the top of the file", ["name", *_TABLES])
+        elif not isinstance(entries, dict):
+            raise InputError(f"{table} must be a table, written [{table}].", table)
+        else:
+            for key, value in entries.items():
+                if key not in _TABLES[table]:
+                    raise _unknown(key, f"in [{table}]", _TABLES[table])
+                if _holds_boolean(value) and key != "continuous":
+                    raise InputError(f"{key} cannot hold true or false.", key)
+                arguments[_argument_name(table, key)] = value
+    required = _REQUIRED | ({"tracking": _TABLES["tracking"]} if "tracking" in document else {})
+    for table, keys in required.items():
+        for key in keys:
+            if _argument_name(table, key) not in arguments:
+                raise InputError(f"{key} is missing from [{table}].", key)
+    return arguments
+
+
+def _holds_boolean(value: Any) -> bool:
+    return any(map(_holds_boolean, value)) if isinstance(value, list) else isinstance(value, bool)
+
+
+def _unknown(key: str, where: str, known: Iterable[str]) -> InputError:
+    home = next((table for table, keys in _TABLES.items() if key in keys), None)
+    if key == "N":
+        hint = "the horizon is 'horizon' in [cost]."
+    else:
+        hint = f"it belongs in [{home}]." if home else suggestion(key, known)
+    return InputError(f"Unknown key {key!r} {where}: {hint}", key)
+
+
+def problem_to_toml(problem: Problem, comments: Iterable[str] = ()) -> str:
+    """Written by hand, since TOML writers put each entry of a matrix on a line of its own."""
+    given = problem.to_dict()
+    lines = ["# " + "".join(c if c.isprintable() else " " for c in comment) for comment in comments]
+    lines.append(f"name = {_literal(problem.name)}")
+    for table, keys in _TABLES.items():
+        present = [key for key in keys if _argument_name(table, key) in given]
+        if present and (table != "tracking" or problem.tracked):
+            lines += ["", f"[{table}]"]
+            lines += [f"{key} = {_literal(given[_argument_name(table, key)])}" for key in present]
+    return "\n".join(lines) + "\n"
+
+
+def save_problem(problem: Problem, path: PathLike, *, comments: Iterable[str] = ()) -> Path:
+    """Write a TOML problem file, with `comments` at its top."""
+    return write_file(path, problem_to_toml(problem, comments).encode())
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, str | bool):
+        return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    if not isinstance(value, list):
+        return repr(value)
+    if value and isinstance(value[0], list):
+        return "[\n" + "".join(f"  {_literal(row)},\n" for row in value) + "]"
+    return "[" + ", ".join(map(_literal, value)) + "]"

@@ -1,0 +1,1 @@
+"""The quadratic program behind the MPC law, and its solvers."""

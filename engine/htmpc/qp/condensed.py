@@ -1,0 +1,92 @@
+"""The paper's condensed QP: minimise U'HU / 2 + (F p)'U over the input bounds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from htmpc.arrays import Array, symmetric
+from htmpc.errors import InputError
+from htmpc.problems.definition import Problem
+
+MAX_CONDITION = 1e13
+
+
+@dataclass(frozen=True)
+class CondensedQP:
+    """U stacks the N moves and p is the law's input vector. Rate and output limits are not included.
+
+    The predicted states, less the steady state, are `response @ U + free_response @ p`, and
+    H = `input_weight` + response' `state_weight` response. Without tracking or a rate weight these are
+    the paper's bold A, A_N, R and Q, and `input_gain`, the input cost's share of F, is zero.
+    """
+
+    H: Array
+    F: Array
+    lower: Array
+    upper: Array
+    response: Array
+    free_response: Array
+    state_weight: Array
+    input_weight: Array
+    input_gain: Array
+
+
+def condense(problem: Problem) -> CondensedQP:
+    """Eliminate the states directly. For an unstable plant, H grows exponentially with the horizon."""
+    n, m, N = problem.n_states, problem.n_inputs, problem.horizon
+    x, r, previous = (part.T for part in problem.split(np.eye(problem.vector_size)))
+    x_s, u_s = problem.steady_state_gain[:n] @ r, problem.steady_state_gain[n:] @ r
+    with np.errstate(over="ignore", invalid="ignore"):
+        response, free = np.zeros((N, n, N * m)), np.zeros((N, n, problem.vector_size))
+        forced = np.zeros((n, N * m))
+        for t in range(N):
+            forced, x = problem.Ad @ forced, problem.Ad @ x
+            forced[:, t * m : (t + 1) * m] = problem.Bd
+            response[t], free[t] = forced, x - x_s
+        state_blocks = [problem.Q] * (N - 1) + [problem.P[:n, :n]]
+        weighted = np.concatenate([block @ rows for block, rows in zip(state_blocks, response)]).T
+
+        input_weight = np.kron(np.eye(N), problem.R)
+        input_gain = -np.tile(problem.R @ u_s, (N, 1))
+        if problem.uses_previous_input:
+            difference = np.eye(N) - np.eye(N, k=-1)
+            input_weight = input_weight + np.kron(difference.T @ difference, problem.R_rate)
+            input_gain[:m] -= problem.R_rate @ previous
+            # The terminal weight's blocks that touch the last move.
+            cross, last = problem.P[n:, :n], problem.P[n:, n:]
+            input_weight[-m:, -m:] += last
+            input_weight[-m:] += cross @ response[-1]
+            input_weight[:, -m:] += (cross @ response[-1]).T
+            input_gain[-m:] += cross @ free[-1] - last @ u_s
+            input_gain -= (cross @ response[-1]).T @ u_s
+        response, free = response.reshape(N * n, -1), free.reshape(N * n, -1)
+        H, F = symmetric(input_weight + weighted @ response), input_gain + weighted @ free
+    lower, upper = np.tile(problem.u_min, N), np.tile(problem.u_max, N)
+    state_weight = scipy.sparse.block_diag(state_blocks, format="csr")
+    return CondensedQP(H, F, lower, upper, response, free, state_weight, input_weight, input_gain)
+
+
+def extreme_eigenvalues(H: Array) -> tuple[float, float]:
+    """The smallest and largest eigenvalue. The smallest is zero where rounding has swamped it."""
+    if not np.isfinite(H).all():
+        return 0.0, np.inf
+    values = np.linalg.eigvalsh(H)
+    return float(values[0]) if values[0] * MAX_CONDITION > values[-1] else 0.0, float(values[-1])
+
+
+def condition_number(problem: Problem) -> float:
+    """cond(H) in the user's units, or infinity if it is above 1e13."""
+    smallest, largest = extreme_eigenvalues(condense(problem).H)
+    return largest / smallest if smallest > 0 else np.inf
+
+
+def require_projection(problem: Problem, method: str) -> None:
+    if not problem.has_input_bounds_only:
+        raise InputError(
+            f"{method} projects on the input bounds and cannot express rate or output limits: "
+            "use the 'anchored' architecture.",
+            "architecture",
+        )

@@ -1,0 +1,84 @@
+"""Projected gradient descent, plain and accelerated, on the condensed QP."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from htmpc.arrays import Array, positive_or_one
+from htmpc.errors import InputError
+from htmpc.limits import whole_number
+from htmpc.problems.definition import Problem
+from htmpc.problems.fields import input_vectors
+from htmpc.qp.condensed import condense, extreme_eigenvalues, require_projection
+
+
+class GradientMPC:
+    """A fixed number of APGD iterations, or of PGD without `momentum`, as a controller.
+
+        U+ = clip(Y - alpha (H Y + F p)),    Y+ = U+ + beta (U+ - U)
+
+    It starts from the projection of zero, with alpha = 1 / L and beta = (1 - sqrt k) / (1 + sqrt k),
+    where L is the largest eigenvalue of H and k = 1 / cond(H). `precondition` iterates on
+    U / `scale`, chosen to give H a unit diagonal.
+    """
+
+    def __init__(
+        self, problem: Problem, iterations: int, *, momentum: bool = True, precondition: bool = False
+    ) -> None:
+        require_projection(problem, "Gradient descent, which the unfolded networks unroll,")
+        self.problem = problem
+        self.iterations = whole_number("iterations", iterations, 0, 1_000_000)
+        self.momentum = momentum
+        self.qp = qp = condense(problem)
+        self.scale = 1 / np.sqrt(positive_or_one(np.diag(qp.H))) if precondition else np.ones(len(qp.H))
+        self.H, self.F = qp.H * np.outer(self.scale, self.scale), qp.F * self.scale[:, None]
+        smallest, largest = extreme_eigenvalues(self.H)
+        if smallest == 0:
+            raise InputError(
+                "cond(H) is above 1e13, which is too large for gradient descent and the unfolded networks: "
+                "use the 'anchored' architecture, or a shorter horizon.",
+                "architecture",
+            )
+        self.inverse_condition = smallest / largest
+        root = math.sqrt(self.inverse_condition)
+        self.alpha = 1 / largest
+        self.beta = (1 - root) / (1 + root) if momentum else 0.0
+        self.lower, self.upper = qp.lower / self.scale, qp.upper / self.scale
+        self.start = np.clip(0, self.lower, self.upper)
+        self._step = np.eye(len(self.H)) - self.alpha * self.H
+
+    def sequence(self, vectors: ArrayLike) -> Array:
+        """All N moves, stacked, for one input vector or for one in each row."""
+        push = input_vectors(vectors, self.problem.vector_names) @ (-self.alpha * self.F.T)
+        moves = ahead = self.start + np.zeros_like(push)
+        for _ in range(self.iterations):
+            earlier, moves = moves, ahead @ self._step
+            moves += push
+            np.minimum(np.maximum(moves, self.lower, out=moves), self.upper, out=moves)
+            ahead = moves + self.beta * (moves - earlier)
+        return np.minimum(np.maximum(moves * self.scale, self.qp.lower), self.qp.upper)
+
+    def __call__(self, vectors: ArrayLike) -> Array:
+        return self.sequence(vectors)[..., : self.problem.n_inputs]
+
+    def error_bound(self, vectors: ArrayLike) -> Array:
+        """A bound on the 2-norm of the whole sequence's error after the iterations, in exact arithmetic.
+
+        PGD contracts by 1 - k each step. For APGD, Nesterov's estimate is
+        mu |U_K - U*|^2 / 2 <= (1 - sqrt k)^K (f(U_0) - f* + mu |U_0 - U*|^2 / 2), and strong
+        convexity bounds the bracket by 2 (f(U_0) - f*).
+        """
+        points = input_vectors(vectors, self.problem.vector_names)
+        gradient = self.start @ self.H + points @ self.F.T
+        mu = self.inverse_condition / self.alpha
+        # f lies above its quadratic minorant at U_0, whose minimum over the box is known.
+        step = np.clip(self.start - gradient / mu, self.lower, self.upper) - self.start
+        gap = np.maximum(-(gradient * step + mu / 2 * step**2).sum(axis=-1), 0)
+        if self.momentum:
+            squared = 4 * gap / mu * (1 - math.sqrt(self.inverse_condition)) ** self.iterations
+        else:
+            squared = 2 * gap / mu * (1 - self.inverse_condition) ** (2 * self.iterations)
+        return np.sqrt(squared) * self.scale.max()

@@ -1,0 +1,66 @@
+"""A second exact method, for states from which an unstable plant runs away.
+
+There the least-distance form needs enormous multipliers and loses its digits, while in the
+moves themselves the problem is easy, because most of them sit on a bound.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from htmpc.arrays import Array, positive_or_one
+from htmpc.problems.definition import Problem
+from htmpc.qp.condensed import condense
+from htmpc.qp.parametric import INPUT_ROW, parametric_qp
+
+_ACCURACY = 1e-7
+_EPSILON = float(np.finfo(float).eps)
+
+
+class SaturatedSolver:
+    """A primal active-set method on the condensed QP, for problems with input bounds only."""
+
+    def __init__(self, problem: Problem) -> None:
+        qp, rows = condense(problem), parametric_qp(problem)
+        self._usable = problem.has_input_bounds_only and bool(np.isfinite(qp.H).all() and np.isfinite(qp.F).all())
+        self._scale = 1 / np.sqrt(positive_or_one(np.diag(qp.H)))
+        self._range = rows.scale[rows.kind == INPUT_ROW] / self._scale
+        self._H, self._F = qp.H * np.outer(self._scale, self._scale), qp.F * self._scale[:, None]
+        self._lower, self._upper = qp.lower / self._scale, qp.upper / self._scale
+
+    def solve(self, vector: Array) -> Array:
+        """The stacked moves, or NaN unless they are optimal beyond the doubt that rounding leaves."""
+        failure = np.full(len(self._H), np.nan)
+        if not self._usable:
+            return failure
+        H, linear, lower, upper = self._H, self._F @ vector, self._lower, self._upper
+        downhill = np.where(linear > 0, lower, upper)
+        held = np.isfinite(downhill)
+        moves = np.where(held, downhill, np.clip(0, lower, upper))
+        for _ in range(10 * len(H)):
+            free = ~held
+            try:
+                inverse = np.linalg.inv(H[np.ix_(free, free)])
+            except np.linalg.LinAlgError:
+                break
+            step = np.zeros(len(H))
+            step[free] = -inverse @ (H @ moves + linear)[free]
+            room = np.full(len(H), np.inf)
+            np.divide(np.where(step > 0, upper, lower) - moves, step, out=room, where=step != 0)
+            blocking = int(room.argmin())
+            if room[blocking] < 1:
+                moves = np.clip(moves + room[blocking] * step, lower, upper)
+                moves[blocking], held[blocking] = (upper if step[blocking] > 0 else lower)[blocking], True
+                continue
+            moves = np.clip(moves + step, lower, upper)
+            gradient = H @ moves + linear
+            pull = np.where(held & (lower < upper), np.where(moves == lower, -gradient, gradient), -np.inf)
+            rounding = 8 * _EPSILON * (np.abs(H) @ np.abs(moves) + np.abs(self._F) @ np.abs(vector))
+            if (pull > rounding).any():
+                held[np.argmax(pull - rounding)] = False
+                continue
+            doubt = np.abs(inverse) @ (np.abs(gradient) + rounding)[free]
+            if (pull < -rounding).all() and (doubt <= _ACCURACY * self._range[free]).all():
+                return moves * self._scale
+            break
+        return failure

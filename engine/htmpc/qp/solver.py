@@ -1,0 +1,188 @@
+"""The true MPC: exact solutions, each checked against the optimality conditions."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import daqp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from htmpc.arrays import Array, Mask
+from htmpc.errors import InputError, SolverError
+from htmpc.problems.definition import Problem
+from htmpc.problems.fields import input_vectors
+from htmpc.progress import Progress
+from htmpc.qp.first_order import GradientMPC
+from htmpc.qp.parametric import parametric_qp
+
+TOLERANCE = 1e-8
+"""The largest violation of the optimality conditions in a label, relative to each row's half range."""
+
+_CHUNK = 1000
+_DAQP_INFINITY = 1e30
+_DAQP_EQUALITY = 5
+_MOST_GRADIENT_ITERATIONS = 80
+_LEAST_GRADIENT_BATCH = 30
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`u[..., t, :]` is move t. `active` says whether any limit is active.
+
+    Where `converged` is false no solution passed the check, and `u` is NaN.
+    """
+
+    u: Array
+    active: Mask
+    converged: Mask
+
+    @property
+    def first_move(self) -> Array:
+        return self.u[..., 0, :]
+
+
+class ExactMPC:
+    """The true MPC as a controller. It returns NaN where no solution passes the check.
+
+    An instance keeps DAQP's workspace, so give each thread its own.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.qp = qp = parametric_qp(problem)
+        self._rows = np.flatnonzero(qp.bounded)
+        self._move_scale = qp.scale[: qp.n_moves]
+        self._move_bounds = np.tile(problem.u_min, problem.horizon), np.tile(problem.u_max, problem.horizon)
+        self._diagonal = np.diag(qp.gram)
+        self._factor = np.ascontiguousarray(qp.factor[self._rows])
+        self._lower = np.maximum(qp.lower[self._rows], -_DAQP_INFINITY)
+        self._upper = np.minimum(qp.upper[self._rows], _DAQP_INFINITY)
+        self._cold = np.where(self._lower == self._upper, _DAQP_EQUALITY, 0).astype(np.intc)
+
+    def __call__(self, vectors: ArrayLike) -> Array:
+        points = input_vectors(vectors, self.problem.vector_names)
+        m = self.problem.n_inputs
+        flat = np.atleast_2d(points)
+        moves = np.empty((len(flat), m))
+        for start in range(0, len(flat), _CHUNK):
+            moves[start : start + _CHUNK] = self._solve_chunk(flat[start : start + _CHUNK])[0][:, :m]
+        return moves.reshape(*points.shape[:-1], m)
+
+    def solve(self, vectors: ArrayLike, progress: Progress | None = None) -> Solution:
+        points = input_vectors(vectors, self.problem.vector_names)
+        flat = np.atleast_2d(points)
+        moves, active = np.empty((len(flat), self.qp.n_moves)), np.empty(len(flat), dtype=bool)
+        for start in range(0, len(flat), _CHUNK):
+            if progress is not None:
+                progress.check()
+            chunk = slice(start, start + _CHUNK)
+            moves[chunk], active[chunk] = self._solve_chunk(flat[chunk])
+        shape = points.shape[:-1]
+        u = moves.reshape(*shape, self.problem.horizon, self.problem.n_inputs)
+        return Solution(u, active.reshape(shape), np.isfinite(moves[:, 0]).reshape(shape))
+
+    def multipliers(self, vector: Array) -> Array:
+        """Of the QP's rows at one input vector: positive at an upper limit, negative at a lower one."""
+        return self._by_active_set((self.qp.gain @ vector)[None])[1][0]
+
+    def _solve_chunk(self, points: Array) -> tuple[Array, Mask]:
+        qp = self.qp
+        rows = points @ qp.gain.T
+        active = ((rows < qp.lower) | (rows > qp.upper)).any(axis=1)
+        moves = rows[:, : qp.n_moves] * self._move_scale
+        open_ = np.flatnonzero(active)
+        if len(open_) >= _LEAST_GRADIENT_BATCH and self._gradient is not None:
+            moves[open_], passed = self._by_gradient(self._gradient, points[open_])
+            open_ = open_[~passed]
+        if len(open_):
+            solved, _, passed = self._by_active_set(rows[open_])
+            moves[open_] = solved[:, : qp.n_moves] * self._move_scale
+            for index in open_[~passed]:
+                moves[index] = self._saturated.solve(points[index])
+        return np.minimum(np.maximum(moves, self._move_bounds[0]), self._move_bounds[1]), active
+
+    @cached_property
+    def _gradient(self) -> GradientMPC | None:
+        """Batched APGD beats a loop over DAQP where a few dozen iterations reach rounding error."""
+        with contextlib.suppress(InputError):
+            method = GradientMPC(self.problem, 0, precondition=True)
+            rate = max(1 - math.sqrt(method.inverse_condition), 1e-3)
+            method.iterations = math.ceil(math.log(1e-12) / math.log(rate))
+            if method.iterations <= _MOST_GRADIENT_ITERATIONS:
+                return method
+        return None
+
+    def _by_gradient(self, method: GradientMPC, points: Array) -> tuple[Array, Mask]:
+        moves = method.sequence(points)
+        scaled = moves / method.scale
+        gradient = scaled @ method.H + points @ method.F.T
+        residual = scaled - np.clip(scaled - method.alpha * gradient, method.lower, method.upper)
+        # The step contracts by 1 - k, so the distance to the optimum is at most the residual over k.
+        distance = np.linalg.norm(residual, axis=1) / method.inverse_condition
+        return moves, distance * (method.scale / self._move_scale).max() <= TOLERANCE / 100
+
+    @cached_property
+    def _workspace(self) -> Any:
+        size = self._factor.shape[1]
+        model = daqp.Model()
+        model.settings = {"primal_tol": 1e-11}
+        model.setup(np.eye(size), np.zeros(size), self._factor, self._upper, self._lower, self._cold.copy())
+        return model
+
+    def _by_active_set(self, unconstrained: Array) -> tuple[Array, Array, Mask]:
+        qp = self.qp
+        multipliers = np.zeros_like(unconstrained)
+        if len(self._rows):
+            model, found = self._workspace, np.empty((len(unconstrained), len(self._rows)))
+            shift = unconstrained[:, self._rows]
+            upper, lower = np.ascontiguousarray(self._upper - shift), np.ascontiguousarray(self._lower - shift)
+            for index in range(len(found)):
+                # A cold start makes each label independent of the ones before it.
+                model.update(bupper=upper[index], blower=lower[index], sense=self._cold)
+                _, _, status, info = model.solve()
+                found[index] = info["lam"] if status > 0 else np.nan
+            multipliers[:, self._rows] = found
+        # Stationarity holds by construction. The residual covers feasibility, signs and complementarity.
+        rows = unconstrained - (multipliers @ qp.factor) @ qp.factor.T
+        projected = np.minimum(np.maximum(rows + multipliers * self._diagonal, qp.lower), qp.upper)
+        passed = np.abs(rows - projected).max(axis=1) <= TOLERANCE
+        return np.where(multipliers != 0, projected, rows), multipliers, passed
+
+    @cached_property
+    def _saturated(self) -> Any:
+        from htmpc.qp.saturated import SaturatedSolver
+
+        return SaturatedSolver(self.problem)
+
+
+def solve(problem: Problem, vectors: ArrayLike, *, progress: Progress | None = None) -> Solution:
+    """The true MPC's moves at one input vector, or at one in each row.
+
+    Raises `SolverError` rather than return a solution that fails the optimality conditions.
+    `ExactMPC(problem).solve` marks such rows instead.
+    """
+    points = input_vectors(vectors, problem.vector_names)
+    if problem.uses_previous_input:
+        previous = problem.split(points)[2]
+        unreachable = (previous + problem.du_min > problem.u_max) | (previous + problem.du_max < problem.u_min)
+        if unreachable.any():
+            raise InputError("u_prev is so far outside the input bounds that no move meets the rate limits.")
+    solution = ExactMPC(problem).solve(points, progress)
+    if not solution.converged.all():
+        first = np.atleast_2d(points)[np.argmin(solution.converged)]
+        raise SolverError(
+            f"No solution passed the optimality check at {first.tolist()}: the prediction probably "
+            "diverges from there whatever the inputs do. Try a shorter horizon."
+        )
+    return solution
+
+
+def affordable(problem: Problem, count: int) -> int:
+    """`count` solutions for a small QP, and fewer for a large one. It never depends on the clock."""
+    size = len(parametric_qp(problem).lower)
+    return max(int(count * min(max((60 / size) ** 2, 0.02), 1)), 3)

@@ -1,0 +1,29 @@
+"""Random input vectors over a problem's domain."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from htmpc.arrays import Array
+from htmpc.problems.definition import Problem
+
+
+def uniform(problem: Problem, count: int, random: np.random.Generator) -> Array:
+    return random.uniform(problem.domain_min, problem.domain_max, (count, problem.vector_size))
+
+
+def covering(problem: Problem, count: int, random: np.random.Generator) -> Array:
+    """Half uniform, a quarter on the domain's faces and corners, and a quarter drawn towards set points.
+
+    In more than a few dimensions, uniform samples reach neither the corners, where networks are
+    worst, nor the middle, where the loop spends its time.
+    """
+    points = uniform(problem, count, random)
+    role = np.arange(count) % 4
+    pinned = (role == 0)[:, None] & (random.random(points.shape) < random.random((count, 1)))
+    corner = np.where(random.random(points.shape) < 0.5, problem.domain_min, problem.domain_max)
+    points = np.where(pinned, corner, points)
+    inner = points[role == 1]
+    rest = problem.set_point(problem.split(inner)[1])
+    points[role == 1] = rest + random.random((len(inner), 1)) * (inner - rest)
+    return np.clip(points, problem.domain_min, problem.domain_max)

@@ -1,0 +1,1 @@
+"""Training. Only `architectures`, `optimizers` and `loop` import torch."""

@@ -1,0 +1,1 @@
+"""One file per architecture. Each is a torch module that lowers to a Network."""

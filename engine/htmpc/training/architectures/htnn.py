@@ -1,0 +1,59 @@
+"""The paper's HTNN: a plain feed-forward network with HardTanh activations."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from htmpc.arrays import Array, positive_or_one
+from htmpc.networks.model import Layer
+from htmpc.problems.definition import Problem
+from htmpc.training.architectures.base import Model, numbers
+
+
+class Htnn(Model):
+    """`layers` - 1 hidden layers of `width` neurons, then the output. A bias is a weight's last column."""
+
+    from_scratch = True
+
+    def __init__(
+        self, problem: Problem, layers: int, width: int, outputs: int, random: np.random.Generator
+    ) -> None:
+        super().__init__(problem)
+        self._middle = (problem.domain_min + problem.domain_max) / 2 / problem.domain_scale
+        self._half = positive_or_one((problem.domain_max - problem.domain_min) / 2 / problem.domain_scale)
+        self._shift, self._stretch = self.tensor(self._middle), self.tensor(1 / self._half)
+        sizes = [problem.vector_size, *[width] * (layers - 1), outputs]
+        weights = [_start(rows, columns, random) for columns, rows in zip(sizes, sizes[1:])]
+        self.ends = torch.nn.ParameterList(map(self.parameter, [weights[0], *weights[1:][-1:]]))
+        self.inner = self.parameter(np.reshape(weights[1:-1], (-1, width, width + 1)))
+
+    def _weights(self) -> list[Tensor]:
+        first, *last = self.ends
+        return [first, *self.inner.unbind(), *last]
+
+    def forward(self, vectors: Tensor) -> Tensor:
+        values = (vectors - self._shift) * self._stretch
+        for index, weight in enumerate(self._weights()):
+            values = torch.nn.functional.hardtanh(values) if index else values
+            values = torch.nn.functional.linear(values, weight[:, :-1], weight[:, -1])
+        return values
+
+    def scaled_layers(self) -> list[Layer]:
+        weights, layers = list(map(numbers, self._weights())), []
+        for index, weight in enumerate(weights):
+            matrix, bias = weight[:, :-1], weight[:, -1]
+            if index == 0:
+                matrix = matrix / self._half
+                bias = bias - matrix @ self._middle
+            limit = np.inf if index == len(weights) - 1 else 1.0
+            layers.append(Layer.of({index: matrix}, bias, -limit, limit))
+        return layers
+
+
+def _start(rows: int, columns: int, random: np.random.Generator) -> Array:
+    """Orthogonal weights pass signals and gradients through a deep, narrow network undiminished."""
+    left, _, right = np.linalg.svd(random.normal(size=(rows, columns)), full_matrices=False)
+    gain = max(1.0, np.sqrt(rows / columns))
+    return np.column_stack([gain * left @ right, random.uniform(-0.1, 0.1, rows)])

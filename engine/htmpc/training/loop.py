@@ -1,0 +1,138 @@
+"""The training loop."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from htmpc.certificates.slope_bounds import fast_lipschitz_bound
+from htmpc.networks.model import Network
+from htmpc.progress import Progress
+from htmpc.results import Checkpoint
+from htmpc.training.architectures.base import Model
+from htmpc.training.optimizers import Adam, Soap
+from htmpc.training.pools import TrainingPool, Validation
+from htmpc.training.settings import TrainingSettings
+
+_ROUND = 100
+_VALIDATE_EVERY = 200
+_WARM_UP = 50
+_LARGEST_RATE = 3e-3
+_RATE_FROM_SCRATCH = 1e-2
+_RATE_PER_ERROR = 0.15
+_CHALLENGE_FRESH = 6000
+_CHALLENGE_EVALUATIONS = 6000
+
+
+@dataclass
+class _Candidate:
+    network: Network
+    weights: dict[str, Any]
+    error: float
+
+
+class Trainer:
+    """Trains one model in cycles, and keeps the weights with the least largest validation error."""
+
+    def __init__(self, model: Model, pool: TrainingPool, validation: Validation, settings: TrainingSettings) -> None:
+        self.model, self._pool, self._validation, self._settings = model, pool, validation, settings
+        self._weights = model.tensor(pool.weights)
+        self._probe = pool.sample(2000)
+        self._adam = Adam(model.parameters()) if settings.optimizer == "adam" and model.parameter_count() else None
+        self.steps = 0
+        self.history: list[Checkpoint] = []
+        self._finalists = [self._checkpoint()]
+
+    @property
+    def _best(self) -> _Candidate:
+        return min(self._finalists, key=lambda candidate: candidate.error)
+
+    @property
+    def network(self) -> Network:
+        return self._best.network
+
+    @property
+    def error(self) -> float:
+        return self._best.error
+
+    def challenge(
+        self, progress: Progress, fresh: int = _CHALLENGE_FRESH, evaluations: int = _CHALLENGE_EVALUATIONS
+    ) -> None:
+        """Search for the best network's weak spots, and rank all finalists again on the harder set."""
+        searched: list[_Candidate] = []
+        while not progress.cancelled and all(self._best is not done for done in searched):
+            searched.append(self._best)
+            self._validation.challenge(self.network, fresh, evaluations, progress)
+            for candidate in self._finalists:
+                candidate.error = self._validation.errors(candidate.network)[1]
+
+    def cycle(self, steps: int, progress: Progress, on_checkpoint: Callable[[], None]) -> None:
+        """SOAP warms up and then decays to zero. Adam goes on at its fixed rate."""
+        settings = self._settings
+        optimizer = self._adam or Soap(self.model.parameters())
+        rate = settings.learning_rate or (1e-3 if self._adam else self._automatic_rate())
+        finalists = len(self._finalists)
+        for begin in range(0, steps, _ROUND):
+            count = min(_ROUND, steps - begin)
+            for step, batch in enumerate(self._batches(count, progress), begin):
+                if progress.cancelled:
+                    return
+                loss = self._loss(batch)
+                (loss if self._adam else (loss + 1e-24).log()).backward()
+                optimizer.step(rate if self._adam else rate * min((step + 1) / _WARM_UP, 1) * (1 - step / steps))
+                self.steps += 1
+            if not all(bool((parameter.abs() < 1e6).all()) for parameter in self.model.parameters()):
+                self.model.load_state_dict(self._best.weights)
+                return
+            if (begin + count) % _VALIDATE_EVERY == 0 or begin + count == steps:
+                self._finalists.append(self._checkpoint())
+                self._finalists[finalists:] = [min(self._finalists[finalists:], key=lambda c: c.error)]
+                on_checkpoint()
+        if settings.worst_case:
+            self.challenge(progress)
+        # The start stays in the running, so that the result is never worse than it.
+        self._finalists[1:] = sorted(self._finalists[1:], key=lambda candidate: candidate.error)[:3]
+
+    def _automatic_rate(self) -> float:
+        """A network that is already accurate takes small steps, or the first ones would undo it."""
+        largest = _RATE_FROM_SCRATCH if self.model.from_scratch else _LARGEST_RATE
+        return float(min(largest, 2.0 ** round(torch.tensor(_RATE_PER_ERROR * self.error + 1e-9).log2().item())))
+
+    def _batches(self, count: int, progress: Progress) -> tuple[Tensor, ...]:
+        size = count * self._settings.batch_size
+        rows = self._pool.hard_sample(size, self._errors, progress) if self._settings.worst_case else self._pool.sample(size)
+        return tuple(rows.to(self.model.dtype).split(self._settings.batch_size))
+
+    def _loss(self, rows: Tensor) -> Tensor:
+        vectors, target, lower, upper, importance = self._pool.columns(rows)
+        weights = self._weights
+        if self._settings.worst_case:
+            weights = weights * importance
+            # Overshooting a limit that the label sits on is free. Any other miss keeps its gradient.
+            lower = torch.where(target <= lower, lower, -torch.inf)
+            upper = torch.where(target >= upper, upper, torch.inf)
+        moves = self.model(vectors)[:, : self._pool.outputs].clamp(lower, upper)
+        return ((moves - target) * weights).square().mean()
+
+    @torch.no_grad()
+    def _deviations(self, rows: Tensor) -> Tensor:
+        parts = []
+        for chunk in rows.to(self.model.dtype).split(2048):
+            vectors, target, lower, upper, importance = self._pool.columns(chunk)
+            parts.append((self.model(vectors)[:, : self._pool.outputs].clamp(lower, upper) - target) * importance)
+        return torch.cat(parts) * self._weights
+
+    def _errors(self, rows: Tensor) -> Tensor:
+        return self._deviations(rows).abs().amax(dim=1)
+
+    def _checkpoint(self) -> _Candidate:
+        network = self.model.lower()
+        rms, largest = self._validation.errors(network)
+        train_rms = float(self._deviations(self._probe)[:, : network.output_size].square().mean().sqrt())
+        self.history.append(Checkpoint(self.steps, train_rms, rms, largest, fast_lipschitz_bound(network)))
+        return _Candidate(network, copy.deepcopy(self.model.state_dict()), largest)

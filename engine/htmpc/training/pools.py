@@ -1,0 +1,111 @@
+"""The states that training and validation use, which grow as hard ones are found."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from htmpc.data import Dataset
+from htmpc.networks.model import Network
+from htmpc.progress import Progress
+from htmpc.qp.solver import affordable
+from htmpc.worst_case import Judge, Labelled
+
+_WINDOW = 12_000
+_HARD_CAPACITY = 25_000
+_FRESH_PER_ROUND = 1200
+_NEIGHBOURS_PER_ROUND = 1200
+_UNIFORM_SHARE = 0.3
+_IMPORTANCE_OUTSIDE = 0.3
+_POWER=2
+_FOUND_CAPACITY = 12_000
+
+
+class Validation:
+    """The validation split, and the hard states that searches from it have found."""
+
+    def __init__(self, data: Dataset, seed: int) -> None:
+        self.judge = Judge(data.problem, data.error_scale, np.random.default_rng([seed, 2]))
+        self.split = data.in_domain(data.split.validation)
+        self.found = self.split[:0]
+
+    def errors(self, network: Network) -> tuple[float, float]:
+        """The RMS error on the split, and the largest error anywhere."""
+        deviations = (network(self.split.vectors) - self.split.moves) / self.judge.error_scale
+        largest = max(np.abs(deviations).max(), self.judge.errors(network, self.found).max(initial=0.0))
+        return float(np.sqrt(np.mean(deviations**2))), float(largest)
+
+    def challenge(self, network: Network, fresh: int, evaluations: int, progress: Progress) -> None:
+        """Search for this network's weak spots, and keep them."""
+        seeds = self.split + self.found + self.judge.fresh(fresh, progress)
+        self.found = (self.judge.search(network, seeds, evaluations, progress) + self.found)[:_FOUND_CAPACITY]
+
+    def hardest(self, network: Network) -> Labelled:
+        states = self.split + self.found
+        return states[np.argsort(-self.judge.errors(network, states))[:1]]
+
+
+class TrainingPool:
+    """Rows of [scaled input, target, lowest allowed move, highest allowed move, importance], ready for torch."""
+
+    def __init__(self, data: Dataset, seed: int, whole_sequence: bool, progress: Progress) -> None:
+        self.problem = problem = data.problem
+        self.judge = Judge(problem, data.error_scale, np.random.default_rng([seed, 3]))
+        self.random = self.judge.random
+        self.states = Labelled(data.vectors, data.moves)[data.split.train]
+        self._repeats = problem.horizon if whole_sequence else 1
+        self.outputs = self._repeats * problem.n_inputs
+        self.weights = np.tile(problem.input_scale / data.error_scale, self._repeats)
+        """Turns a difference of scaled moves into an error."""
+        self._base = self._rows(self.states, progress)
+        self._hard = self._base[:0]
+
+    def _rows(self, states: Labelled, progress: Progress) -> Tensor:
+        problem, moves = self.problem, states.moves
+        lower, upper = problem.move_limits(states.vectors)
+        if self._repeats > 1:
+            moves = self.judge.mpc.solve(states.vectors, progress).u.reshape(len(states), -1)
+            later = (len(states), self._repeats - 1)
+            lower = np.hstack([lower, np.tile(problem.u_min, later)])
+            upper = np.hstack([upper, np.tile(problem.u_max, later)])
+        scale = np.tile(problem.input_scale, self._repeats)
+        for limit in (lower, upper):
+            moves = np.where(np.abs(moves - limit) <= 1e-9 * scale, limit, moves)
+        importance = np.where(problem.contains(states.vectors), 1, _IMPORTANCE_OUTSIDE)
+        parts = [states.vectors / problem.domain_scale, moves / scale, lower / scale, upper / scale, importance]
+        return torch.from_numpy(np.column_stack(parts)).float()
+
+    def columns(self, rows: Tensor) -> tuple[Tensor, ...]:
+        return tuple(rows.split([self.problem.vector_size, *[self.outputs] * 3, 1], dim=-1))
+
+    def sample(self, count: int) -> Tensor:
+        return self._base[self.random.integers(len(self._base), size=count)]
+
+    def hard_sample(self, count: int, errors_of: Callable[[Tensor], Tensor], progress: Progress) -> Tensor:
+        """Draw rows in proportion to their squared error, which makes the loss a fourth power.
+
+        Every call first labels new states, both anywhere and next to the worst known ones, so that
+        the network cannot fit its hard states by heart.
+        """
+        problem, judge = self.problem, self.judge
+        rows = torch.cat([self._hard, self.sample(_WINDOW)])
+        errors = errors_of(rows)
+        worst = rows[self._draw(errors, 4, 0.0, affordable(problem, _NEIGHBOURS_PER_ROUND))]
+        parents = self.columns(worst)[0].numpy() * problem.domain_scale
+        states = judge.fresh(_FRESH_PER_ROUND, progress) + judge.label(judge.neighbours(parents), progress)
+        known = len(self._hard)
+        if len(states) and not progress.cancelled:
+            new = self._rows(states, Progress())
+            rows, errors, known = torch.cat([new, rows]), torch.cat([errors_of(new), errors]), known + len(new)
+        # A random race weighted by error keeps mostly hard states, and some that may turn hard again.
+        race = errors[:known].numpy() / self.random.exponential(size=known)
+        self._hard = rows[np.argsort(-race, kind="stable")[:_HARD_CAPACITY]]
+        return rows[self._draw(errors, _POWER, _UNIFORM_SHARE, count)]
+
+    def _draw(self, errors: Tensor, power: int, uniform_share: float, count: int) -> Tensor:
+        weights = (np.nan_to_num(errors.numpy().astype(float), nan=1.0, posinf=1.0) + 1e-12) ** power
+        cumulative = np.cumsum((1 - uniform_share) * weights / weights.sum() + uniform_share / len(weights))
+        return torch.from_numpy(np.searchsorted(cumulative, self.random.random(count) * cumulative[-1]))

@@ -1,0 +1,56 @@
+"""Everything that networks trained on one dataset share."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from threadpoolctl import threadpool_limits
+
+from htmpc.data import Dataset
+from htmpc.progress import Progress
+from htmpc.training.architectures.anchored import Anchored
+from htmpc.training.architectures.base import Model
+from htmpc.training.architectures.htnn import Htnn
+from htmpc.training.architectures.unfolded import StructuredUHtnn, SuperStructuredUHtnn, UHtnn
+from htmpc.training.loop import Trainer
+from htmpc.training.pools import TrainingPool, Validation
+from htmpc.training.settings import TrainingSettings
+
+_UNFOLDED = {"u-htnn": UHtnn, "s-u-htnn": StructuredUHtnn, "ss-u-htnn": SuperStructuredUHtnn}
+_RHO_SAMPLE = 2000
+
+
+class Workshop:
+    """Builds trainers. Hard states found for one network stay in the pools for the next."""
+
+    def __init__(self, data: Dataset, settings: TrainingSettings, seed: int, progress: Progress) -> None:
+        self.problem, self.settings = data.problem, settings
+        self.validation = Validation(data, seed)
+        self._pool = TrainingPool(data, seed, settings.whole_sequence, progress)
+        self._random = np.random.default_rng([seed, 4])
+
+    def model(self, architecture: str, layers: int, width: int) -> Model:
+        if architecture == "htnn":
+            return Htnn(self.problem, layers, width, self._pool.outputs, self._random)
+        if architecture == "anchored":
+            states = self._pool.states
+            return Anchored(self.problem, layers, width, states[self._random.integers(len(states), size=_RHO_SAMPLE)])
+        return _UNFOLDED[architecture](self.problem, layers, self.settings.momentum, self.settings.precondition)
+
+    def trainer(self, architecture: str, layers: int, width: int) -> Trainer:
+        return Trainer(self.model(architecture, layers, width), self._pool, self.validation, self.settings)
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """Products this small run faster, and repeatably, on one thread. The caller's settings come back."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1), torch.enable_grad():
+            yield
+    finally:
+        torch.set_num_threads(threads)
