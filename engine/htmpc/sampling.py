@@ -27,3 +27,19 @@ def covering(problem: Problem, count: int, random: np.random.Generator) -> Array
     rest = problem.set_point(problem.split(inner)[1])
     points[role == 1] = rest + random.random((len(inner), 1)) * (inner - rest)
     return np.clip(points, problem.domain_min, problem.domain_max)
+
+
+def neighbours(problem: Problem, parents: Array, random: np.random.Generator) -> Array:
+    """One random neighbour of each parent, at distances from the whole domain down to a speck.
+
+    Errors peak on thin ridges, so some steps follow the line to another parent, which is likely to
+    lie on a ridge too. Others move a few coordinates only, and so keep to a face of the domain.
+    """
+    count, span = len(parents), problem.domain_max - problem.domain_min
+    size = 10 ** random.uniform(-3, -0.5, (count, 1))
+    step = random.normal(size=parents.shape) * span * size
+    along = (parents[random.permutation(count)] - parents) * random.normal(size=(count, 1)) * 3 * size
+    few = random.random(parents.shape) < 1.5 / problem.vector_size
+    choices = np.stack([step, along + step / 20, 2 * step * few + step / 50, step / size * few])
+    kind = random.choice(len(choices), size=count, p=[0.3, 0.3, 0.25, 0.15])
+    return np.clip(parents + choices[kind, np.arange(count)], problem.domain_min, problem.domain_max)

@@ -60,21 +60,6 @@ class Judge:
     def errors(self, controller: Controller, states: Labelled) -> Array:
         return (np.abs(controller(states.vectors) - states.moves) / self.error_scale).max(axis=1)
 
-    def neighbours(self, parents: Array) -> Array:
-        """One random neighbour of each parent, at distances from a third of the domain down to a speck.
-
-        Errors peak on thin ridges, so some steps follow the line to another parent, which is likely to
-        lie on a ridge too. Others move a few coordinates only, and so keep to a face of the domain.
-        """
-        problem, random, count = self.problem, self.random, len(parents)
-        size = 10 ** random.uniform(-3, -0.5, (count, 1))
-        step = random.normal(size=parents.shape) * (problem.domain_max - problem.domain_min) * size
-        kind = random.integers(3, size=(count, 1))
-        along = (parents[random.permutation(count)] - parents) * random.normal(size=(count, 1)) * 3 * size
-        few = random.random(parents.shape) < 1.5 / problem.vector_size
-        step = np.where(kind == 0, step, np.where(kind == 1, along + step / 20, 2 * step * few + step / 50))
-        return np.clip(parents + step, problem.domain_min, problem.domain_max)
-
     def search(self, controller: Controller, seeds: Labelled, evaluations: int, progress: Progress) -> Labelled:
         """Climb from the worst seeds, favouring ever fewer of them. Returns the peaks, worst first."""
         per_generation = max(affordable(self.problem, evaluations) // (_ROUNDS * _GENERATIONS_PER_ROUND), 16)
@@ -86,7 +71,7 @@ class Judge:
                 break
             climbers = max(len(peaks) // 3 ** (generation // _GENERATIONS_PER_ROUND), min(len(peaks), 4))
             parents = np.resize(np.argsort(-errors, kind="stable")[:climbers], per_generation)
-            children = self.neighbours(peaks.vectors[parents])
+            children = sampling.neighbours(self.problem, peaks.vectors[parents], self.random)
             moves = self.mpc(children)
             found = self.errors(controller, Labelled(children, moves))
             better = np.flatnonzero(found > errors[parents])

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from htmpc.arrays import Array
-from htmpc.networks.weights import Weight, dense, diagonal_of, nonzeros
+from htmpc.networks.weights import diagonal_of, for_speed
 
 if TYPE_CHECKING:
     from htmpc.networks.model import Layer, Network
@@ -21,12 +21,6 @@ def _is_copy(layer: Layer) -> bool:
         return False
     diagonal = diagonal_of(next(iter(layer.weights.values())))
     return diagonal is not None and bool((diagonal == 1).all())
-
-
-def _for_speed(weight: Weight) -> Weight:
-    """A sparse product pays off only where it skips much more than its overhead costs."""
-    entries = weight.shape[0] * weight.shape[1]
-    return weight if entries > 4000 and entries > 12 * nonzeros(weight) else dense(weight)
 
 
 class StepEvaluator:
@@ -43,7 +37,7 @@ class StepEvaluator:
             if not _is_copy(layer):
                 spans.insert(0, np.array([0]))
                 parts = [layer.bias[:, None], *layer.weights.values()]
-                matrix = _for_speed(scipy.sparse.hstack(list(map(scipy.sparse.csr_array, parts)), format="csr"))
+                matrix = for_speed(scipy.sparse.hstack(list(map(scipy.sparse.csr_array, parts)), format="csr"))
             limits = (layer.lower, layer.upper) if layer.clips else None
             self._steps.append((np.concatenate(spans), matrix, limits, slice(ends[number], ends[number + 1])))
 
@@ -69,7 +63,7 @@ class BatchEvaluator:
         last_use = {source: k for k, layer in enumerate(network.layers) for source in layer.weights}
         self._steps = []
         for k, layer in enumerate(network.layers):
-            terms = [(source, None if _is_copy(layer) else _for_speed(w)) for source, w in layer.weights.items()]
+            terms = [(source, None if _is_copy(layer) else for_speed(w)) for source, w in layer.weights.items()]
             bias = layer.bias[:, None] if layer.bias.any() or not terms else None
             limits = (_compact(layer.lower), _compact(layer.upper)) if layer.clips else None
             self._steps.append((terms, bias, limits, [source for source in layer.weights if last_use[source] == k]))

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse
 
-from htmpc.arrays import Array
+from htmpc.arrays import Array, Indices
 
 Weight: TypeAlias = Any
 """A dense array or a SciPy CSR array."""
@@ -41,3 +41,18 @@ def best_storage(weight: Weight) -> Weight:
     """Sparse where at most a quarter of the entries are non-zero, and otherwise dense."""
     rows, columns = weight.shape
     return scipy.sparse.csr_array(weight) if 4 * nonzeros(weight) <= rows * columns else dense(weight)
+
+
+def for_speed(weight: Weight) -> Weight:
+    """In NumPy a sparse product pays off only where it skips much more than its overhead costs."""
+    entries = weight.shape[0] * weight.shape[1]
+    return weight if entries > 4000 and entries > 12 * nonzeros(weight) else dense(weight)
+
+
+def padded_rows(weight: Weight) -> tuple[Indices, Array]:
+    """The columns and values of each row's non-zeros, padded with zeros to the longest row."""
+    counts = np.diff(weight.indptr)
+    present = np.arange(counts.max(initial=0)) < counts[:, None]
+    columns, values = np.zeros(present.shape, dtype=int), np.zeros(present.shape)
+    columns[present], values[present] = weight.indices, weight.data
+    return columns, values

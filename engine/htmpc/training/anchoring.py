@@ -12,13 +12,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from htmpc.arrays import Array, positive_or_one
+from htmpc.arrays import Array, Controller, positive_or_one
 from htmpc.networks.model import Layer
 from htmpc.networks.weights import identity
 from htmpc.problems.definition import Problem
+from htmpc.progress import Progress
 from htmpc.qp.parametric import INPUT_ROW, parametric_qp
+from htmpc.qp.solver import affordable
+from htmpc.worst_case import Judge, Labelled
 
 _RELAXATION = 1.7
+_SAMPLE = 600
+_SEARCH_EVALUATIONS = 3000
 
 
 def width_range(problem: Problem) -> tuple[int, int]:
@@ -31,30 +36,70 @@ class Anchor:
     """The first `width` limited rows in order of time, since late moves matter least to the first."""
 
     def __init__(self, problem: Problem, width: int) -> None:
-        qp, m = parametric_qp(problem), problem.n_inputs
+        qp = parametric_qp(problem)
         first_move = (qp.kind == INPUT_ROW) & (qp.step == 0)
         order = np.lexsort((qp.kind, qp.step))
         rows = order[(qp.bounded | first_move)[order]][:width]
-        self.n_inputs, self.width = m, len(rows)
+        self._problem, self.width = problem, len(rows)
+        self._is_input = qp.kind[rows] == INPUT_ROW
         self.gain = qp.gain[rows] * problem.domain_scale
         self.lower, self.upper = qp.lower[rows], qp.upper[rows]
         self._gram = qp.gram[np.ix_(rows, rows)]
 
-    def admm_weights(self, rho: float) -> Array:
-        """[W, V] of one over-relaxed ADMM step, with the penalty rho / diag(H^-1)."""
-        eye = np.eye(self.width)
-        weighted = self._gram * (rho / positive_or_one(np.diag(self._gram)))
-        M = _RELAXATION * np.linalg.solve(eye + weighted, weighted)
-        return np.hstack([eye - M, (1 - _RELAXATION) * eye + M])
+    def admm_weights(self, steps: int, knobs: Array) -> Array:
+        """[W, V] of each over-relaxed ADMM step, with the penalty rho / diag(H^-1).
 
-    def admm_moves(self, rho: float, layers: int, scaled_vectors: Array) -> Array:
-        """The scaled first move before its clip, from the untrained network."""
-        weights = self.admm_weights(rho).T
-        z = s = scaled_vectors @ self.gain.T
-        for _ in range(layers - 1):
-            c = np.clip(s, self.lower, self.upper)
-            s = z + np.hstack([s - c, c - z]) @ weights
-        return s[:, : self.n_inputs]
+        `knobs` are the logarithms of rho in the first and the last step, and of a further factor on
+        the rate and output rows. s - c is the multiplier over rho, so it is rescaled as rho changes.
+        """
+        eye = np.eye(self.width)
+        rho = np.exp(np.linspace(knobs[0], knobs[1], steps))[:, None, None]
+        penalty = np.where(self._is_input, 1.0, np.exp(knobs[2])) / positive_or_one(np.diag(self._gram))
+        weighted = rho * self._gram * penalty
+        M = _RELAXATION * np.linalg.solve(eye + weighted, weighted)
+        carried = np.concatenate([rho[:1], rho[:-1]]) / rho
+        return np.concatenate([(eye - M) * carried, (1 - _RELAXATION) * eye + M], axis=2)
+
+    def controller(self, weights: Array) -> Controller:
+        problem = self._problem
+
+        def first_move(vectors: Array) -> Array:
+            z = s = vectors / problem.domain_scale @ self.gain.T
+            for both in weights:
+                c = s.clip(self.lower, self.upper)
+                s = z + np.hstack([s - c, c - z]) @ both.T
+            return np.clip(s[:, : problem.n_inputs] * problem.input_scale, *problem.move_limits(vectors))
+
+        return first_move
+
+    def tuned_weights(self, steps: int, judge: Judge, states: Labelled, progress: Progress) -> Array:
+        """ADMM weights for the worst states, which want a much larger rho than typical ones do."""
+        knobs = np.array([1.5, 1.0, 0.0])
+        sample = states[: affordable(self._problem, _SAMPLE)]
+        for stride in (2.0, 1.0) if steps else ():
+            untrained = self.controller(self.admm_weights(steps, knobs))
+            peaks = judge.search(untrained, states, _SEARCH_EVALUATIONS, progress)
+            sample += peaks[: len(sample) // 8]
+            knobs = self._compass_search(steps, knobs, stride, judge, sample, progress)
+        return self.admm_weights(steps, knobs)
+
+    def _compass_search(
+        self, steps: int, knobs: Array, stride: float, judge: Judge, sample: Labelled, progress: Progress
+    ) -> Array:
+        def badness(trial: Array) -> float:
+            errors = judge.errors(self.controller(self.admm_weights(steps, trial)), sample)
+            return float(np.mean(errors**4)) + 1e-48
+
+        directions = np.array([[1, 1, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])[: 3 if self._is_input.all() else 4]
+        best = badness(knobs)
+        while stride > 0.3 and not progress.cancelled:
+            before = best
+            for move in (*(stride * directions), *(-stride * directions)):
+                trial = np.clip(knobs + move, -4, 8)
+                if not progress.cancelled and (value := badness(trial)) < 0.95 * best:
+                    knobs, best = trial, value
+            stride /= 1 if best < before else 2
+        return knobs
 
     def layers(self, weights: Sequence[Array]) -> list[Layer]:
         """Layers over the scaled input, from each step's [W, V]. The last step gives the first move only."""

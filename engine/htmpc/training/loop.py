@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -22,8 +23,6 @@ from htmpc.training.settings import TrainingSettings
 _ROUND = 100
 _VALIDATE_EVERY = 200
 _WARM_UP = 50
-_LARGEST_RATE = 3e-3
-_RATE_FROM_SCRATCH = 1e-2
 _RATE_PER_ERROR = 0.15
 _CHALLENGE_FRESH = 6000
 _CHALLENGE_EVALUATIONS = 6000
@@ -68,8 +67,11 @@ class Trainer:
         while not progress.cancelled and all(self._best is not done for done in searched):
             searched.append(self._best)
             self._validation.challenge(self.network, fresh, evaluations, progress)
-            for candidate in self._finalists:
-                candidate.error = self._validation.errors(candidate.network)[1]
+            self.rank()
+
+    def rank(self) -> None:
+        for candidate in self._finalists:
+            candidate.error = self._validation.errors(candidate.network)[1]
 
     def cycle(self, steps: int, progress: Progress, on_checkpoint: Callable[[], None]) -> None:
         """SOAP warms up and then decays to zero. Adam goes on at its fixed rate."""
@@ -100,8 +102,7 @@ class Trainer:
 
     def _automatic_rate(self) -> float:
         """A network that is already accurate takes small steps, or the first ones would undo it."""
-        largest = _RATE_FROM_SCRATCH if self.model.from_scratch else _LARGEST_RATE
-        return float(min(largest, 2.0 ** round(torch.tensor(_RATE_PER_ERROR * self.error + 1e-9).log2().item())))
+        return min(self.model.largest_rate, 2.0 ** round(math.log2(_RATE_PER_ERROR * self.error + 1e-9)))
 
     def _batches(self, count: int, progress: Progress) -> tuple[Tensor, ...]:
         size = count * self._settings.batch_size

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from htmpc import sampling
 from htmpc.data import Dataset
 from htmpc.networks.model import Network
 from htmpc.progress import Progress
@@ -20,7 +21,6 @@ _FRESH_PER_ROUND = 1200
 _NEIGHBOURS_PER_ROUND = 1200
 _UNIFORM_SHARE = 0.3
 _IMPORTANCE_OUTSIDE = 0.3
-_POWER=2
 _FOUND_CAPACITY = 12_000
 
 
@@ -43,9 +43,9 @@ class Validation:
         seeds = self.split + self.found + self.judge.fresh(fresh, progress)
         self.found = (self.judge.search(network, seeds, evaluations, progress) + self.found)[:_FOUND_CAPACITY]
 
-    def hardest(self, network: Network) -> Labelled:
+    def hardest(self, network: Network, count: int = 1) -> Labelled:
         states = self.split + self.found
-        return states[np.argsort(-self.judge.errors(network, states))[:1]]
+        return states[np.argsort(-self.judge.errors(network, states))[:count]]
 
 
 class TrainingPool:
@@ -81,6 +81,9 @@ class TrainingPool:
     def columns(self, rows: Tensor) -> tuple[Tensor, ...]:
         return tuple(rows.split([self.problem.vector_size, *[self.outputs] * 3, 1], dim=-1))
 
+    def add_hard(self, states: Labelled) -> None:
+        self._hard = torch.cat([self._rows(states, Progress()), self._hard])
+
     def sample(self, count: int) -> Tensor:
         return self._base[self.random.integers(len(self._base), size=count)]
 
@@ -94,8 +97,8 @@ class TrainingPool:
         rows = torch.cat([self._hard, self.sample(_WINDOW)])
         errors = errors_of(rows)
         worst = rows[self._draw(errors, 4, 0.0, affordable(problem, _NEIGHBOURS_PER_ROUND))]
-        parents = self.columns(worst)[0].numpy() * problem.domain_scale
-        states = judge.fresh(_FRESH_PER_ROUND, progress) + judge.label(judge.neighbours(parents), progress)
+        near = sampling.neighbours(problem, self.columns(worst)[0].numpy() * problem.domain_scale, self.random)
+        states = judge.fresh(_FRESH_PER_ROUND, progress) + judge.label(near, progress)
         known = len(self._hard)
         if len(states) and not progress.cancelled:
             new = self._rows(states, Progress())
@@ -103,7 +106,7 @@ class TrainingPool:
         # A random race weighted by error keeps mostly hard states, and some that may turn hard again.
         race = errors[:known].numpy() / self.random.exponential(size=known)
         self._hard = rows[np.argsort(-race, kind="stable")[:_HARD_CAPACITY]]
-        return rows[self._draw(errors, _POWER, _UNIFORM_SHARE, count)]
+        return rows[self._draw(errors, 2, _UNIFORM_SHARE, count)]
 
     def _draw(self, errors: Tensor, power: int, uniform_share: float, count: int) -> Tensor:
         weights = (np.nan_to_num(errors.numpy().astype(float), nan=1.0, posinf=1.0) + 1e-12) ** power

@@ -11,16 +11,19 @@ from threadpoolctl import threadpool_limits
 
 from htmpc.data import Dataset
 from htmpc.progress import Progress
+from htmpc.training.anchoring import Anchor
 from htmpc.training.architectures.anchored import Anchored
 from htmpc.training.architectures.base import Model
 from htmpc.training.architectures.htnn import Htnn
 from htmpc.training.architectures.unfolded import StructuredUHtnn, SuperStructuredUHtnn, UHtnn
+from htmpc.training.assessment import FRESH_STATES, SEARCH_EVALUATIONS
 from htmpc.training.loop import Trainer
 from htmpc.training.pools import TrainingPool, Validation
 from htmpc.training.settings import TrainingSettings
+from htmpc.worst_case import Labelled
 
 _UNFOLDED = {"u-htnn": UHtnn, "s-u-htnn": StructuredUHtnn, "ss-u-htnn": SuperStructuredUHtnn}
-_RHO_SAMPLE = 2000
+_TUNING_STATES = 4000
 
 
 class Workshop:
@@ -30,18 +33,31 @@ class Workshop:
         self.problem, self.settings = data.problem, settings
         self.validation = Validation(data, seed)
         self._pool = TrainingPool(data, seed, settings.whole_sequence, progress)
+        self._progress = progress
         self._random = np.random.default_rng([seed, 4])
 
     def model(self, architecture: str, layers: int, width: int) -> Model:
         if architecture == "htnn":
             return Htnn(self.problem, layers, width, self._pool.outputs, self._random)
         if architecture == "anchored":
-            states = self._pool.states
-            return Anchored(self.problem, layers, width, states[self._random.integers(len(states), size=_RHO_SAMPLE)])
+            anchor, states = Anchor(self.problem, width), self._pool.states
+            states = states[self._random.integers(len(states), size=_TUNING_STATES)]
+            inside = self.problem.contains(states.vectors)
+            states = states[inside] if inside.any() else states
+            start = anchor.tuned_weights(layers - 1, self._pool.judge, states, self._progress)
+            return Anchored(self.problem, anchor, start)
         return _UNFOLDED[architecture](self.problem, layers, self.settings.momentum, self.settings.precondition)
 
     def trainer(self, architecture: str, layers: int, width: int) -> Trainer:
         return Trainer(self.model(architecture, layers, width), self._pool, self.validation, self.settings)
+
+    def audit(self, trainer: Trainer, progress: Progress) -> None:
+        """A search as thorough as the final test's. What it finds is trained on from then on."""
+        trainer.challenge(progress, FRESH_STATES // 2, SEARCH_EVALUATIONS)
+        self.learn_from(self.validation.hardest(trainer.network, 300))
+
+    def learn_from(self, states: Labelled) -> None:
+        self._pool.add_hard(states)
 
 
 @contextlib.contextmanager

@@ -19,8 +19,7 @@ class Model(torch.nn.Module):
     """
 
     dtype = torch.float32
-    from_scratch = False
-    """Whether the first weights are random, and not those of a solver."""
+    largest_rate = 3e-3
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()

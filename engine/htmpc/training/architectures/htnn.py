@@ -15,7 +15,7 @@ from htmpc.training.architectures.base import Model, numbers
 class Htnn(Model):
     """`layers` - 1 hidden layers of `width` neurons, then the output. A bias is a weight's last column."""
 
-    from_scratch = True
+    largest_rate = 1e-2
 
     def __init__(
         self, problem: Problem, layers: int, width: int, outputs: int, random: np.random.Generator

@@ -1,0 +1,92 @@
+"""What measurement noise can do to the inputs, proved, and to the states, sampled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from htmpc.arrays import Array
+from htmpc.certificates.lipschitz import local_lipschitz_bound
+from htmpc.certificates.slope_bounds import fast_lipschitz_bound
+from htmpc.errors import InputError
+from htmpc.limits import positive_number, random_seed, whole_number
+from htmpc.networks.model import Network
+from htmpc.progress import Progress
+from htmpc.simulation import Run, roll_out
+
+
+@dataclass(frozen=True)
+class NoiseBands:
+    """For a measurement error of 2-norm at most `epsilon`. Arrays have time first, and then the run.
+
+    Proved: at each state of the noise-free run, the move lies from `input_lower` to `input_upper`, which
+    is +-`local_bound` * epsilon within the limits. `noisy_inputs` are sampled moves at those same states.
+
+    Sampled: with the noise in the loop the states drift too, and the moves can then leave that band.
+    `loop_states` and `loop_inputs` are such runs, and `state_lower` and `state_upper` their envelope.
+    """
+
+    epsilon: float
+    lipschitz: float
+    local_bound: Array
+    input_lower: Array
+    input_upper: Array
+    noisy_inputs: Array
+    loop_states: Array
+    loop_inputs: Array
+    state_lower: Array
+    state_upper: Array
+
+
+def noise_bands(
+    network: Network,
+    run: Run,
+    epsilon: float,
+    *,
+    lipschitz: float | None = None,
+    local: bool = True,
+    runs: int = 20,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> NoiseBands:
+    """Bands around `run`, a noise-free simulation of `network`.
+
+    `lipschitz` must be a proved bound over all inputs, and is by default the fast one.
+    Without `local` the band is that bound times epsilon throughout, which is quick.
+    """
+    problem = network.problem_or_error("simulated with noise")
+    epsilon = positive_number("epsilon", epsilon, or_zero=True)
+    runs, progress = whole_number("runs", runs, 1, 10_000), progress or Progress()
+    bound = fast_lipschitz_bound(network) if lipschitz is None else positive_number("lipschitz", lipschitz, or_zero=True)
+    steps = int(np.isfinite(run.u).all(axis=1).sum())
+    vectors = run.measured[:steps]
+    if steps == 0 or vectors.shape[1] != network.input_size:
+        raise InputError("run must be a simulation of this network.", "run")
+    bounds = np.full(steps, bound)
+    for step in range(steps if local else 0):
+        progress.check()
+        bounds[step] = min(bound, local_lipschitz_bound(network, vectors[step], epsilon))
+    moves, reach = network(vectors), bounds[:, None] * epsilon
+    lower, upper = problem.move_limits(vectors)
+
+    # Errors on the sphere are the largest allowed, and so the most telling.
+    noise = np.random.default_rng(random_seed(seed)).normal(size=(steps, runs, problem.n_states))
+    noise *= epsilon / np.linalg.norm(noise, axis=2, keepdims=True)
+    disturbed = np.repeat(vectors[:, None], runs, axis=1)
+    disturbed[:, :, : problem.n_states] += noise
+    noisy = network(disturbed.reshape(steps * runs, -1)).reshape(steps, runs, -1)
+    reference = np.repeat(run.reference[:steps, None], runs, axis=1)
+    loops = roll_out(problem, network, np.tile(vectors[0], (runs, 1)), steps, reference=reference, noise=noise)
+    return NoiseBands(
+        epsilon,
+        bound,
+        bounds,
+        np.maximum(moves - reach, np.minimum(lower, moves)),
+        np.minimum(moves + reach, np.maximum(upper, moves)),
+        noisy,
+        loops.x,
+        loops.u,
+        loops.x.min(axis=1),
+        loops.x.max(axis=1),
+    )

@@ -1,0 +1,102 @@
+"""What a certificate holds. Each figure is either proved over a named set, or found by search."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from htmpc.arrays import Array, Mask, quadratic
+
+
+@dataclass(frozen=True, eq=False)
+class LipschitzBracket:
+    """`lower` is the slope between the two `witness` vectors. `upper` is proved over the set `over`.
+
+    `product_of_norms` is the paper's figure. It is not a bound once the input enters later layers.
+    """
+
+    lower: float
+    upper: float
+    witness: Array
+    method: str
+    over: str
+    fast_upper: float
+    product_of_norms: float
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorBracket:
+    """`lower` is the error at `witness`. `upper` is proved over the domain, or None."""
+
+    lower: float
+    upper: float | None
+    witness: Array
+    method: str
+
+
+@dataclass(frozen=True, eq=False)
+class AttractionRegion:
+    """A proved invariant set from which the loop converges, in the loop's state s = [x; u_prev].
+
+    With d = s - `centre` it is the union of the ellipsoid d' `shape` d <= 1 and, if there are
+    `normals`, the polytope `normals` @ d <= 1.
+    """
+
+    centre: Array
+    shape: Array
+    normals: Array
+
+    def contains(self, states: ArrayLike) -> Mask:
+        offsets = np.atleast_2d(np.asarray(states, dtype=float)) - self.centre
+        inside = quadratic(offsets, self.shape) <= 1
+        if len(self.normals):
+            for start in range(0, len(offsets), 1000):
+                inside[start : start + 1000] |= (offsets[start : start + 1000] @ self.normals.T <= 1).all(axis=1)
+        return inside
+
+    def boundary(self, directions: Array) -> Array:
+        """Where rays from the centre, one in each row, leave the region."""
+        gauge = np.sqrt(quadratic(directions, self.shape))
+        if len(self.normals):
+            gauge = np.minimum(gauge, (directions @ self.normals.T).max(axis=1))
+        return self.centre + directions / gauge[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Stability:
+    """The loop at the reference nearest zero. `equilibrium` is an input vector, or None if none was found.
+
+    `poles` has a row of real and imaginary part for each pole. `starts` are sampled input vectors, and
+    each fate is 1 if the loop settled within `steps`, -1 if it ran away and 0 if it was still under way.
+    """
+
+    equilibrium: Array | None
+    offset: Array | None
+    poles: Array | None
+    region: AttractionRegion | None
+    note: str
+    region_share: float
+    starts: Array
+    network_fates: Array
+    mpc_fates: Array
+    steps: int
+
+    @property
+    def spectral_radius(self) -> float | None:
+        return None if self.poles is None else float(np.linalg.norm(self.poles, axis=1).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """For the one network and problem that have this `fingerprint`.
+
+    While `certify` runs, or after a cancel, the parts not reached are None.
+    """
+
+    fingerprint: str
+    lipschitz: LipschitzBracket
+    error: ErrorBracket | None = None
+    stability: Stability | None = None
+    seconds: float = 0.0

@@ -1,0 +1,167 @@
+"""C99 with no allocation, no library calls and no loop that depends on the data."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+
+import numpy as np
+
+from htmpc.exporters.c_layers import CProgram, Footprint
+from htmpc.exporters.common import FLOAT32_TOLERANCE, FLOAT64_TOLERANCE, Check, Job, Rendered
+from htmpc.exporters.matlab_text import source_file
+from htmpc.exporters.single_precision import guarded_for_float32
+from htmpc.exporters.tools import scratch_folder, tool_output
+from htmpc.networks.model import Network
+
+
+def c_footprint(network: Network, precision: str = "float") -> Footprint:
+    """What the C export needs, apart from its machine code, which depends on the compiler."""
+    return CProgram(network, precision).footprint
+
+
+def _header(job: Job, footprint: Footprint) -> list[str]:
+    guard, real = job.name.upper(), job.precision
+    safe = "the previous input in `in` (zero, if that is not finite)" if job.problem.uses_previous_input else "zero"
+    comments = [
+        *job.description(0, "[]"),
+        "",
+        "If any entry of `in` is NaN or infinite, the output is",
+        f"{safe}, clipped to the bounds.",
+        "That test needs IEEE arithmetic: do not compile with -ffast-math.",
+        "",
+        f"Constants (flash): {footprint.constants} bytes. Stack arrays (RAM): {footprint.stack} bytes.",
+        f"Multiply-adds per step: {footprint.multiply_adds}. The function keeps no state.",
+    ]
+    return [
+        "/*",
+        *(f" * {line}" for line in comments),
+        " */",
+        f"#ifndef {guard}_H_INCLUDED",
+        f"#define {guard}_H_INCLUDED",
+        "",
+        f"#define {guard}_INPUTS {job.network.input_size}",
+        f"#define {guard}_OUTPUTS {job.network.output_size}",
+        "",
+        *("#ifdef __cplusplus", 'extern "C" {', "#endif", ""),
+        f"void {job.name}_step(const {real} *in, {real} *u);",
+        *("", "#ifdef __cplusplus", "}", "#endif", "", "#endif"),
+    ]
+
+
+def _source(job: Job, network: Network, program: CProgram) -> list[str]:
+    real, n, m, last = job.precision, network.input_size, network.output_size, network.layers[-1]
+    limit, zero = program.literal(network.input_limit), program.literal(0)
+    previous = f"in[{n - m} + i]" if job.problem.uses_previous_input else None
+    lower, upper = program.table(last.lower), program.table(last.upper)
+    body = [
+        f"{real} h0[{n}], {', '.join(f'{name}[{size}]' for name, size in program.buffers.items())};",
+        f"{real} invalid = {zero};",
+        "int i, j;" if any("++j" in line for line in program.body) else "int i;",
+        "",
+        f"for (i = 0; i < {n}; ++i) {{",
+        f"    {real} v = in[i];",
+        "    invalid += v - v; /* stays zero only while every entry is finite */",
+        f"    v = v > -{limit} ? v : -{limit};",
+        f"    h0[i] = v < {limit} ? v : {limit};",
+        "}",
+        *program.body,
+        "",
+        f"for (i = 0; i < {m}; ++i) {{",
+        f"    {real} safe = {f'{previous} - {previous} == {zero} ? {previous} : {zero}' if previous else zero};",
+        f"    safe = safe > {lower}[i] ? safe : {lower}[i];",
+        f"    safe = safe < {upper}[i] ? safe : {upper}[i];",
+        f"    u[i] = invalid == {zero} ? {program.result}[i] : safe;",
+        "}",
+    ]
+    return [
+        f'#include "{job.name}.h"',
+        "",
+        *program.constants,
+        "",
+        f"void {job.name}_step(const {real} *in, {real} *u)",
+        "{",
+        *(f"    {line}" for line in body),
+        "}",
+    ]
+
+
+def _self_test(job: Job, program: CProgram, tolerance: float) -> list[str]:
+    name, real, guard, vectors = job.name, job.precision, job.name.upper(), job.stored_vectors
+
+    def rows(values: np.ndarray) -> list[str]:
+        return [f"    {{{', '.join(map(program.literal, row))}}}," for row in values]
+
+    return [
+        f"/* Replays stored vectors. On a target, define HTMPC_NO_MAIN and call {name}_selftest(). */",
+        f'#include "{name}.h"',
+        "",
+        *(f"static const {real} inputs[{len(vectors)}][{guard}_INPUTS] = {{", *rows(vectors), "};"),
+        *(f"static const {real} expected[{len(vectors)}][{guard}_OUTPUTS] = {{", *rows(job.network(vectors)), "};"),
+        f"static const {real} allowed[{guard}_OUTPUTS] = {{{', '.join(map(program.literal, tolerance * job.error_scale))}}};",
+        "",
+        "/* Returns the number of wrong outputs. */",
+        f"int {name}_selftest(void);",
+        f"int {name}_selftest(void)",
+        "{",
+        f"    {real} u[{guard}_OUTPUTS];",
+        "    int k, i, wrong = 0;",
+        f"    for (k = 0; k < {len(vectors)}; ++k) {{",
+        f"        {name}_step(inputs[k], u);",
+        f"        for (i = 0; i < {guard}_OUTPUTS; ++i)",
+        "            wrong += !(u[i] - expected[k][i] <= allowed[i] && expected[k][i] - u[i] <= allowed[i]);",
+        "    }",
+        "    return wrong;",
+        "}",
+        *("", "#ifndef HTMPC_NO_MAIN", "#include <stdio.h>", "", "int main(void)", "{"),
+        f"    int wrong = {name}_selftest();",
+        '    puts(wrong ? "FAIL" : "PASS");',
+        "    return wrong != 0;",
+        *("}", "#endif"),
+    ]
+
+
+def _run_here(job: Job, files: dict[str, bytes], tolerance: float) -> Check:
+    file, real, network = f"{job.name}.c", job.precision, job.network
+    driver = f"""#include <stdio.h>
+#include "{job.name}.h"
+int main(void) {{
+    {real} in[{network.input_size}], u[{network.output_size}];
+    int i;
+    FILE *vectors = fopen("vectors.bin", "rb");
+    while (fread(in, sizeof in, 1, vectors) == 1) {{
+        {job.name}_step(in, u);
+        for (i = 0; i < {network.output_size}; ++i) printf("%.17g\\n", (double)u[i]);
+    }}
+    return 0;
+}}
+"""
+    vectors = job.vectors.astype(np.float32 if real == "float" else np.float64).tobytes()
+    compiler = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
+    extra = {"htmpc-driver.c": driver.encode(), "htmpc-probe.c": b"int main(void) { return 0; }\n", "vectors.bin": vectors}
+    with scratch_folder(files | extra) as folder:
+        program = str(folder / ("check.exe" if sys.platform == "win32" else "check"))
+        # A compiler that cannot build an empty program says nothing about our code.
+        if compiler and tool_output([compiler, "htmpc-probe.c", "-o", program], folder) is not None:
+            built = tool_output([compiler, "-std=c99", "-O1", file, "htmpc-driver.c", "-o", program], folder, file)
+            printed = None if built is None else tool_output([program], folder, file)
+            if printed is not None:
+                outputs = np.array(printed.split(), dtype=float).reshape(len(job.vectors), -1)
+                return job.check(file, "compiled and run", job.vectors, outputs, tolerance)
+    return Check(file, f"not run, as no C compiler is available; build and run {job.name}_selftest.c")
+
+
+def render(job: Job) -> Rendered:
+    single = job.precision == "float"
+    network = guarded_for_float32(job.network) if single else job.network
+    tolerance = FLOAT32_TOLERANCE if single else FLOAT64_TOLERANCE
+    program, name = CProgram(network, job.precision), job.name
+    size = program.footprint
+    files = {
+        f"{name}.c": source_file(_source(job, network, program)),
+        f"{name}.h": source_file(_header(job, size)),
+        f"{name}_selftest.c": source_file(_self_test(job, program, tolerance)),
+    }
+    footprint = {"flash_bytes": size.constants, "ram_bytes": size.stack, "multiply_adds": size.multiply_adds}
+    next_steps = f"cc -std=c99 -O2 {name}.c {name}_selftest.c -o selftest && ./selftest"
+    return Rendered(files, [_run_here(job, files, tolerance)], next_steps, footprint)

@@ -1,0 +1,151 @@
+"""Lays a network out as C loops that compilers vectorise.
+
+A dense product keeps a block of outputs in a small local array and adds one column of weights at a
+time. That order needs no reassociation, so it vectorises without fast-math flags. Layers are padded to
+whole vectors, and every loop count is a constant.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from htmpc.arrays import Array
+from htmpc.networks.model import Layer, Network
+from htmpc.networks.weights import Weight, dense, diagonal_of, padded_rows
+
+_LANES = 4
+_BLOCK = 16
+_NUMBERS_PER_LINE = 6
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Bytes of constants, bytes of stack for activations, and multiply-adds, padding included."""
+
+    constants: int
+    stack: int
+    multiply_adds: int
+
+
+class CProgram:
+    """`constants` and `body` are lines of C. The body reads h0 and leaves the output in `result`."""
+
+    def __init__(self, network: Network, real: str) -> None:
+        self.real, self.bytes = real, 4 if real == "float" else 8
+        self.constants: list[str] = []
+        self.body: list[str] = []
+        self._constant_bytes = self._work = 0
+        self._known: dict[tuple[str, bytes], str] = {}
+        self._padded = [network.input_size, *(_padded(layer.size) for layer in network.layers)]
+        self._arrays = ["h0"]
+        self.buffers: dict[str, int] = {}
+        last_use = {source: k for k, layer in enumerate(network.layers, 1) for source in layer.weights}
+        free: list[str] = []
+        for number, layer in enumerate(network.layers, 1):
+            # An array is used again once its layer is no longer needed, which keeps the stack small.
+            name = free.pop() if free else f"h{len(self.buffers) + 1}"
+            self.buffers[name] = max(self.buffers.get(name, 0), self._padded[number])
+            self._arrays.append(name)
+            self.body += ["", f"/* Layer {number} */", *self._layer(number, layer)]
+            free += [self._arrays[source] for source in layer.weights if source and last_use[source] == number]
+        self.result = self._arrays[-1]
+        stack = self.bytes * (network.input_size + sum(self.buffers.values()) + _BLOCK)
+        self.footprint = Footprint(self._constant_bytes, stack, self._work)
+
+    def literal(self, value: float) -> str:
+        if self.real == "double":
+            return repr(float(np.clip(value, -1.79e308, 1.79e308)))
+        single = np.float32(np.clip(value, -3.4e38, 3.4e38))
+        return f"{np.format_float_scientific(single, unique=True, trim='0')}f" if abs(single) >= 1.2e-38 else "0.0f"
+
+    def table(self, values: ArrayLike, kind: str | None = None) -> str:
+        """Declare a constant array, or find an equal one."""
+        array = np.asarray(values).ravel()
+        key = (kind or self.real, array.tobytes())
+        if key not in self._known:
+            self._known[key] = name = f"w{len(self._known)}"
+            items = list(map(str, array)) if kind else list(map(self.literal, array))
+            rows = [", ".join(items[i : i + _NUMBERS_PER_LINE]) for i in range(0, len(items), _NUMBERS_PER_LINE)]
+            self.constants += [f"static const {key[0]} {name}[{len(array)}] = {{", *(f"    {row}," for row in rows), "};"]
+            self._constant_bytes += len(array) * ({"unsigned short": 2, "unsigned long": 4}[kind] if kind else self.bytes)
+        return self._known[key]
+
+    def _entry(self, values: Array, size: int, index: str = "i") -> str:
+        """Each neuron's own value, as a literal if they are all the same."""
+        if (values == values[0]).all():
+            return self.literal(values[0])
+        return f"{self.table(np.pad(values, (0, size - len(values))))}[{index}]"
+
+    def _layer(self, number: int, layer: Layer) -> Iterator[str]:
+        size = self._padded[number]
+        full, direct = {}, {}
+        for source, weight in layer.weights.items():
+            if (diagonal_of(weight) is not None and self._padded[source] >= size) or _stays_sparse(weight):
+                direct[source] = weight
+            else:
+                full[source] = dense(weight)
+        block = _BLOCK if full else size
+        for start in range(0, size, block):
+            rows, count = slice(start, start + block), min(block, size - start)
+            target = f"{self._arrays[number]}[{f'{start} + ' if start else ''}i]"
+            terms = [self._entry(layer.bias[rows], count)] if layer.bias[rows].any() else []
+            for source, weight in direct.items():
+                terms += self._direct_terms(self._arrays[source], weight, start, count, self._padded[source] >= size)
+            first = " + ".join(terms) or self.literal(0)
+            loop = f"for (i = 0; i < {count}; ++i)"
+            clip = self._clip(layer, rows, count)
+            if not full:
+                yield from (f"{loop} {{", f"    {self.real} v = {first};", *clip, f"    {target} = v;", "}")
+                continue
+            yield from ("{", f"    {self.real} s[{count}];", f"    {loop} s[i] = {first};")
+            for source, weight in full.items():
+                yield from (f"    {line}" for line in self._dense_product(self._arrays[source], weight[rows], count))
+            yield from (f"    {loop} {{", f"        {self.real} v = s[i];", *(f"    {line}" for line in clip))
+            yield from (f"        {target} = v;", "    }", "}")
+
+    def _dense_product(self, source: str, weight: Array, count: int) -> Iterator[str]:
+        used = np.flatnonzero(weight.any(axis=0))
+        if len(used) == 0:
+            return
+        first, columns = int(used[0]), int(used[-1] - used[0] + 1)
+        table = self.table(np.pad(weight[:, first : first + columns], ((0, count - len(weight)), (0, 0))).T)
+        self._work += columns * count
+        yield f"for (j = 0; j < {columns}; ++j) {{"
+        yield f"    const {self.real} x = {source}[{f'{first} + ' if first else ''}j];"
+        yield from (f"    s[{i}] += {table}[{count} * j + {i}] * x;" for i in range(count))
+        yield "}"
+
+    def _direct_terms(self, source: str, weight: Weight, start: int, count: int, aligned: bool) -> Iterator[str]:
+        diagonal = diagonal_of(weight)
+        if diagonal is not None and aligned:
+            factors, element = diagonal[start : start + count], f"{source}[{f'{start} + ' if start else ''}i]"
+            self._work += 0 if (factors == 1).all() else count
+            yield element if (factors == 1).all() else f"{self._entry(factors, count)} * {element}"
+            return
+        kind = "unsigned short" if weight.shape[1] <= 65535 else "unsigned long"
+        for columns, values in zip(*(part.T for part in padded_rows(weight[start : start + count]))):
+            self._work += count
+            index = self.table(np.pad(columns, (0, count - len(columns))), kind)
+            yield f"{self._entry(values, count)} * {source}[{index}[i]]"
+
+    def _clip(self, layer: Layer, rows: slice, count: int) -> list[str]:
+        """Written so that a NaN fails the comparison and takes the limit."""
+        lines = []
+        for limit, comparison in ((layer.lower[rows], ">"), (layer.upper[rows], "<")):
+            if np.isfinite(limit).any():
+                entry = self._entry(limit, count)
+                lines.append(f"    v = v {comparison} {entry} ? v : {entry};")
+        return lines
+
+
+def _padded(size: int) -> int:
+    return size if size <= 2 else -(-size // _LANES) * _LANES
+
+
+def _stays_sparse(weight: Weight) -> bool:
+    return bool(scipy.sparse.issparse(weight) and 4 * np.diff(weight.indptr).max() <= weight.shape[1])

@@ -1,0 +1,83 @@
+"""One self-contained MATLAB function, fit for a MATLAB Function block and for code generation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse
+
+from htmpc.arrays import Array
+from htmpc.exporters import octave
+from htmpc.exporters.common import Job, Rendered
+from htmpc.exporters.matlab_text import matrix, number, source_file
+from htmpc.networks.model import Layer
+from htmpc.networks.weights import Weight, dense, diagonal_of, padded_rows
+
+_INDENT = " " * 8
+
+
+def function_source(job: Job) -> bytes:
+    network, limit = job.network, number(job.network.input_limit)
+    lines = [f"function u = {job.name}(in) %#codegen", f"% u = {job.name}(in) gives the first move, for a column in."]
+    lines += [f"% {line}" for line in job.description(1, "()")]
+    lines += [
+        "% If an entry of in is NaN or infinite, u is the previous input where in holds a finite one,",
+        "% and otherwise zero, clipped to the bounds.",
+        "",
+        "h0 = double(in);",
+        f"if size(h0, 1) ~= {network.input_size}",
+        "    h0 = h0.';",
+        "end",
+        "valid = all(isfinite(h0), 1);",
+        *_safe_move(job),
+        f"h0 = min(max(h0, -{limit}), {limit});",
+    ]
+    for index, layer in enumerate(network.layers, 1):
+        lines += ["", *_statements(f"h{index}", layer)]
+    lines += ["", f"u = h{len(network.layers)};", "for k = 1:size(u, 2)", "    if ~valid(k)", "        u(:, k) = safe(:, k);", "    end", "end", "end"]
+    return source_file(lines)
+
+
+def _safe_move(job: Job) -> Iterator[str]:
+    problem = job.problem
+    if problem.uses_previous_input:
+        yield f"safe = h0({problem.vector_size - problem.n_inputs + 1}:end, :);"
+        yield "safe(~isfinite(safe)) = 0;"
+    else:
+        yield f"safe = zeros({problem.n_inputs}, size(h0, 2));"
+    yield f"safe = min(max(safe, {_column(problem.u_min)}), {_column(problem.u_max)});"
+
+
+def _column(values: Array) -> str:
+    return number(values[0]) if (values == values[0]).all() else matrix(values, _INDENT)
+
+
+def _statements(name: str, layer: Layer) -> Iterator[str]:
+    """One variable for each layer, because code generation fixes a variable's size."""
+    terms = [term for source, weight in layer.weights.items() for term in _products(f"h{source}", weight)]
+    terms = terms or [f"zeros({layer.size}, size(h0, 2))"]
+    terms += [_column(layer.bias)] if layer.bias.any() else []
+    for index, term in enumerate(terms):
+        yield f"{name} = {name} + {term};" if index else f"{name} = {term};"
+    if layer.clips:
+        yield f"{name} = min(max({name}, {_column(layer.lower)}), {_column(layer.upper)});"
+
+
+def _products(source: str, weight: Weight) -> Iterator[str]:
+    diagonal = diagonal_of(weight)
+    if diagonal is not None:
+        yield source if (diagonal == 1).all() else f"{_column(diagonal)} .* {source}"
+    elif scipy.sparse.issparse(weight):
+        # Indexing keeps the size in step with the non-zeros, and needs no sparse type.
+        for columns, values in zip(*(part.T for part in padded_rows(weight))):
+            yield f"{_column(values)} .* {source}({matrix(np.asarray(columns) + 1, _INDENT)}, :)"
+    else:
+        yield f"{matrix(dense(weight), _INDENT)} * {source}"
+
+
+def render(job: Job) -> Rendered:
+    file = f"{job.name}.m"
+    files = {file: function_source(job)}
+    next_steps = f"u = {job.name}(zeros({job.network.input_size}, 1))"
+    return Rendered(files, [octave.check_function(job, file, files)], next_steps)

@@ -1,0 +1,128 @@
+"""A .mat file with the weights, the problem and test vectors, and a function that evaluates it."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from htmpc.arrays import Array
+from htmpc.exporters.common import FLOAT64_TOLERANCE, Job, Rendered
+from htmpc.exporters.matlab_text import quoted
+from htmpc.simulation import roll_out
+from htmpc.version import __version__
+
+MAT_FORMAT = 1
+EVALUATOR_FILE = "htmpc_evaluate.m"
+_LOOP_STEPS = 30
+
+EVALUATOR = b"""\
+function u = htmpc_evaluate(data, in)
+% u = htmpc_evaluate(load('controller.mat'), in) gives the first move for each column of in.
+% data.input_names names the rows of in. They must be finite.
+
+h = cell(numel(data.layers) + 1, 1);
+h{1} = min(max(double(in), -data.input_limit), data.input_limit);
+for k = 1:numel(data.layers)
+    layer = data.layers{k};
+    total = repmat(layer.bias, 1, size(in, 2));
+    for j = 1:numel(layer.sources)
+        total = total + layer.weights{j} * h{layer.sources(j) + 1};
+    end
+    h{k + 1} = min(max(total, layer.lower), layer.upper);
+end
+u = full(h{end});
+end
+"""
+
+
+def _cell(items: Iterable[Any]) -> Any:
+    """Filled one by one, or NumPy would stack matrices of equal size."""
+    listed = list(items)
+    cell = np.empty((len(listed), 1), dtype=object)
+    for index, item in enumerate(listed):
+        cell[index, 0] = item
+    return cell
+
+
+def _doubles(value: Any) -> Any:
+    if isinstance(value, str):
+        return value
+    if scipy.sparse.issparse(value):
+        return scipy.sparse.csc_matrix(value)
+    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
+        return _cell(value)
+    array = np.asarray(value, dtype=float)
+    return array if array.ndim == 2 else array.reshape(-1, 1)
+
+
+def _closed_loop(job: Job) -> tuple[Array, Array]:
+    """Of a few starts, the one whose loop moves most without running away."""
+    loops = roll_out(job.problem, job.network, job.stored_vectors, _LOOP_STEPS)
+    reach = np.nan_to_num(loops.distance.max(axis=0), nan=np.inf)
+    best = int(np.where(reach <= 2, reach, -1).argmax())
+    steps = max(int(np.isfinite(loops.u[:, best, 0]).sum()), 1)
+    return loops.measured[:steps, best], loops.u[:steps, best]
+
+
+def content(job: Job) -> bytes:
+    network, problem = job.network, job.problem
+    loop_inputs, loop_outputs = _closed_loop(job)
+    fields = {
+        "htmpc_format": MAT_FORMAT,
+        "htmpc_version": __version__,
+        "name": problem.name,
+        "input_names": problem.vector_names,
+        "output_names": problem.inputs,
+        "warnings": job.warnings,
+        "input_limit": network.input_limit,
+        "A": problem.Ad,
+        "B": problem.Bd,
+        "Ts": problem.sample_time,
+        "N": problem.horizon,
+        "n_references": problem.n_references,
+        **{key: getattr(problem, key) for key in ("C", "Q", "R", "P", "u_min", "u_max", "domain_min", "domain_max")},
+        "error_scale": job.error_scale,
+        "test_inputs": job.stored_vectors.T,
+        "test_outputs": network(job.stored_vectors).T,
+        "loop_inputs": loop_inputs.T,
+        "loop_outputs": loop_outputs.T,
+    }
+    variables = {key: _doubles(value) for key, value in fields.items()}
+    variables["problem"] = {key: _doubles(value) for key, value in problem.to_dict().items()}
+    variables["layers"] = _cell(
+        {
+            "sources": _doubles(np.array(list(layer.weights))),
+            "weights": _cell(map(_doubles, layer.weights.values())),
+            **{key: _doubles(getattr(layer, key)) for key in ("bias", "lower", "upper")},
+        }
+        for layer in network.layers
+    )
+    stream = io.BytesIO()
+    scipy.io.savemat(stream, variables, do_compression=True)
+    return stream.getvalue()
+
+
+def _evaluate_stored(stored: bytes, vectors: Array) -> Array:
+    """The evaluator's steps, on what the file really holds."""
+    data = scipy.io.loadmat(io.BytesIO(stored), variable_names=["layers", "input_limit"])
+    values = [np.clip(vectors.T, -data["input_limit"], data["input_limit"])]
+    for wrapped in data["layers"].ravel():
+        layer = wrapped[0, 0]
+        total = layer["bias"] + np.zeros(len(vectors))
+        for source, weight in zip(layer["sources"].ravel(), layer["weights"].ravel()):
+            total = total + weight @ values[int(source)]
+        values.append(np.clip(total, layer["lower"], layer["upper"]))
+    return values[-1].T
+
+
+def render(job: Job) -> Rendered:
+    file, stored = f"{job.stem}.mat", content(job)
+    outputs = _evaluate_stored(stored, job.vectors)
+    check = job.check(file, "read back and evaluated", job.vectors, outputs, FLOAT64_TOLERANCE)
+    next_steps = f"data = load({quoted(file)});\nu = htmpc_evaluate(data, zeros({job.network.input_size}, 1))"
+    return Rendered({file: stored, EVALUATOR_FILE: EVALUATOR}, [check], next_steps)

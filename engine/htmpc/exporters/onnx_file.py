@@ -1,0 +1,194 @@
+"""ONNX, in the form that most importers accept: opset 13, float32, and only Gemm, Add and Clip or Relu."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import onnx
+import onnxruntime
+import scipy.sparse
+from onnx import helper, numpy_helper
+
+from htmpc.arrays import Array, Indices
+from htmpc.errors import ExportError
+from htmpc.exporters.common import FLOAT32_TOLERANCE, Job, Rendered
+from htmpc.exporters.matlab_text import quoted
+from htmpc.exporters.single_precision import guarded_for_float32
+from htmpc.networks.model import Layer, Network
+from htmpc.networks.weights import Weight, dense, diagonal_of
+from htmpc.version import __version__
+
+_OPSET, _IR_VERSION = 13, 7
+_SPARSE_BLOCK = 64
+_EPSILON = float(np.finfo(np.float32).eps)
+
+
+@dataclass
+class _Affine:
+    """bias + the sum of weight @ tensor, kept symbolic so that scalings fold into the next Gemm."""
+
+    terms: dict[str, Weight]
+    bias: Array
+
+    def mapped(self, matrix: Weight, shift: Array | float = 0.0) -> _Affine:
+        return _Affine({name: matrix @ weight for name, weight in self.terms.items()}, matrix @ self.bias + shift)
+
+    def __add__(self, other: _Affine) -> _Affine:
+        terms = dict(self.terms)
+        for name, weight in other.terms.items():
+            terms[name] = terms[name] + weight if name in terms else weight
+        return _Affine(terms, self.bias + other.bias)
+
+
+def _tensor(name: str, size: int) -> _Affine:
+    return _Affine({name: scipy.sparse.eye_array(size, format="csr")}, np.zeros(size))
+
+
+def _select(rows: Indices, size: int, factors: Array | float = 1.0) -> Weight:
+    values = np.ones(len(rows)) * factors
+    return scipy.sparse.csr_array((values, (np.arange(len(rows)), rows)), shape=(len(rows), size))
+
+
+class _Graph:
+    def __init__(self, network: Network, relu: bool) -> None:
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: list[onnx.TensorProto] = []
+        self._relu, self._prefix, self._size_of = relu, "input", {"input": network.input_size}
+        limit = network.input_limit
+        first = _tensor("input", network.input_size)
+        values = [self._clip(first, -limit, limit, keep_small=True)]
+        for number, layer in enumerate(network.layers, 1):
+            self._prefix = f"layer{number}"
+            total = _Affine({}, layer.bias)
+            for source, weight in layer.weights.items():
+                total += values[source].mapped(scipy.sparse.csr_array(weight))
+            values.append(self._layer(total, layer))
+        self._prefix = "output"
+        result = self._compute(values[-1])
+        if result != self.nodes[-1].output[0]:
+            self._node("Gemm", result, self._constant(np.eye(network.output_size)), self._constant(np.zeros(network.output_size)), transB=1)
+        self.nodes[-1].output[0] = "u"
+
+    def _constant(self, values: Array | float) -> str:
+        name = f"{self._prefix}_constant{len(self.constants)}"
+        self.constants.append(numpy_helper.from_array(np.asarray(values, dtype=np.float32), name))
+        return name
+
+    def _node(self, operator: str, *inputs: str, **attributes: int) -> str:
+        name = f"{self._prefix}_{operator.lower()}{len(self.nodes)}"
+        self.nodes.append(helper.make_node(operator, inputs, [f"{name}_out"], name, **attributes))  # type: ignore[arg-type]
+        return f"{name}_out"
+
+    def _compute(self, value: _Affine) -> str:
+        """Emit the nodes for a value. Zero blocks are skipped, and the bias rides on the first Gemm."""
+        size = len(value.bias)
+        terms = {name: weight for name, weight in value.terms.items() if weight.count_nonzero()}
+        terms = terms or {"input": scipy.sparse.csr_array((size, self._size_of["input"]))}
+        total, bias = "", value.bias
+        for name, weight in terms.items():
+            diagonal = diagonal_of(weight)
+            if diagonal is None or (diagonal != 1).any() or bias.any():
+                name = self._node("Gemm", name, self._constant(dense(weight)), self._constant(bias), transB=1)
+            total, bias = self._node("Add", total, name) if total else name, np.zeros(size)
+        return total
+
+    def _clip(self, value: _Affine, low: float, high: float, keep_small: bool = False) -> _Affine:
+        size = len(value.bias)
+        if not self._relu:
+            limits = [self._constant(np.clip(limit, -3.4e38, 3.4e38)) for limit in (low, high)]
+            return _tensor(self._node("Clip", self._compute(value), *limits), size)
+        if keep_small:
+            # In Relu form a far limit would cost small inputs all their digits, so the input goes unclipped.
+            return value
+        # high - relu(high - low - relu(s - low)) cannot leave the limits, whatever the rounding.
+        eye = scipy.sparse.eye_array(size, format="csr")
+        above = _tensor(self._node("Relu", self._compute(value.mapped(eye, -low))), size)
+        if np.isinf(high):
+            return above.mapped(eye, low)
+        return _tensor(self._node("Relu", self._compute(above.mapped(-eye, high - low))), size).mapped(-eye, high)
+
+    def _layer(self, total: _Affine, layer: Layer) -> _Affine:
+        """Clip takes scalar limits, so neurons are grouped by kind of limit and scaled to common ones."""
+        result = _Affine({}, np.where(layer.lower == layer.upper, layer.lower, 0.0))
+        for rows, centre, scale, low, high in _groups(layer, exact=not self._relu):
+            part = total.mapped(_select(rows, layer.size, 1 / scale), -centre / scale)
+            part = _tensor(self._compute(part), len(rows)) if np.isinf([low, high]).all() else self._clip(part, low, high)
+            spread = _select(rows, layer.size).T.tocsr()
+            result += part.mapped(spread @ scipy.sparse.diags_array(scale), spread @ centre)
+        return result
+
+
+def _groups(layer: Layer, exact: bool) -> Iterator[tuple[Indices, Array, Array, float, float]]:
+    """Each group's neurons are centre + scale * clip(., low, high)."""
+    lower, upper = layer.lower, layer.upper
+    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
+    both = has_lower & has_upper & (lower < upper)
+    sparse = all(map(scipy.sparse.issparse, layer.weights.values())) or layer.size > 500
+    block = _SPARSE_BLOCK if sparse and layer.size > 4 * _SPARSE_BLOCK else layer.size
+    for start in range(0, layer.size, block):
+        here = np.arange(layer.size) // block == start // block
+        if len(rows := np.flatnonzero(here & ~has_lower & ~has_upper)):
+            yield rows, np.zeros(len(rows)), np.ones(len(rows)), -np.inf, np.inf
+        if len(rows := np.flatnonzero(here & (has_lower != has_upper))):
+            yield rows, np.where(has_lower, lower, upper)[rows], np.where(has_lower, 1.0, -1.0)[rows], 0.0, np.inf
+        if len(rows := np.flatnonzero(here & both)):
+            low, high = lower[rows], upper[rows]
+            if exact and np.ptp(low) == 0 and np.ptp(high) == 0:
+                yield rows, np.zeros(len(rows)), np.ones(len(rows)), low[0], high[0]
+                continue
+            half = (high - low) / 2
+            if layer.guard:
+                # Scaling back rounds, so a promised limit gives up a few units in the last place.
+                half = np.maximum(half - 4 * _EPSILON * np.maximum(np.abs(low), np.abs(high)), half / 2)
+            yield rows, (low + high) / 2, half, -1.0, 1.0
+
+
+def _model(job: Job, relu: bool) -> onnx.ModelProto:
+    network, problem = job.network, job.problem
+    built = _Graph(guarded_for_float32(network), relu)
+    ends = [
+        [helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["batch", size])]
+        for name, size in (("input", network.input_size), ("u", network.output_size))
+    ]
+    model = helper.make_model(
+        helper.make_graph(built.nodes, job.name, ends[0], ends[1], built.constants),
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+        ir_version=_IR_VERSION,
+        producer_name="htmpc",
+        producer_version=__version__,
+    )
+    metadata = {"input_names": problem.vector_names, "output_names": problem.inputs, "warnings": job.warnings}
+    limits = {
+        key: [value if np.isfinite(value) else None for value in getattr(problem, key).tolist()]
+        for key in ("domain_min", "domain_max", "u_min", "u_max", "du_min", "du_max")
+    }
+    entries = {key: json.dumps(value) for key, value in (metadata | limits).items()}
+    helper.set_model_props(model, {"name": problem.name, "sample_time": repr(problem.sample_time), **entries})
+    return model
+
+
+def render(job: Job, relu: bool = False) -> Rendered:
+    file = f"{job.stem}.onnx"
+    with np.errstate(over="ignore"):
+        model = _model(job, relu)
+    if model.ByteSize() > 1.9e9:
+        raise ExportError(f"{file} was not written: it would pass the 2 GB that one ONNX file can hold.")
+    onnx.checker.check_model(model, full_check=True)
+    content = model.SerializeToString()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = 1, 3
+    session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+    outputs = session.run(None, {"input": job.vectors.astype(np.float32)})[0]
+    check = job.check(file, "run in onnxruntime", job.vectors, outputs, FLOAT32_TOLERANCE)
+    next_steps = (
+        f"net = importNetworkFromONNX({quoted(file)}, 'InputDataFormats', 'BC');\n"
+        f"u = predict(net, zeros(1, {job.network.input_size}, 'single'))"
+    )
+    return Rendered({file: content}, [check], next_steps)
+
+
+def render_relu(job: Job) -> Rendered:
+    return render(job, relu=True)

@@ -1,0 +1,148 @@
+"""A folder for Simulink: the function, the .mat and ONNX files, and three scripts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from htmpc.exporters import m_file, mat_file, onnx_file
+from htmpc.exporters.common import FLOAT64_TOLERANCE, Check, Job, Rendered
+from htmpc.exporters.matlab_text import source_file
+
+_LOAD = ["folder = fileparts(mfilename('fullpath'));", "data = load(fullfile(folder, '{name}.mat'));"]
+
+
+def _self_check(job: Job) -> list[str]:
+    name, tolerance = job.name, f"{FLOAT64_TOLERANCE:g}"
+    return [
+        f"function passed = {name}_selfcheck()",
+        f"% Replays the stored test vectors and a closed loop through {name}.m, and prints PASS or FAIL.",
+        "% Differences are fractions of each input's range.",
+        "",
+        *(line.format(name=name) for line in _LOAD),
+        f"vectors = difference({name}(data.test_inputs), data.test_outputs, data);",
+        "stored = difference(htmpc_evaluate(data, data.test_inputs), data.test_outputs, data);",
+        "",
+        "n = size(data.A, 1);",
+        "in = data.loop_inputs(:, 1);",
+        "moves = zeros(size(data.loop_outputs));",
+        "for k = 1:size(moves, 2)",
+        f"    moves(:, k) = {name}(in);",
+        "    in(1:n) = data.A * in(1:n) + data.B * moves(:, k);",
+        *(["    in(n + data.n_references + 1:end) = moves(:, k);"] if job.problem.uses_previous_input else []),
+        "end",
+        "loop = difference(moves, data.loop_outputs, data);",
+        "",
+        f"fprintf('Test vectors, function: %.1e (limit {tolerance})\\n', vectors);",
+        f"fprintf('Test vectors, .mat file: %.1e (limit {tolerance})\\n', stored);",
+        "% Feedback can magnify rounding from step to step, so the loop has a wider limit.",
+        "fprintf('Closed loop: %.1e (limit 1e-07)\\n', loop);",
+        f"passed = vectors <= {tolerance} && stored <= {tolerance} && loop <= 1e-7;",
+        "if passed",
+        "    disp('PASS');",
+        "else",
+        "    disp('FAIL');",
+        "end",
+        "end",
+        "",
+        "function largest = difference(found, expected, data)",
+        "gaps = abs(found - expected) ./ data.error_scale;",
+        "gaps(isnan(gaps)) = Inf;",
+        "largest = max(gaps(:));",
+        "end",
+    ]
+
+
+def _load_onnx(job: Job) -> list[str]:
+    name = job.name
+    return [
+        f"function net = {name}_load_onnx()",
+        f"% Imports {name}.onnx, compares it with the test vectors, and saves it for the Predict block.",
+        "% Needs R2023b or later, with Deep Learning Toolbox and its ONNX add-on.",
+        "% The authors of htmpc have not run this script in MATLAB.",
+        "",
+        *(line.format(name=name) for line in _LOAD),
+        f"net = importNetworkFromONNX(fullfile(folder, '{name}.onnx'), 'InputDataFormats', 'BC');",
+        "moves = predict(net, dlarray(single(data.test_inputs), 'CB'));",
+        "moves = double(extractdata(moves));",
+        "if ~isequal(size(moves), size(data.test_outputs))",
+        "    moves = moves.';",
+        "end",
+        "gaps = abs(moves - data.test_outputs) ./ data.error_scale;",
+        "fprintf('Largest difference: %.1e of the input range (expect under 1e-4).\\n', max(gaps(:)));",
+        f"save(fullfile(folder, '{name}_net.mat'), 'net');",
+        f"disp('Point the Predict block at {name}_net.mat, and feed it one row of singles per sample.');",
+        "end",
+    ]
+
+
+def _build_model(job: Job) -> list[str]:
+    name, problem = job.name, job.problem
+    feeds = ["Plant", *["Reference"] * bool(problem.tracked), *["Previous input"] * problem.uses_previous_input]
+
+    def block(library: str, title: str, left: int, top: int, *settings: str) -> str:
+        options = "".join(f", ...\n    {setting}" for setting in settings)
+        position = f"[{left}, {top}, {left + (5 if library.endswith('Mux') else 90)}, {top + 60}]"
+        return f"add_block('simulink/{library}', [model, '/{title}'], ...\n    'Position', {position}{options});"
+
+    def line(source: str, target: str, port: int = 1) -> str:
+        return f"add_line(model, '{source}/1', '{target}/{port}', 'autorouting', 'on');"
+
+    lines = [
+        f"function model = {name}_build_model()",
+        "% Builds and opens a closed-loop Simulink model, with the controller in a MATLAB Function block.",
+        "% The model is not saved. The authors of htmpc have not run this script in MATLAB.",
+        "",
+        *(text.format(name=name) for text in _LOAD),
+        f"model = '{name}_loop';",
+        "if bdIsLoaded(model)",
+        "    error('The model %s is open already: close it first.', model);",
+        "end",
+        "n = size(data.A, 1);",
+        "m = size(data.B, 2);",
+        "start = data.loop_inputs(:, 1);",
+        "Ts = mat2str(data.Ts, 17);",
+        "load_system('simulink');",
+        "new_system(model);",
+        "set_param(model, 'SolverType', 'Fixed-step', 'Solver', 'FixedStepDiscrete', ...",
+        "    'FixedStep', Ts, 'StopTime', mat2str(100 * data.Ts, 17));",
+        "",
+        block("Signal Routing/Mux", "Input vector", 220, 100, f"'Inputs', '{len(feeds)}'"),
+        block("User-Defined Functions/MATLAB Function", "Controller", 280, 100),
+        "chart = find(sfroot, '-isa', 'Stateflow.EMChart', 'Path', [model, '/Controller']);",
+        f"chart.Script = fileread(fullfile(folder, '{name}.m'));",
+        block(
+            "Discrete/Discrete State-Space",
+            "Plant",
+            460,
+            100,
+            "'A', mat2str(data.A, 17), 'B', mat2str(data.B, 17)",
+            "'C', mat2str(eye(n)), 'D', mat2str(zeros(n, m))",
+            "'InitialCondition', mat2str(start(1:n), 17), 'SampleTime', Ts",
+        ),
+        block("Math Operations/Gain", "C", 620, 200, "'Gain', mat2str(data.C, 17), 'Multiplication', 'Matrix(K*u)'"),
+        block("Sinks/Scope", "States", 780, 100),
+        block("Sinks/Scope", "Outputs", 780, 200),
+        block("Sinks/Scope", "Inputs", 460, 10),
+    ]
+    if problem.tracked:
+        value = "'Value', mat2str(start(n + 1:n + data.n_references), 17), 'SampleTime', Ts"
+        lines.append(block("Sources/Constant", "Reference", 40, 100, value))
+    if problem.uses_previous_input:
+        value = "'InitialCondition', mat2str(start(end - m + 1:end), 17), 'SampleTime', Ts"
+        lines += [block("Discrete/Unit Delay", "Previous input", 40, 200, value), line("Controller", "Previous input")]
+    lines += ["", *(line(source, "Input vector", port) for port, source in enumerate(feeds, 1))]
+    links = ["Input vector>Controller", "Controller>Plant", "Controller>Inputs", "Plant>States", "Plant>C", "C>Outputs"]
+    lines += [line(link.split(">")[0], link.split(">")[1]) for link in links]
+    return [*lines, "open_system(model);", "end"]
+
+
+def render(job: Job) -> Rendered:
+    job = replace(job, stem=job.name)
+    result = Rendered(next_steps=f"{job.name}_selfcheck;\nmodel = {job.name}_build_model;\nsim(model);")
+    for part in (m_file.render(job), mat_file.render(job), onnx_file.render(job)):
+        result.files |= part.files
+        result.checks += part.checks
+    for suffix, script in (("selfcheck", _self_check), ("build_model", _build_model), ("load_onnx", _load_onnx)):
+        result.files[f"{job.name}_{suffix}.m"] = source_file(script(job))
+    result.checks.append(Check(f"{job.name}_build_model.m, {job.name}_load_onnx.m", "not run, as they need MATLAB"))
+    return result

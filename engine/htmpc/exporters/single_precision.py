@@ -1,0 +1,37 @@
+"""Limits rounded inward, so that float32 arithmetic cannot step over them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from htmpc.arrays import Array, magnitude
+from htmpc.networks.model import Layer, Network
+
+_EPSILON = float(np.finfo(np.float32).eps)
+
+
+def round_inward(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The widest float32 interval inside each interval, or the nearest point if none fits."""
+    with np.errstate(over="ignore"):
+        low, high = lower.astype(np.float32), upper.astype(np.float32)
+    inner_low = np.where(low < lower, np.nextafter(low, np.float32(np.inf)), low)
+    inner_high = np.where(high > upper, np.nextafter(high, np.float32(-np.inf)), high)
+    fits = inner_low <= inner_high
+    return np.where(fits, inner_low, low).astype(float), np.where(fits, inner_high, low).astype(float)
+
+
+def guarded_for_float32(network: Network) -> Network:
+    """Rate limits also give up the rounding error of adding u_prev back."""
+    layers = list(network.layers)
+    last = layers[-1]
+    size = magnitude(last.lower, last.upper)
+    if network.problem is not None and network.problem.uses_previous_input:
+        size = network.problem.split(network.problem.domain_scale)[2]
+    for index, layer in enumerate(layers):
+        lower, upper = layer.lower, layer.upper
+        if layer.guard and layer is not last:
+            margin = 8 * _EPSILON * (size if layer.size == last.size else size.max())
+            lower, upper = np.minimum(lower + margin, 0), np.maximum(upper - margin, 0)
+        if layer.guard:
+            layers[index] = Layer.of(layer.weights, layer.bias, *round_inward(lower, upper), guard=True)
+    return network.with_layers(layers)

@@ -1,0 +1,258 @@
+"""The search for the network with the fewest operations that meets a tolerance."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from htmpc.errors import BudgetExceeded, SolverError
+from htmpc.exact.budget import Budget
+from htmpc.exact.compiler import exact_network
+from htmpc.limits import MAX_PARAMETERS
+from htmpc.networks.model import Network
+from htmpc.progress import Progress
+from htmpc.results import Checkpoint, Snapshot, Trial
+from htmpc.training.anchoring import width_range
+from htmpc.training.assessment import CostYardstick
+from htmpc.training.loop import Trainer
+from htmpc.training.settings import DEFAULT_TOLERANCE, network_name
+from htmpc.training.workshop import Workshop
+
+STAGE = "Searching for the cheapest network"
+
+_MARGIN = 0.85
+"""Validation must beat the tolerance by this much, since the final test searches anew."""
+
+_CYCLES = ((800, math.inf), (2500, 5.0), (6000, 2.0), (12_000, 1.3))
+"""A cycle's steps, and how many times the goal the error may be for that cycle to be worth running."""
+
+_GROWTH = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_DEPTHS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)
+_SHRINK_EFFORT = 3
+_WORTH_TRYING_EXACT = 1000
+_EXACT_DIMENSIONS = 6
+
+
+@dataclass
+class Candidate:
+    architecture: str
+    layers: int
+    width: int
+    network: Network
+    error: float
+    trainer: Trainer | None = None
+    facts: dict[str, float] = field(default_factory=dict)
+    passed: bool = False
+    cycles: int = 0
+
+    @property
+    def name(self) -> str:
+        return network_name(self.architecture, self.layers, self.width)
+
+    @property
+    def history(self) -> tuple[Checkpoint, ...]:
+        return tuple(self.trainer.history) if self.trainer else ()
+
+
+class AutoSearch:
+    """Grows an anchored network until one passes, and then tries cheaper shapes near the best.
+
+    The path depends on errors and step counts, so it repeats unless the time limit cuts it short.
+    """
+
+    def __init__(self, workshop: Workshop, tolerance: float, seconds: float, seed: int, progress: Progress) -> None:
+        self._workshop, self._problem = workshop, workshop.problem
+        self._tolerance, self._goal = tolerance, _MARGIN * tolerance
+        self._seconds, self._started = seconds, time.monotonic()
+        self._deadline = self._started + 0.88 * seconds
+        self._outer = progress
+        self._progress = Progress(should_cancel=lambda: progress.cancelled or time.monotonic() > self._deadline)
+        self._yardstick = CostYardstick(self._problem, np.random.default_rng([seed, 6]), progress)
+        self._least_width, self._most_width = width_range(self._problem)
+        self._candidates: dict[tuple[int, int], Candidate] = {}
+        self.out_of_time = False
+
+    @property
+    def trials(self) -> tuple[Trial, ...]:
+        return tuple(
+            Trial(c.architecture, c.layers, c.width, c.network.multiply_adds, c.error, c.passed)
+            for c in self._candidates.values()
+        )
+
+    @property
+    def best(self) -> Candidate:
+        """The cheapest that passed, or else the most accurate."""
+        return min(
+            self._candidates.values(), key=lambda c: (0, c.network.multiply_adds) if c.passed else (1, c.error)
+        )
+
+    def run(self) -> None:
+        if not self._try(1, self._least_width, train=False):
+            self._grow()
+            self._try_exact()
+            self._shrink() if self.best.passed else self._polish()
+        self.out_of_time = self._progress.cancelled
+
+    def overrule(self, candidate: Candidate, error: float, worst_vector: tuple[float, ...]) -> bool:
+        """The final test failed this candidate. Use the time held back to mend it or find another."""
+        self._deadline = self._started + self._seconds
+        if self._progress.cancelled and sum(c.passed for c in self._candidates.values()) < 2:
+            return False
+        validation = self._workshop.validation
+        worst = validation.judge.label(np.array([worst_vector]), Progress())
+        validation.found = worst + validation.found
+        self._workshop.learn_from(worst)
+        candidate.passed, candidate.error = False, error
+        if candidate.trainer is not None:
+            candidate.trainer.rank()
+            self._cycle(candidate, _CYCLES[1][0])
+        if not self.best.passed:
+            self._grow()
+        return True
+
+    def _diagonal(self, layers: int) -> tuple[int, int]:
+        """A shape that looks one step further ahead for each layer."""
+        per_step = max(self._most_width / self._problem.horizon, self._least_width)
+        return layers, min(round(per_step * (layers + 2)), self._most_width)
+
+    def _work(self, layers: int, width: int) -> int:
+        """Multiply-adds, near enough to compare shapes before they are built."""
+        n, m = self._problem.vector_size, self._problem.n_inputs
+        if layers == 2:
+            return width * n + m * (width + n)
+        return (2 * layers - 5) * width**2 + (layers - 1) * width * (n + 1) + 2 * m * width
+
+    def _worth_building(self, shape: tuple[int, int]) -> bool:
+        ceiling = 0.9 * self.best.network.multiply_adds if self.best.passed else MAX_PARAMETERS
+        return not self._progress.cancelled and self._work(*shape) < ceiling
+
+    def _grow(self) -> None:
+        # Untrained networks cost little to try, and one that passes is an answer to fall back on.
+        soon = time.monotonic() + self._seconds / 5
+        for shape in map(self._diagonal, _GROWTH[2::2]):
+            if not self._worth_building(shape) or time.monotonic() > soon or self._try(*shape, train=False):
+                break
+            if shape[0] >= 16 and self._candidates[shape].error > 20 * self._goal and self._tolerance >= 1e-3:
+                break
+        errors: list[float] = []
+        for shape in map(self._diagonal, _GROWTH):
+            if not self._worth_building(shape) or self._try(*shape, eager=False):
+                return
+            errors.append(self._candidates[shape].error)
+            if len(errors) > 5 and min(errors[-2:]) > min(errors[:-2]):
+                return
+
+    def _shrink(self) -> None:
+        def effort() -> int:
+            return sum(c.trainer.steps for c in self._candidates.values() if c.trainer)
+
+        allowance = _SHRINK_EFFORT * max(effort(), _CYCLES[0][0])
+        allowance *= 1 if self.best.network.multiply_adds < 200 else 4
+        widths = {min(round(self._least_width * 1.25**power), self._most_width) for power in range(40)}
+        shapes = [(layers, width) for layers in _DEPTHS for width in sorted(widths)]
+        done: set[tuple[int, int]] = set()
+        while effort() < allowance:
+            failed = [shape for shape in done if not self._candidates[shape].passed]
+            failed += [shape for shape, c in self._candidates.items() if c.cycles and c.error > 5 * self._goal]
+            open_ = [
+                shape
+                for shape in shapes
+                if shape not in done
+                and self._worth_building(shape)
+                and not any(shape[0] <= layers and shape[1] <= width for layers, width in failed)
+            ]
+            shape = min(open_, key=self._remoteness(), default=None)
+            if shape is None or self._remoteness()(shape) > 1.2:
+                return
+            done.add(shape)
+            self._try(*shape)
+
+    def _remoteness(self) -> Callable[[tuple[int, int]], float]:
+        """How far a shape is from the ideal next try: two thirds of the best's work, and about as deep."""
+        best = self.best
+        depth = best.layers if best.trainer else 6
+
+        def distance(shape: tuple[int, int]) -> float:
+            work = abs(math.log(self._work(*shape) / (0.65 * best.network.multiply_adds)))
+            return work + 1.5 * abs(math.log(shape[0] / depth))
+
+        return distance
+
+    def _polish(self) -> None:
+        """Nothing passed: give the time that is left to the most accurate network."""
+        for steps in (2500, 6000, 12_000, 12_000, 24_000):
+            candidate = min(self._candidates.values(), key=lambda c: c.error if c.layers > 1 else math.inf)
+            if self._progress.cancelled or candidate.layers < 2 or self._cycle(candidate, steps):
+                break
+        if self.best.passed:
+            self._shrink()
+
+    def _try_exact(self) -> None:
+        best = self.best
+        cheap_enough = best.passed and best.network.multiply_adds < _WORTH_TRYING_EXACT
+        if cheap_enough or self._problem.vector_size > _EXACT_DIMENSIONS or self._progress.cancelled:
+            return
+        self._announce("Exact")
+        # The exact network needs a few operations for each region, so many regions cannot win.
+        regions = best.network.multiply_adds if best.passed else 20_000
+        with contextlib.suppress(BudgetExceeded, SolverError):
+            budget = Budget(regions, min(self._seconds / 4, max(self._deadline - time.monotonic(), 0.01)), 700)
+            network, facts = exact_network(self._problem, budget, self._outer)
+            error = self._workshop.validation.errors(network)[1]
+            self._candidates[0, 0] = Candidate("exact", 0, 0, network, error, None, facts, error <= self._tolerance)
+
+    def _try(self, layers: int, width: int, *, train: bool = True, eager: bool = True) -> bool:
+        """Train a shape for as long as that looks worthwhile. A larger one is the quicker way unless `eager`."""
+        if (layers, width) not in self._candidates:
+            self._announce(network_name("anchored", layers, width))
+            trainer = self._workshop.trainer("anchored", layers, width)
+            trainer.challenge(self._progress)
+            self._candidates[layers, width] = Candidate("anchored", layers, width, trainer.network, trainer.error, trainer)
+            self._judge(self._candidates[layers, width])
+        candidate = self._candidates[layers, width]
+        before = math.inf
+        for steps, promising in _CYCLES[candidate.cycles : len(_CYCLES) if eager else 2] if train else ():
+            stalled = candidate.error > 0.85 * before and candidate.cycles > 1
+            if candidate.passed or stalled or candidate.error > promising * self._goal or self._progress.cancelled:
+                break
+            before = candidate.error
+            self._cycle(candidate, steps)
+        return candidate.passed
+
+    def _cycle(self, candidate: Candidate, steps: int) -> bool:
+        trainer = candidate.trainer
+        assert trainer is not None
+
+        def show() -> None:
+            self._announce(candidate.name, Snapshot(candidate.name, trainer.network, candidate.history, self.trials))
+
+        trainer.cycle(steps, self._progress, show)
+        candidate.cycles += 1
+        self._judge(candidate)
+        return candidate.passed
+
+    def _judge(self, candidate: Candidate) -> None:
+        """To pass is to meet the goal under a thorough search, and to cost little more in closed loop."""
+        trainer = candidate.trainer
+        assert trainer is not None
+        if trainer.error <= self._goal:
+            self._workshop.audit(trainer, self._progress)
+        if self._progress.cancelled and candidate.cycles:
+            # Weights that no search has challenged look better than they are, so they do not count.
+            return
+        candidate.network, candidate.error = trainer.network, trainer.error
+        if trainer.error <= self._goal and not self._progress.cancelled:
+            worst_cost = self._yardstick.relative_costs(trainer.network)[1]
+            candidate.passed = worst_cost is None or worst_cost <= 1 + max(self._goal, _MARGIN * DEFAULT_TOLERANCE) / 2
+        self._announce(candidate.name, Snapshot(candidate.name, candidate.network, candidate.history, self.trials))
+
+    def _announce(self, name: str, snapshot: Snapshot | None = None) -> None:
+        message = f"trying {name}"
+        if self._candidates and self.best.passed:
+            message += f"; {self.best.name} passes"
+        self._outer.report(STAGE, min((time.monotonic() - self._started) / self._seconds, 1), message, snapshot)
