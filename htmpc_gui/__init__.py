@@ -1,0 +1,1 @@
+"""The htmpc desktop app."""

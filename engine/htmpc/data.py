@@ -132,9 +132,7 @@ class Dataset:
         return tuple(found)
 
 
-def generate_data(
-    problem: Problem, recipe: Recipe | str = "default", *, progress: Progress | None = None
-) -> Dataset:
+def generate_data(problem: Problem, recipe: Recipe | str = "default", *, progress: Progress | None = None) -> Dataset:
     """Sample and label input vectors. The same problem and recipe give the same data."""
     recipe = Recipe.named(recipe) if isinstance(recipe, str) else recipe
     progress = progress or Progress()

@@ -42,8 +42,6 @@ class Progress:
         if self.cancelled:
             raise Cancelled
 
-    def report(
-        self, stage: str, fraction: float | None = None, message: str = "", partial: object = None
-    ) -> None:
+    def report(self, stage: str, fraction: float | None = None, message: str = "", partial: object = None) -> None:
         if self._on_update is not None:
             self._on_update(Update(stage, fraction, message, partial))

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from htmpc.errors import InputError
 from htmpc.networks.model import Network
 from htmpc.problems.definition import Problem
-from htmpc.training.settings import TrainingSettings
+from htmpc.training.settings import TrainingSettings, network_name
 
 if TYPE_CHECKING:
     from htmpc.certificates.records import Certificate
@@ -59,6 +59,10 @@ class Trial:
     error: float
     passed: bool
 
+    @property
+    def name(self) -> str:
+        return network_name(self.architecture, self.layers, self.width)
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -75,6 +79,7 @@ class Result:
     """What `train` returns. `stopped` means that a cancel or a time limit cut the work short.
 
     `tolerance` and `trials` are set by `auto`, and `facts` holds the sizes of an exact network.
+    `request` holds the plain arguments of the call, which with `settings` and `recipe` repeat it.
     """
 
     name: str
@@ -92,6 +97,7 @@ class Result:
     trials: tuple[Trial, ...] = ()
     facts: dict[str, float] = field(default_factory=dict)
     certificate: Certificate | None = None
+    request: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         # A certificate speaks of one set of weights and one problem, and of no other.

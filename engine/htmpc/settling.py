@@ -26,7 +26,7 @@ def fates(
     problem: Problem, controller: Controller, starts: Array, steps: int, progress: Progress | None = None
 ) -> tuple[Mask, Mask]:
     """Which starts settle within `steps`, and which run away. The rest are still under way."""
-    settled, lost = np.zeros(len(starts), dtype=bool), ~np.isfinite(starts).all(axis=1)
+    settled, lost = np.zeros(len(starts), dtype=bool), ~np.isfinite(starts.sum(axis=1))
     vectors = starts.copy()
     far = np.maximum(np.abs(starts / problem.domain_scale).max(axis=1), 1)
     for _ in range(0, steps, _LEG):

@@ -212,6 +212,7 @@ def compare(
     """`simulate` the true MPC, under the name "MPC", and each controller with the same random numbers."""
     if TRUE_MPC in controllers:
         raise InputError(f"The name {TRUE_MPC!r} is taken by the true MPC.")
+    everyone: dict[str, Controller] = {TRUE_MPC: ExactMPC(problem), **controllers}
     runs = {
         name: simulate(
             problem,
@@ -225,12 +226,24 @@ def compare(
             seed=seed,
             progress=progress,
         )
-        for name, controller in {TRUE_MPC: ExactMPC(problem), **controllers}.items()
+        for name, controller in everyone.items()
     }
     best = runs[TRUE_MPC]
     if best.diverged or best.cost == 0:
         return runs
     return {name: replace(run, relative_cost=run.cost / best.cost) for name, run in runs.items()}
+
+
+def example_start(problem: Problem) -> Array:
+    """A state well out in the domain from which the true MPC does not run away."""
+    rest = problem.set_point()
+    corner = np.where(np.arange(problem.vector_size) % 4 < 2, problem.domain_max, problem.domain_min)
+    starts = np.tile(np.clip(rest, problem.domain_min, problem.domain_max), (4, 1))
+    n = problem.n_states
+    starts[:, :n] += np.outer([0.6, 0.4, 0.2, 0.05], (corner - starts[0])[:n])
+    distance = roll_out(problem, ExactMPC(problem), starts, 60).distance
+    calm = np.flatnonzero(distance[-1] < distance[0])
+    return starts[calm[0] if len(calm) else -1, :n]
 
 
 def start_vector(problem: Problem, x0: ArrayLike, u_prev: ArrayLike | None = None) -> Array:

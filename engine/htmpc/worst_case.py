@@ -13,6 +13,7 @@ from htmpc.progress import Progress
 from htmpc.qp.solver import ExactMPC, affordable
 
 _LABEL_CHUNK = 1000
+_FRESH_CHUNK = 3000
 _ROUNDS = 4
 _GENERATIONS_PER_ROUND = 10
 
@@ -51,11 +52,17 @@ class Judge:
                 break
         return Labelled(vectors, moves)[np.isfinite(moves[:, 0])]
 
-    def fresh(self, count: int, progress: Progress) -> Labelled:
-        """New states, of which two thirds are uniform."""
-        half = affordable(self.problem, count) // 3
-        uniform = sampling.uniform(self.problem, half, self.random)
-        return self.label(np.vstack([sampling.covering(self.problem, 2 * half, self.random), uniform]), progress)
+    def fresh(self, controller: Controller, count: int, progress: Progress) -> Labelled:
+        """New states: all over the domain, and where the controller is between its limits."""
+        problem, parts = self.problem, []
+        total = affordable(problem, count)
+        for start in range(0, total, _FRESH_CHUNK):
+            size = min(_FRESH_CHUNK, total - start)
+            between = sampling.transitions(problem, controller, size // 3 + 1, self.random)
+            parts += [between, sampling.covering(problem, size - len(between), self.random)]
+            if progress.cancelled:
+                break
+        return self.label(np.vstack(parts), progress)
 
     def errors(self, controller: Controller, states: Labelled) -> Array:
         return (np.abs(controller(states.vectors) - states.moves) / self.error_scale).max(axis=1)

@@ -65,7 +65,9 @@ class _Certifier:
         progress.report("Lipschitz constant", 0.0)
         fast = fast_lipschitz_bound(network)
         lower, witness = steepest_pair(network, problem, self._random, self._stop_after(0.1))
-        bracket = LipschitzBracket(lower, fast, witness, "layer-wise, fast", "all inputs", fast, product_of_norms(network))
+        bracket = LipschitzBracket(
+            lower, fast, witness, "layer-wise, fast", "all inputs", fast, product_of_norms(network)
+        )
         self._certificate = Certificate(network.fingerprint, bracket)
 
     def run(self) -> None:
@@ -125,7 +127,7 @@ class _Certifier:
         problem, network = self._problem, self._network
         self._judge = judge = Judge(problem, np.ones(problem.n_inputs), self._random)
         hurry = Progress(should_cancel=self._stop_after(0.15))
-        states = judge.fresh(60_000, hurry)
+        states = judge.fresh(network, 60_000, hurry)
         if len(states) == 0:
             return
         stated = problem.u_max - problem.u_min
@@ -136,7 +138,9 @@ class _Certifier:
         worst = judge.search(network, states, 60_000, Progress(should_cancel=self._stop_after(0.15)))[:1]
         lower = float(judge.errors(network, worst)[0])
         last = network.layers[-1]
-        bounded = np.isfinite(stated).all() and (last.lower >= problem.u_min).all() and (last.upper <= problem.u_max).all()
+        bounded = (
+            np.isfinite(stated).all() and (last.lower >= problem.u_min).all() and (last.upper <= problem.u_max).all()
+        )
         method = "both moves are within the input bounds" if bounded else "not proved"
         self._update("Worst error", error=ErrorBracket(lower, 1.0 if bounded else None, worst.vectors[0], method))
 

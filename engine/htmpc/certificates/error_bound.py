@@ -39,7 +39,9 @@ class _Cell:
 class ErrorProver:
     def __init__(self, network: Network, law: ExplicitLaw, error_scale: Array, found: float, lipschitz: float) -> None:
         self._law, self._scale = law, error_scale
-        self._layers = [(layer, [(s, for_speed(w)) for s, w in layer.weights.items()], layer.clips) for layer in network.layers]
+        self._layers = [
+            (layer, [(s, for_speed(w)) for s, w in layer.weights.items()], layer.clips) for layer in network.layers
+        ]
         self.found, self.witness = found, np.zeros(0)
         """The largest error seen at a vertex, if that beats what was found before, and where."""
         # Regions may miss slivers, in which the error can grow by at most slope times thickness.
@@ -120,7 +122,9 @@ class ErrorProver:
         if kinks:
             influence = np.abs(total[worst, count:])
             return float(errors[worst]), max(kinks, key=lambda kink: influence[kink[0]])[1]
-        return float(errors[worst]), _kink(level[worst], least[worst], most[worst], layer.lower[worst], layer.upper[worst])
+        return float(errors[worst]), _kink(
+            level[worst], least[worst], most[worst], layer.lower[worst], layer.upper[worst]
+        )
 
 
 def _kink(level: Array, least: float, most: float, lower: float, upper: float) -> Array | None:

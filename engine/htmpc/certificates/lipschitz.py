@@ -117,7 +117,9 @@ def product_of_norms(network: Network) -> float:
             continue
         carried = [source for source in live if last_use.get(source, 0) > number]
         blocks = [[weights.get(s, scipy.sparse.csr_array((layer.size, network.sizes[s]))) for s in sources]]
-        blocks += [[scipy.sparse.eye_array(network.sizes[c], network.sizes[s]) * (c == s) for s in sources] for c in carried]
+        blocks += [
+            [scipy.sparse.eye_array(network.sizes[c], network.sizes[s]) * (c == s) for s in sources] for c in carried
+        ]
         product *= _spectral_norm(scipy.sparse.block_array([list(map(scipy.sparse.csr_array, row)) for row in blocks]))
         live = [*carried, number]
     return product

@@ -12,6 +12,7 @@ from htmpc.certificates.slope_bounds import fast_lipschitz_bound
 from htmpc.errors import InputError
 from htmpc.limits import positive_number, random_seed, whole_number
 from htmpc.networks.model import Network
+from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.simulation import Run, roll_out
 
@@ -39,6 +40,11 @@ class NoiseBands:
     state_upper: Array
 
 
+def default_epsilon(problem: Problem) -> float:
+    """One percent of the smallest state's size in the domain."""
+    return 0.01 * float(problem.state_scale.min())
+
+
 def noise_bands(
     network: Network,
     run: Run,
@@ -58,7 +64,9 @@ def noise_bands(
     problem = network.problem_or_error("simulated with noise")
     epsilon = positive_number("epsilon", epsilon, or_zero=True)
     runs, progress = whole_number("runs", runs, 1, 10_000), progress or Progress()
-    bound = fast_lipschitz_bound(network) if lipschitz is None else positive_number("lipschitz", lipschitz, or_zero=True)
+    bound = (
+        fast_lipschitz_bound(network) if lipschitz is None else positive_number("lipschitz", lipschitz, or_zero=True)
+    )
     steps = int(np.isfinite(run.u).all(axis=1).sum())
     vectors = run.measured[:steps]
     if steps == 0 or vectors.shape[1] != network.input_size:

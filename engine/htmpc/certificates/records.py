@@ -25,6 +25,11 @@ class LipschitzBracket:
     fast_upper: float
     product_of_norms: float
 
+    @property
+    def global_upper(self) -> float:
+        """The best bound that holds over all inputs."""
+        return self.upper if self.over == "all inputs" else self.fast_upper
+
 
 @dataclass(frozen=True, eq=False)
 class ErrorBracket:
@@ -56,8 +61,21 @@ class AttractionRegion:
                 inside[start : start + 1000] |= (offsets[start : start + 1000] @ self.normals.T <= 1).all(axis=1)
         return inside
 
-    def boundary(self, directions: Array) -> Array:
-        """Where rays from the centre, one in each row, leave the region."""
+    def outline(self, first: int, second: int | None) -> Array:
+        """A closed curve around the region's cut through its centre, in two of its coordinates.
+
+        Without a second coordinate the interval is drawn as a thin box.
+        """
+        angles = np.linspace(0, 2 * np.pi, 361)
+        directions = np.zeros((len(angles), len(self.centre)))
+        directions[:, first] = np.cos(angles) / np.sqrt(self.shape[first, first])
+        if second is None or second == first:
+            low, high = self._boundary(directions[[180, 0]])[:, first]
+            return np.array([[low, -0.1], [high, -0.1], [high, 0.1], [low, 0.1], [low, -0.1]])
+        directions[:, second] = np.sin(angles) / np.sqrt(self.shape[second, second])
+        return self._boundary(directions)[:, [first, second]]
+
+    def _boundary(self, directions: Array) -> Array:
         gauge = np.sqrt(quadratic(directions, self.shape))
         if len(self.normals):
             gauge = np.minimum(gauge, (directions @ self.normals.T).max(axis=1))

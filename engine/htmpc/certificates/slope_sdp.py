@@ -142,7 +142,10 @@ def sdp_bounds(network: Network, deadline: float) -> Iterator[float]:
     while time.monotonic() < deadline:
         step, decrement = program.newton_step(point, weight)
         value, length = program.barrier(point, weight), 1.0
-        while length > 1e-6 and not program.barrier(point * (1 + length * step), weight) < value - 0.01 * length * decrement:
+        while (
+            length > 1e-6
+            and not program.barrier(point * (1 + length * step), weight) < value - 0.01 * length * decrement
+        ):
             length /= 2
         if length > 1e-6:
             point = point * (1 + length * step)

@@ -38,7 +38,9 @@ def stability(network: Network, problem: Problem, random: np.random.Generator, p
     region, note = _region(loop, problem)
     share = region.contains(sampling.uniform(problem, 5000, random)[:, loop.columns]).mean() if region else 0.0
     offset = (loop.vector - set_point)[: problem.n_states]
-    return Stability(loop.vector, offset, np.column_stack([poles.real, poles.imag]), region, note, float(share), *sampled)
+    return Stability(
+        loop.vector, offset, np.column_stack([poles.real, poles.imag]), region, note, float(share), *sampled
+    )
 
 
 def _region(loop: LocalLoop, problem: Problem) -> tuple[AttractionRegion | None, str]:

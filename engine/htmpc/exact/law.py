@@ -98,6 +98,25 @@ class ExplicitLaw:
             found[start : start + chunk] = np.maximum.reduceat(heights, firsts, axis=1).argmin(axis=1)
         return found.reshape(given.shape[:-1])
 
+    def slice_edges(self, through: ArrayLike, first: int, second: int) -> Array:
+        """The regions' outlines in the plane of two entries of the input vector, the others as in `through`.
+
+        Gives rows of two coordinates, with a row of NaN between outlines.
+        """
+        origin = np.array(input_vectors(through, self.problem.vector_names))
+        axes, cube = [first, second], self.cube
+        middle, half = cube.embedding[axes, -1], (self.problem.domain_max - self.problem.domain_min)[axes] / 2
+        origin[axes] = middle
+        basis = np.zeros((len(origin) + 1, 3))
+        basis[first, 0], basis[second, 1], basis[:, 2] = half[0], half[1] * (first != second), np.append(origin, 1)
+        square, outlines = Polytope.cube(2), [np.zeros((0, 2))]
+        for region in self.regions:
+            if (polygon := square.intersect(region.facets @ cube.projection @ basis)) is not None:
+                offsets = polygon.vertices - polygon.centre
+                corners = polygon.vertices[np.argsort(np.arctan2(offsets[:, 1], offsets[:, 0]))]
+                outlines.append(np.vstack([corners, corners[:1], [np.nan, np.nan]]) * half + middle)
+        return np.vstack(outlines)
+
     def __call__(self, vectors: ArrayLike) -> Array:
         far = 1e9 * self.problem.domain_scale
         given = np.clip(input_vectors(vectors, self.problem.vector_names), -far, far)

@@ -115,7 +115,7 @@ class _Builder:
     def terms(self) -> list[list[int]]:
         terms: list[list[int]] = []
         members = np.zeros((0, len(self._pieces)), dtype=bool)
-        done = []
+        done: list[_Cell] = []
         # Cells with few pieces under them come first: their terms suit many other cells.
         waiting = sorted(self._cells, key=lambda cell: -cell.under.sum())
         while waiting:

@@ -140,7 +140,10 @@ class _Explorer:
         inequalities = np.vstack([affine[upper], -affine[lower], (-active[held, None] * multipliers)[signed]])
         inequalities[: len(upper) + len(lower), -1] -= np.concatenate([qp.upper[upper], -qp.lower[lower]])
         switches = np.column_stack(
-            [np.concatenate([upper, lower, held[signed]]), np.repeat([1, -1, 0], [len(upper), len(lower), signed.sum()])]
+            [
+                np.concatenate([upper, lower, held[signed]]),
+                np.repeat([1, -1, 0], [len(upper), len(lower), signed.sum()]),
+            ]
         )
         slopes = np.linalg.norm(inequalities[:, :-1], axis=1)
         flat = slopes <= noise * (1 + np.abs(self._unconstrained).max())

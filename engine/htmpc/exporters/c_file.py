@@ -89,6 +89,8 @@ def _source(job: Job, network: Network, program: CProgram) -> list[str]:
 def _self_test(job: Job, program: CProgram, tolerance: float) -> list[str]:
     name, real, guard, vectors = job.name, job.precision, job.name.upper(), job.stored_vectors
 
+    allowed = ", ".join(map(program.literal, tolerance * job.error_scale))
+
     def rows(values: np.ndarray) -> list[str]:
         return [f"    {{{', '.join(map(program.literal, row))}}}," for row in values]
 
@@ -98,7 +100,7 @@ def _self_test(job: Job, program: CProgram, tolerance: float) -> list[str]:
         "",
         *(f"static const {real} inputs[{len(vectors)}][{guard}_INPUTS] = {{", *rows(vectors), "};"),
         *(f"static const {real} expected[{len(vectors)}][{guard}_OUTPUTS] = {{", *rows(job.network(vectors)), "};"),
-        f"static const {real} allowed[{guard}_OUTPUTS] = {{{', '.join(map(program.literal, tolerance * job.error_scale))}}};",
+        f"static const {real} allowed[{guard}_OUTPUTS] = {{{allowed}}};",
         "",
         "/* Returns the number of wrong outputs. */",
         f"int {name}_selftest(void);",
@@ -138,7 +140,11 @@ int main(void) {{
 """
     vectors = job.vectors.astype(np.float32 if real == "float" else np.float64).tobytes()
     compiler = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
-    extra = {"htmpc-driver.c": driver.encode(), "htmpc-probe.c": b"int main(void) { return 0; }\n", "vectors.bin": vectors}
+    extra = {
+        "htmpc-driver.c": driver.encode(),
+        "htmpc-probe.c": b"int main(void) { return 0; }\n",
+        "vectors.bin": vectors,
+    }
     with scratch_folder(files | extra) as folder:
         program = str(folder / ("check.exe" if sys.platform == "win32" else "check"))
         # A compiler that cannot build an empty program says nothing about our code.

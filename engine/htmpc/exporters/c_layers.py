@@ -71,8 +71,14 @@ class CProgram:
             self._known[key] = name = f"w{len(self._known)}"
             items = list(map(str, array)) if kind else list(map(self.literal, array))
             rows = [", ".join(items[i : i + _NUMBERS_PER_LINE]) for i in range(0, len(items), _NUMBERS_PER_LINE)]
-            self.constants += [f"static const {key[0]} {name}[{len(array)}] = {{", *(f"    {row}," for row in rows), "};"]
-            self._constant_bytes += len(array) * ({"unsigned short": 2, "unsigned long": 4}[kind] if kind else self.bytes)
+            self.constants += [
+                f"static const {key[0]} {name}[{len(array)}] = {{",
+                *(f"    {row}," for row in rows),
+                "};",
+            ]
+            self._constant_bytes += len(array) * (
+                {"unsigned short": 2, "unsigned long": 4}[kind] if kind else self.bytes
+            )
         return self._known[key]
 
     def _entry(self, values: Array, size: int, index: str = "i") -> str:

@@ -35,7 +35,16 @@ def function_source(job: Job) -> bytes:
     ]
     for index, layer in enumerate(network.layers, 1):
         lines += ["", *_statements(f"h{index}", layer)]
-    lines += ["", f"u = h{len(network.layers)};", "for k = 1:size(u, 2)", "    if ~valid(k)", "        u(:, k) = safe(:, k);", "    end", "end", "end"]
+    lines += [
+        "",
+        f"u = h{len(network.layers)};",
+        "for k = 1:size(u, 2)",
+        "    if ~valid(k)",
+        "        u(:, k) = safe(:, k);",
+        "    end",
+        "end",
+        "end",
+    ]
     return source_file(lines)
 
 

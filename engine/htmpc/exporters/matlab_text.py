@@ -23,7 +23,9 @@ def matrix(values: ArrayLike, indent: str = "    ") -> str:
         chunks = ["; ".join(map(number, array[i : i + _PER_LINE])) for i in range(0, len(array), _PER_LINE)]
     else:
         chunks = [
-            f", ...\n{indent}    ".join(", ".join(map(number, row[i : i + _PER_LINE])) for i in range(0, len(row), _PER_LINE))
+            f", ...\n{indent}    ".join(
+                ", ".join(map(number, row[i : i + _PER_LINE])) for i in range(0, len(row), _PER_LINE)
+            )
             for row in rows
         ]
     return "[" + f"; ...\n{indent}".join(chunks) + "]"

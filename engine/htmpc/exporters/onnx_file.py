@@ -69,7 +69,13 @@ class _Graph:
         self._prefix = "output"
         result = self._compute(values[-1])
         if result != self.nodes[-1].output[0]:
-            self._node("Gemm", result, self._constant(np.eye(network.output_size)), self._constant(np.zeros(network.output_size)), transB=1)
+            self._node(
+                "Gemm",
+                result,
+                self._constant(np.eye(network.output_size)),
+                self._constant(np.zeros(network.output_size)),
+                transB=1,
+            )
         self.nodes[-1].output[0] = "u"
 
     def _constant(self, values: Array | float) -> str:
@@ -115,7 +121,9 @@ class _Graph:
         result = _Affine({}, np.where(layer.lower == layer.upper, layer.lower, 0.0))
         for rows, centre, scale, low, high in _groups(layer, exact=not self._relu):
             part = total.mapped(_select(rows, layer.size, 1 / scale), -centre / scale)
-            part = _tensor(self._compute(part), len(rows)) if np.isinf([low, high]).all() else self._clip(part, low, high)
+            part = (
+                _tensor(self._compute(part), len(rows)) if np.isinf([low, high]).all() else self._clip(part, low, high)
+            )
             spread = _select(rows, layer.size).T.tocsr()
             result += part.mapped(spread @ scipy.sparse.diags_array(scale), spread @ centre)
         return result

@@ -26,11 +26,17 @@ class Format:
 
 FORMATS = MappingProxyType(
     {
-        "onnx": Format("ONNX in Gemm, Clip and Add, for the Predict block and onnxruntime", ".onnx", "onnx_file:render"),
-        "onnx-relu": Format("ONNX in Gemm, Relu and Add, for tools that have no Clip", ".onnx", "onnx_file:render_relu"),
+        "onnx": Format(
+            "ONNX in Gemm, Clip and Add, for the Predict block and onnxruntime", ".onnx", "onnx_file:render"
+        ),
+        "onnx-relu": Format(
+            "ONNX in Gemm, Relu and Add, for tools that have no Clip", ".onnx", "onnx_file:render_relu"
+        ),
         "mat": Format("Weights, problem and test vectors, with an evaluator function", ".mat", "mat_file:render"),
         "m": Format("One MATLAB function that needs no toolbox", ".m", "m_file:render"),
-        "simulink": Format("The function, .mat and ONNX files, a model builder and a self-check", None, "simulink:render"),
+        "simulink": Format(
+            "The function, .mat and ONNX files, a model builder and a self-check", None, "simulink:render"
+        ),
         "c": Format("C99 for a microcontroller or the C Caller block, with a self-test", ".c", "c_file:render"),
     }
 )
@@ -74,7 +80,11 @@ def export(
 
 
 def prepare(
-    controller: Network | Result, folder: Path, formats: Sequence[str], name: str = "controller", precision: str = "float"
+    controller: Network | Result,
+    folder: Path,
+    formats: Sequence[str],
+    name: str = "controller",
+    precision: str = "float",
 ) -> tuple[list[ExportReport], dict[Path, bytes]]:
     """Render and check without writing, so that several formats can be written together or not at all."""
     require_choice("precision", precision, ("float", "double"))
@@ -86,14 +96,16 @@ def prepare(
     network = controller.network if isinstance(controller, Result) else controller
     notes = controller.warnings if isinstance(controller, Result) else ()
     job = Job(network, network.problem_or_error("exported"), _file_stem(name), precision, notes)
-    reports, files = [], {}
+    reports, files = [], dict[Path, bytes]()
     for format in formats:
         module, function = FORMATS[format].renderer.split(":")
         rendered: Rendered = getattr(importlib.import_module(f"htmpc.exporters.{module}"), function)(job)
         contents = {folder / file: content for file, content in rendered.files.items()}
         files |= contents
         reports.append(
-            ExportReport(format, tuple(contents), tuple(rendered.checks), job.warnings, rendered.next_steps, rendered.footprint)
+            ExportReport(
+                format, tuple(contents), tuple(rendered.checks), job.warnings, rendered.next_steps, rendered.footprint
+            )
         )
     return reports, files
 

@@ -25,7 +25,13 @@ def tool_output(command: Sequence[str], folder: Path, file: str | None = None) -
     """What the program printed, or None if it could not run. With `file`, a failure is that file's fault."""
     try:
         done = subprocess.run(
-            command, cwd=folder, capture_output=True, text=True, errors="replace", timeout=_TIME_LIMIT, stdin=subprocess.DEVNULL
+            command,
+            cwd=folder,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=_TIME_LIMIT,
+            stdin=subprocess.DEVNULL,
         )
     except (OSError, subprocess.TimeoutExpired):
         return None

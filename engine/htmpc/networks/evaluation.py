@@ -79,7 +79,7 @@ class BatchEvaluator:
         values = {0: columns}
         for number, (terms, bias, limits, finished) in enumerate(self._steps, 1):
             products = (values[s].copy() if weight is None else weight @ values[s] for s, weight in terms)
-            total = next(products) if terms else np.zeros((np.size(bias), columns.shape[1]))
+            total = next(products) if terms else np.zeros((0 if bias is None else len(bias), columns.shape[1]))
             for product in products:
                 total += product
             if bias is not None:

@@ -102,9 +102,7 @@ class Problem:
                 raise InputError(f"{field} must allow a change of zero, or the input can never rest.", field)
         if (self.x_min == self.x_max).all():
             raise InputError("x_min equals x_max, so the domain is a single point: widen it.", "x_max")
-        self.rate_limited: Mask = (np.isfinite(self.du_min) | np.isfinite(self.du_max)) & (
-            self.u_min < self.u_max
-        )
+        self.rate_limited: Mask = (np.isfinite(self.du_min) | np.isfinite(self.du_max)) & (self.u_min < self.u_max)
         self.output_limited: Mask = np.isfinite(self.y_min) | np.isfinite(self.y_max)
         has_rate_limit = np.isfinite(self.du_min).any() or np.isfinite(self.du_max).any()
         self.uses_previous_input = bool(self.R_rate.any() or has_rate_limit)
@@ -237,6 +235,12 @@ class Problem:
         merged = self.to_dict() | changes
         return Problem(**{key: value for key, value in merged.items() if value is not None})
 
+    def widened(self, factor: float) -> Problem:
+        """A copy whose state domain is stretched about its middle."""
+        middle, half = (self.x_min + self.x_max) / 2, (self.x_max - self.x_min) / 2
+        half = half * positive_number("The widening factor", factor)
+        return self.replace(x_min=middle - half, x_max=middle + half)
+
     @cached_property
     def fingerprint(self) -> str:
         """Equal for problems that differ only in names or in how the same numbers were written."""
@@ -268,7 +272,8 @@ class Problem:
     def contains(self, vectors: Array) -> Mask:
         """Whether each input vector is in the domain, to rounding."""
         slack = 1e-9 * self.domain_scale
-        return ((vectors >= self.domain_min - slack) & (vectors <= self.domain_max + slack)).all(axis=-1)
+        inside = (vectors >= self.domain_min - slack) & (vectors <= self.domain_max + slack)
+        return np.asarray(inside.all(axis=-1))
 
     def steady_state(self, reference: ArrayLike) -> tuple[Array, Array]:
         """(x_s, u_s) for one reference, or for one in each row."""

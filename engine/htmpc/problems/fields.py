@@ -67,9 +67,7 @@ def interval(
         ends.append(end)
     for label, low, high in zip(labels, *ends):
         if low > high:
-            raise InputError(
-                f"{prefix}_min is above {prefix}_max for {label!r} ({low:g} > {high:g}).", f"{prefix}_min"
-            )
+            raise InputError(f"{prefix}_min is above {prefix}_max for {label!r} ({low:g} > {high:g}).", f"{prefix}_min")
     return ends[0], ends[1]
 
 
@@ -82,8 +80,7 @@ def weight(field: str, value: Any, size: int, per: str) -> Array:
         array = np.diag(array.ravel())
     elif array.shape != (size, size):
         raise InputError(
-            f"{field} is {shape_text(array)} but must be a scalar, one entry per {per} ({size}), "
-            f"or {size} x {size}.",
+            f"{field} is {shape_text(array)} but must be a scalar, one entry per {per} ({size}), or {size} x {size}.",
             field,
         )
     # Judged with a unit diagonal, so that neither units nor overall scale matter.
@@ -135,9 +132,7 @@ def input_vectors(value: Any, labels: Sequence[str], field: str = "The input vec
     except (TypeError, ValueError):
         raise InputError(f"{field} must hold only numbers, in rows of equal length.", field) from None
     if array.ndim > 2 or array.shape[-1] != len(labels):
-        raise InputError(
-            f"{field} has {array.shape[-1]} entries but needs {len(labels)}: {', '.join(labels)}.", field
-        )
+        raise InputError(f"{field} has {array.shape[-1]} entries but needs {len(labels)}: {', '.join(labels)}.", field)
     if not np.isfinite(array).all():
         raise InputError(f"{field} must be finite.", field)
     return array

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from htmpc.arrays import Array, frozen, positive_or_one
+from htmpc.arrays import Array, frozen, positive_or_one, spectral_radius
 from htmpc.errors import InputError
 from htmpc.limits import MAX_INPUTS, MAX_OUTPUTS, MAX_STATES
 from htmpc.problems.fields import numbers, shape_text
@@ -53,28 +53,28 @@ def zero_order_hold(A: Array, B: Array, sample_time: float, state_scale: Array) 
     return frozen(held[:n, :n]), frozen(held[:n, n:])
 
 
-def require_stabilisable(A: Array, B: Array) -> None:
-    """Raise if a mode on or outside the unit circle is beyond the inputs' reach. Takes a scaled plant."""
-    n = len(A)
-    # A - I has the same reachable space as A, and keeps its digits when the sample time is short.
-    step = A - np.eye(n)
-    step = step / max(float(np.linalg.norm(step, 2)), 1e-300)
-    reached = np.zeros((n, 0))
-    fresh = B
-    while reached.shape[1] < n:
+def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
+    """An orthonormal basis of the span of B, AB, A^2 B and so on."""
+    step = A / max(float(np.linalg.norm(A, 2)), 1e-300)
+    reached, fresh = np.zeros((len(A), 0)), B
+    while reached.shape[1] < len(A):
         for _ in range(2):
             fresh = fresh - reached @ (reached.T @ fresh)
         directions, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
-        directions = directions[:, sizes > 1e-12]
-        if directions.shape[1] == 0:
-            rest = scipy.linalg.null_space(reached.T) if reached.size else np.eye(n)
-            worst = float(np.abs(np.linalg.eigvals(rest.T @ A @ rest)).max())
-            if worst >= 1 - 1e-12:
-                raise InputError(
-                    f"The plant (A, B) is not stabilisable: no input reaches a discrete pole of "
-                    f"magnitude {worst:.6g}.",
-                    "B",
-                )
-            return
-        reached = np.hstack([reached, directions])
-        fresh = step @ directions
+        if sizes[0] <= tolerance:
+            break
+        directions = directions[:, sizes > tolerance]
+        reached, fresh = np.hstack([reached, directions]), step @ directions
+    return reached
+
+
+def require_stabilisable(A: Array, B: Array) -> None:
+    """Raise if a mode on or outside the unit circle is beyond the inputs' reach. Takes a scaled plant."""
+    # A - I has the same reachable space as A, and keeps its digits when the sample time is short.
+    reached = reachable_basis(A - np.eye(len(A)), B, 1e-12)
+    rest = scipy.linalg.null_space(reached.T) if reached.size else np.eye(len(A))
+    worst = spectral_radius(rest.T @ A @ rest)
+    if worst >= 1 - 1e-12:
+        raise InputError(
+            f"The plant (A, B) is not stabilisable: no input reaches a discrete pole of magnitude {worst:.6g}.", "B"
+        )

@@ -10,6 +10,7 @@ from typing import Any
 
 from htmpc.errors import InputError, suggestion
 from htmpc.files import PathLike, read_text, write_file
+from htmpc.limits import MAX_NAME_LENGTH
 from htmpc.locations import resource_folder
 from htmpc.problems.definition import Problem
 
@@ -46,7 +47,7 @@ def load_problem(source: PathLike) -> Problem:
             document = tomllib.loads(text.replace("\u00a0", " ").replace("\u2212", "-").rstrip("\x1a"))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    return Problem(**({"name": path.stem} | _arguments(document)))
+    return Problem(**_arguments({"name": path.stem[:MAX_NAME_LENGTH]} | document))
 
 
 def _argument_name(table: str, key: str) -> str:

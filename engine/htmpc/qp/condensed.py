@@ -40,7 +40,8 @@ def condense(problem: Problem) -> CondensedQP:
     x, r, previous = (part.T for part in problem.split(np.eye(problem.vector_size)))
     x_s, u_s = problem.steady_state_gain[:n] @ r, problem.steady_state_gain[n:] @ r
     with np.errstate(over="ignore", invalid="ignore"):
-        response, free = np.zeros((N, n, N * m)), np.zeros((N, n, problem.vector_size))
+        response: Array = np.zeros((N, n, N * m))
+        free: Array = np.zeros((N, n, problem.vector_size))
         forced = np.zeros((n, N * m))
         for t in range(N):
             forced, x = problem.Ad @ forced, problem.Ad @ x

@@ -25,9 +25,7 @@ class GradientMPC:
     U / `scale`, chosen to give H a unit diagonal.
     """
 
-    def __init__(
-        self, problem: Problem, iterations: int, *, momentum: bool = True, precondition: bool = False
-    ) -> None:
+    def __init__(self, problem: Problem, iterations: int, *, momentum: bool = True, precondition: bool = False) -> None:
         require_projection(problem, "Gradient descent, which the unfolded networks unroll,")
         self.problem = problem
         self.iterations = whole_number("iterations", iterations, 0, 1_000_000)

@@ -53,9 +53,7 @@ def parametric_qp(problem: Problem) -> ParametricQP:
     moves, changes, outputs = [], [], []
     for t, (gain, root) in enumerate(problem.riccati_steps):
         deviation = gain @ state
-        deviation[:, size + t * m : size + (t + 1) * m] += scipy.linalg.solve_triangular(
-            root.T, np.eye(m), lower=False
-        )
+        deviation[:, size + t * m : size + (t + 1) * m] += scipy.linalg.solve_triangular(root.T, np.eye(m), lower=False)
         state = regulator.A @ state + regulator.B @ deviation
         moves.append(deviation * regulator.input_scale[:, None] + u_s)
         if rate.any():

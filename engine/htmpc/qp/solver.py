@@ -93,7 +93,7 @@ class ExactMPC:
     def _solve_chunk(self, points: Array) -> tuple[Array, Mask]:
         qp = self.qp
         rows = points @ qp.gain.T
-        active = ((rows < qp.lower) | (rows > qp.upper)).any(axis=1)
+        active = np.asarray(((rows < qp.lower) | (rows > qp.upper)).any(axis=1))
         moves = rows[:, : qp.n_moves] * self._move_scale
         open_ = np.flatnonzero(active)
         if len(open_) >= _LEAST_GRADIENT_BATCH and self._gradient is not None:

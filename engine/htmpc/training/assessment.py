@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from htmpc import sampling
+from htmpc.arrays import Array, spectral_radius
 from htmpc.data import Dataset
 from htmpc.networks.model import Network
 from htmpc.problems.definition import Problem
@@ -16,6 +17,7 @@ from htmpc.simulation import roll_out
 from htmpc.worst_case import Judge, Labelled
 
 _STARTS = 200
+_STARTS_IF_UNSTABLE = 1500
 _STEPS = 150
 FRESH_STATES = 120_000
 SEARCH_EVALUATIONS = 60_000
@@ -26,7 +28,9 @@ class CostYardstick:
 
     def __init__(self, problem: Problem, random: np.random.Generator, progress: Progress) -> None:
         mpc = ExactMPC(problem)
-        starts = sampling.uniform(problem, max(affordable(problem, _STARTS), 20), random)
+        # An unstable plant can be lost from a few starts alone, and it takes many to meet one.
+        count = _STARTS_IF_UNSTABLE if spectral_radius(problem.Ad) > 1 + 1e-6 else _STARTS
+        starts = sampling.uniform(problem, max(affordable(problem, count), 20), random)
         loops = roll_out(problem, mpc, starts, _STEPS, progress=progress)
         settled, lost = fates(problem, mpc, next_vectors(loops), 300, progress)
         # A slow plant, or one whose limits forbid the set point, settles nowhere in that time.
@@ -39,6 +43,21 @@ class CostYardstick:
             return None, None
         costs = roll_out(self._problem, network, self._starts, _STEPS).cost
         return float(costs.sum() / self._costs.sum()), float((costs / self._costs).max())
+
+    def costly_states(self, network: Network, allowed: float) -> Array:
+        """Where the network, and the true MPC, go from the starts that cost over `allowed` times too much."""
+        problem = self._problem
+        ratios = roll_out(problem, network, self._starts, _STEPS).cost / self._costs
+        starts = self._starts[np.argsort(-ratios)[: min(int((ratios > allowed).sum()), 20)]]
+        random = np.random.default_rng(0)
+        starts = np.vstack([starts, sampling.neighbours(problem, np.repeat(starts, 4, axis=0), random)])
+        true, own = (roll_out(problem, controller, starts, _STEPS) for controller in (ExactMPC(problem), network))
+        # Once the network's loop has gone further out than the MPC's ever does, it is too late to learn from.
+        held = np.isfinite(true.cost)
+        near = (own.distance[:-1] <= true.distance.max(axis=0)) & held
+        return np.vstack(
+            [true.measured[(true.distance[:-1] > 0.5) & held], own.measured[near & (own.distance[:-1] > 0.5)]]
+        )
 
 
 class Examiner:
@@ -54,7 +73,7 @@ class Examiner:
         """`known` are hard states from validation. They can only raise the largest error."""
         judge, problem = self._judge, self._problem
         progress.report("Testing", None, "searching for the largest error")
-        states = self._test + judge.fresh(FRESH_STATES, progress)
+        states = self._test + judge.fresh(network, FRESH_STATES, progress)
         worst = judge.search(network, states, SEARCH_EVALUATIONS, progress)[:1] + known
         if progress.cancelled:
             worst = judge.search(network, states + worst, SEARCH_EVALUATIONS // 20, Progress())

@@ -33,9 +33,12 @@ _CYCLES = ((800, math.inf), (2500, 5.0), (6000, 2.0), (12_000, 1.3))
 
 _GROWTH = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _DEPTHS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)
-_SHRINK_EFFORT = 3
+_SHRINK_EFFORT = 2
 _WORTH_TRYING_EXACT = 1000
 _EXACT_DIMENSIONS = 6
+_FEW_REGIONS = 2500
+_BEYOND_TRAINING = 1e-3
+_STEPS_PER_OPERATION = 15
 
 
 @dataclass
@@ -49,10 +52,15 @@ class Candidate:
     facts: dict[str, float] = field(default_factory=dict)
     passed: bool = False
     cycles: int = 0
+    cost: float = math.inf
 
     @property
     def name(self) -> str:
         return network_name(self.architecture, self.layers, self.width)
+
+    @property
+    def score(self) -> float:
+        return self.trainer.score if self.trainer else self.error
 
     @property
     def history(self) -> tuple[Checkpoint, ...]:
@@ -86,15 +94,22 @@ class AutoSearch:
 
     @property
     def best(self) -> Candidate:
-        """The cheapest that passed, or else the most accurate."""
-        return min(
-            self._candidates.values(), key=lambda c: (0, c.network.multiply_adds) if c.passed else (1, c.error)
-        )
+        """The cheapest that passed, or else the best in closed loop that is accurate enough, or the most accurate."""
+
+        def rank(c: Candidate) -> tuple[float, ...]:
+            if c.passed:
+                return 0, c.network.multiply_adds
+            return (1, c.cost, c.network.multiply_adds) if c.error <= self._goal else (2, c.error)
+
+        return min(self._candidates.values(), key=rank)
 
     def run(self) -> None:
         if not self._try(1, self._least_width, train=False):
+            self._scan_untrained()
+            self._try_exact(_FEW_REGIONS)
             self._grow()
-            self._try_exact()
+            if not self.best.passed and self._tolerance < _BEYOND_TRAINING:
+                self._try_exact(Budget().regions)
             self._shrink() if self.best.passed else self._polish()
         self.out_of_time = self._progress.cancelled
 
@@ -131,14 +146,14 @@ class AutoSearch:
         ceiling = 0.9 * self.best.network.multiply_adds if self.best.passed else MAX_PARAMETERS
         return not self._progress.cancelled and self._work(*shape) < ceiling
 
-    def _grow(self) -> None:
-        # Untrained networks cost little to try, and one that passes is an answer to fall back on.
+    def _scan_untrained(self) -> None:
+        """Untrained networks cost little to try, and one that passes is an answer to fall back on."""
         soon = time.monotonic() + self._seconds / 5
         for shape in map(self._diagonal, _GROWTH[2::2]):
             if not self._worth_building(shape) or time.monotonic() > soon or self._try(*shape, train=False):
                 break
-            if shape[0] >= 16 and self._candidates[shape].error > 20 * self._goal and self._tolerance >= 1e-3:
-                break
+
+    def _grow(self) -> None:
         errors: list[float] = []
         for shape in map(self._diagonal, _GROWTH):
             if not self._worth_building(shape) or self._try(*shape, eager=False):
@@ -151,12 +166,12 @@ class AutoSearch:
         def effort() -> int:
             return sum(c.trainer.steps for c in self._candidates.values() if c.trainer)
 
-        allowance = _SHRINK_EFFORT * max(effort(), _CYCLES[0][0])
-        allowance *= 1 if self.best.network.multiply_adds < 200 else 4
+        # The less there is left to save, the less effort it is worth.
+        allowance = _SHRINK_EFFORT * effort()
         widths = {min(round(self._least_width * 1.25**power), self._most_width) for power in range(40)}
         shapes = [(layers, width) for layers in _DEPTHS for width in sorted(widths)]
         done: set[tuple[int, int]] = set()
-        while effort() < allowance:
+        while effort() < max(allowance, _STEPS_PER_OPERATION * self.best.network.multiply_adds):
             failed = [shape for shape in done if not self._candidates[shape].passed]
             failed += [shape for shape, c in self._candidates.items() if c.cycles and c.error > 5 * self._goal]
             open_ = [
@@ -186,25 +201,25 @@ class AutoSearch:
     def _polish(self) -> None:
         """Nothing passed: give the time that is left to the most accurate network."""
         for steps in (2500, 6000, 12_000, 12_000, 24_000):
-            candidate = min(self._candidates.values(), key=lambda c: c.error if c.layers > 1 else math.inf)
+            candidate = min(self._candidates.values(), key=lambda c: c.score if c.layers > 1 else math.inf)
             if self._progress.cancelled or candidate.layers < 2 or self._cycle(candidate, steps):
                 break
         if self.best.passed:
             self._shrink()
 
-    def _try_exact(self) -> None:
+    def _try_exact(self, regions: int) -> None:
         best = self.best
-        cheap_enough = best.passed and best.network.multiply_adds < _WORTH_TRYING_EXACT
-        if cheap_enough or self._problem.vector_size > _EXACT_DIMENSIONS or self._progress.cancelled:
+        if best.passed and best.network.multiply_adds < _WORTH_TRYING_EXACT:
+            regions = _FEW_REGIONS // 25
+        if self._problem.vector_size > _EXACT_DIMENSIONS or (0, 0) in self._candidates or self._progress.cancelled:
             return
         self._announce("Exact")
-        # The exact network needs a few operations for each region, so many regions cannot win.
-        regions = best.network.multiply_adds if best.passed else 20_000
         with contextlib.suppress(BudgetExceeded, SolverError):
             budget = Budget(regions, min(self._seconds / 4, max(self._deadline - time.monotonic(), 0.01)), 700)
             network, facts = exact_network(self._problem, budget, self._outer)
             error = self._workshop.validation.errors(network)[1]
-            self._candidates[0, 0] = Candidate("exact", 0, 0, network, error, None, facts, error <= self._tolerance)
+            exact = self._candidates[0, 0] = Candidate("exact", 0, 0, network, error, None, facts)
+            exact.passed = error <= self._tolerance and self._holds_the_loop(exact)
 
     def _try(self, layers: int, width: int, *, train: bool = True, eager: bool = True) -> bool:
         """Train a shape for as long as that looks worthwhile. A larger one is the quicker way unless `eager`."""
@@ -212,15 +227,19 @@ class AutoSearch:
             self._announce(network_name("anchored", layers, width))
             trainer = self._workshop.trainer("anchored", layers, width)
             trainer.challenge(self._progress)
-            self._candidates[layers, width] = Candidate("anchored", layers, width, trainer.network, trainer.error, trainer)
+            self._candidates[layers, width] = Candidate(
+                "anchored", layers, width, trainer.network, trainer.error, trainer
+            )
             self._judge(self._candidates[layers, width])
         candidate = self._candidates[layers, width]
         before = math.inf
         for steps, promising in _CYCLES[candidate.cycles : len(_CYCLES) if eager else 2] if train else ():
-            stalled = candidate.error > 0.85 * before and candidate.cycles > 1
-            if candidate.passed or stalled or candidate.error > promising * self._goal or self._progress.cancelled:
+            stalled = candidate.score > 0.85 * before and candidate.cycles > 1
+            # A shallow network has little left to gain after its first cycle.
+            hopeless = candidate.error > self._goal * promising ** min((layers - 1) / 5, 1)
+            if candidate.passed or stalled or hopeless or self._progress.cancelled:
                 break
-            before = candidate.error
+            before = candidate.score
             self._cycle(candidate, steps)
         return candidate.passed
 
@@ -247,9 +266,17 @@ class AutoSearch:
             return
         candidate.network, candidate.error = trainer.network, trainer.error
         if trainer.error <= self._goal and not self._progress.cancelled:
-            worst_cost = self._yardstick.relative_costs(trainer.network)[1]
-            candidate.passed = worst_cost is None or worst_cost <= 1 + max(self._goal, _MARGIN * DEFAULT_TOLERANCE) / 2
+            candidate.passed = self._holds_the_loop(candidate)
+            trainer.rank()
         self._announce(candidate.name, Snapshot(candidate.name, candidate.network, candidate.history, self.trials))
+
+    def _holds_the_loop(self, candidate: Candidate) -> bool:
+        """Loops leave the domain, where a small error on it promises nothing. Their states are trained on."""
+        allowed = 1 + _MARGIN * max(self._tolerance, DEFAULT_TOLERANCE) / 2
+        candidate.cost = self._yardstick.relative_costs(candidate.network)[1] or 1.0
+        if candidate.cost > allowed:
+            self._workshop.learn_beyond(self._yardstick.costly_states(candidate.network, allowed), self._progress)
+        return candidate.cost <= allowed
 
     def _announce(self, name: str, snapshot: Snapshot | None = None) -> None:
         message = f"trying {name}"

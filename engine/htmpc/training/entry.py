@@ -17,10 +17,10 @@ from htmpc.exact.budget import Budget
 from htmpc.exact.compiler import exact_network
 from htmpc.limits import positive_number, random_seed
 from htmpc.networks.model import Network
-from htmpc.problems.summary import problem_warnings
 from htmpc.progress import Progress
 from htmpc.results import Metrics, Result, Snapshot
 from htmpc.set_point import set_point_warnings
+from htmpc.summary import problem_warnings
 from htmpc.training.assessment import Examiner
 from htmpc.training.settings import (
     DEFAULT_TIME_LIMIT,
@@ -64,13 +64,15 @@ def train(
     if not isinstance(data, Dataset):
         raise InputError("train takes the Dataset that generate_data(problem) returns.", "data")
     settings = TrainingSettings.named(settings) if isinstance(settings, str) else settings
+    asked = {"layers": layers, "width": width, "tolerance": tolerance, "time_limit": time_limit, "seed": seed}
+    request = {"architecture": architecture} | {key: value for key, value in asked.items() if value is not None}
     layers, width = checked_size(data.problem, architecture, layers, width, settings)
     tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
     time_limit = None if time_limit is None else positive_number("time_limit", time_limit)
     progress = progress or Progress()
     progress.report("Preparing to train")
     progress.check()
-    job = _Job(data, settings, random_seed(seed), tolerance, progress)
+    job = _Job(data, settings, random_seed(seed), tolerance, request, progress)
     if architecture == "exact":
         budget = budget or Budget()
         return job.exact(budget if time_limit is None else replace(budget, seconds=time_limit))
@@ -84,10 +86,16 @@ def train(
 
 class _Job:
     def __init__(
-        self, data: Dataset, settings: TrainingSettings, seed: int, tolerance: float | None, progress: Progress
+        self,
+        data: Dataset,
+        settings: TrainingSettings,
+        seed: int,
+        tolerance: float | None,
+        request: dict[str, Any],
+        progress: Progress,
     ) -> None:
         self._data, self._settings, self._seed = data, settings, seed
-        self._tolerance, self._progress = tolerance, progress
+        self._tolerance, self._request, self._progress = tolerance, request, progress
         self._examiner = Examiner(data, seed, progress)
         self._started = time.monotonic()
 
@@ -191,5 +199,6 @@ class _Job:
             data.recipe,
             warnings=(*warnings, *data.warnings, *problem_warnings(data.problem)),
             tolerance=tolerance,
+            request=self._request,
             **extra,
         )

@@ -33,6 +33,11 @@ class _Candidate:
     network: Network
     weights: dict[str, Any]
     error: float
+    penalty: float
+
+    @property
+    def score(self) -> float:
+        return self.error + self.penalty
 
 
 class Trainer:
@@ -49,7 +54,7 @@ class Trainer:
 
     @property
     def _best(self) -> _Candidate:
-        return min(self._finalists, key=lambda candidate: candidate.error)
+        return min(self._finalists, key=lambda candidate: candidate.score)
 
     @property
     def network(self) -> Network:
@@ -58,6 +63,10 @@ class Trainer:
     @property
     def error(self) -> float:
         return self._best.error
+
+    @property
+    def score(self) -> float:
+        return self._best.score
 
     def challenge(
         self, progress: Progress, fresh: int = _CHALLENGE_FRESH, evaluations: int = _CHALLENGE_EVALUATIONS
@@ -72,6 +81,7 @@ class Trainer:
     def rank(self) -> None:
         for candidate in self._finalists:
             candidate.error = self._validation.errors(candidate.network)[1]
+            candidate.penalty = self._validation.penalty(candidate.network)
 
     def cycle(self, steps: int, progress: Progress, on_checkpoint: Callable[[], None]) -> None:
         """SOAP warms up and then decays to zero. Adam goes on at its fixed rate."""
@@ -93,20 +103,24 @@ class Trainer:
                 return
             if (begin + count) % _VALIDATE_EVERY == 0 or begin + count == steps:
                 self._finalists.append(self._checkpoint())
-                self._finalists[finalists:] = [min(self._finalists[finalists:], key=lambda c: c.error)]
+                self._finalists[finalists:] = [min(self._finalists[finalists:], key=lambda c: c.score)]
                 on_checkpoint()
         if settings.worst_case:
             self.challenge(progress)
         # The start stays in the running, so that the result is never worse than it.
-        self._finalists[1:] = sorted(self._finalists[1:], key=lambda candidate: candidate.error)[:3]
+        self._finalists[1:] = sorted(self._finalists[1:], key=lambda candidate: candidate.score)[:3]
 
     def _automatic_rate(self) -> float:
         """A network that is already accurate takes small steps, or the first ones would undo it."""
-        return min(self.model.largest_rate, 2.0 ** round(math.log2(_RATE_PER_ERROR * self.error + 1e-9)))
+        return min(self.model.largest_rate, 2.0 ** round(math.log2(_RATE_PER_ERROR * self.score + 1e-9)))
 
     def _batches(self, count: int, progress: Progress) -> tuple[Tensor, ...]:
         size = count * self._settings.batch_size
-        rows = self._pool.hard_sample(size, self._errors, progress) if self._settings.worst_case else self._pool.sample(size)
+        rows = (
+            self._pool.hard_sample(size, self._latest, self._errors, progress)
+            if self._settings.worst_case
+            else self._pool.sample(size)
+        )
         return tuple(rows.to(self.model.dtype).split(self._settings.batch_size))
 
     def _loss(self, rows: Tensor) -> Tensor:
@@ -132,8 +146,8 @@ class Trainer:
         return self._deviations(rows).abs().amax(dim=1)
 
     def _checkpoint(self) -> _Candidate:
-        network = self.model.lower()
+        self._latest = network = self.model.lower()
         rms, largest = self._validation.errors(network)
         train_rms = float(self._deviations(self._probe)[:, : network.output_size].square().mean().sqrt())
         self.history.append(Checkpoint(self.steps, train_rms, rms, largest, fast_lipschitz_bound(network)))
-        return _Candidate(network, copy.deepcopy(self.model.state_dict()), largest)
+        return _Candidate(network, copy.deepcopy(self.model.state_dict()), largest, self._validation.penalty(network))

@@ -31,6 +31,13 @@ class Validation:
         self.judge = Judge(data.problem, data.error_scale, np.random.default_rng([seed, 2]))
         self.split = data.in_domain(data.split.validation)
         self.found = self.split[:0]
+        self.beyond = self.split[:0]
+        """States of closed loops that went wrong, which are mostly outside the domain."""
+
+    def penalty(self, network: Network) -> float:
+        """What the errors on those states add when weights are ranked."""
+        errors = self.judge.errors(network, self.beyond)
+        return _IMPORTANCE_OUTSIDE * float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
 
     def errors(self, network: Network) -> tuple[float, float]:
         """The RMS error on the split, and the largest error anywhere."""
@@ -40,7 +47,7 @@ class Validation:
 
     def challenge(self, network: Network, fresh: int, evaluations: int, progress: Progress) -> None:
         """Search for this network's weak spots, and keep them."""
-        seeds = self.split + self.found + self.judge.fresh(fresh, progress)
+        seeds = self.split + self.found + self.judge.fresh(network, fresh, progress)
         self.found = (self.judge.search(network, seeds, evaluations, progress) + self.found)[:_FOUND_CAPACITY]
 
     def hardest(self, network: Network, count: int = 1) -> Labelled:
@@ -84,10 +91,15 @@ class TrainingPool:
     def add_hard(self, states: Labelled) -> None:
         self._hard = torch.cat([self._rows(states, Progress()), self._hard])
 
+    def add_lasting(self, states: Labelled) -> None:
+        self._base = torch.cat([self._rows(states, Progress()), self._base])
+
     def sample(self, count: int) -> Tensor:
         return self._base[self.random.integers(len(self._base), size=count)]
 
-    def hard_sample(self, count: int, errors_of: Callable[[Tensor], Tensor], progress: Progress) -> Tensor:
+    def hard_sample(
+        self, count: int, network: Network, errors_of: Callable[[Tensor], Tensor], progress: Progress
+    ) -> Tensor:
         """Draw rows in proportion to their squared error, which makes the loss a fourth power.
 
         Every call first labels new states, both anywhere and next to the worst known ones, so that
@@ -98,7 +110,7 @@ class TrainingPool:
         errors = errors_of(rows)
         worst = rows[self._draw(errors, 4, 0.0, affordable(problem, _NEIGHBOURS_PER_ROUND))]
         near = sampling.neighbours(problem, self.columns(worst)[0].numpy() * problem.domain_scale, self.random)
-        states = judge.fresh(_FRESH_PER_ROUND, progress) + judge.label(near, progress)
+        states = judge.fresh(network, _FRESH_PER_ROUND, progress) + judge.label(near, progress)
         known = len(self._hard)
         if len(states) and not progress.cancelled:
             new = self._rows(states, Progress())

@@ -87,7 +87,9 @@ def checked_size(
         if value is not None and not allowed:
             raise InputError(f"{field} cannot be set for '{architecture}', which works it out itself.", field)
     if settings.whole_sequence and architecture not in (*UNFOLDED, "htnn"):
-        raise InputError(f"'{architecture}' gives the first move only, so it cannot fit the whole sequence.", "training")
+        raise InputError(
+            f"'{architecture}' gives the first move only, so it cannot fit the whole sequence.", "training"
+        )
     if entry.layers is None:
         return 0, 0
     layers = whole_number("layers", entry.layers if layers is None else layers, entry.least_layers, MAX_LAYERS)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
 
+from htmpc.arrays import Array
 from htmpc.data import Dataset
 from htmpc.progress import Progress
 from htmpc.training.anchoring import Anchor
@@ -24,6 +25,7 @@ from htmpc.worst_case import Labelled
 
 _UNFOLDED = {"u-htnn": UHtnn, "s-u-htnn": StructuredUHtnn, "ss-u-htnn": SuperStructuredUHtnn}
 _TUNING_STATES = 4000
+_BEYOND_CAPACITY = 5000
 
 
 class Workshop:
@@ -55,6 +57,12 @@ class Workshop:
         """A search as thorough as the final test's. What it finds is trained on from then on."""
         trainer.challenge(progress, FRESH_STATES // 2, SEARCH_EVALUATIONS)
         self.learn_from(self.validation.hardest(trainer.network, 300))
+
+    def learn_beyond(self, vectors: Array, progress: Progress) -> None:
+        states = self.validation.judge.label(vectors, progress)
+        if len(states):
+            self.validation.beyond = (states[::5] + self.validation.beyond)[:_BEYOND_CAPACITY]
+            self._pool.add_lasting(states)
 
     def learn_from(self, states: Labelled) -> None:
         self._pool.add_hard(states)

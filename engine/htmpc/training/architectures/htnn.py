@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -17,15 +19,13 @@ class Htnn(Model):
 
     largest_rate = 1e-2
 
-    def __init__(
-        self, problem: Problem, layers: int, width: int, outputs: int, random: np.random.Generator
-    ) -> None:
+    def __init__(self, problem: Problem, layers: int, width: int, outputs: int, random: np.random.Generator) -> None:
         super().__init__(problem)
         self._middle = (problem.domain_min + problem.domain_max) / 2 / problem.domain_scale
         self._half = positive_or_one((problem.domain_max - problem.domain_min) / 2 / problem.domain_scale)
         self._shift, self._stretch = self.tensor(self._middle), self.tensor(1 / self._half)
         sizes = [problem.vector_size, *[width] * (layers - 1), outputs]
-        weights = [_start(rows, columns, random) for columns, rows in zip(sizes, sizes[1:])]
+        weights = [_start(rows, columns, random) for columns, rows in itertools.pairwise(sizes)]
         self.ends = torch.nn.ParameterList(map(self.parameter, [weights[0], *weights[1:][-1:]]))
         self.inner = self.parameter(np.reshape(weights[1:-1], (-1, width, width + 1)))
 

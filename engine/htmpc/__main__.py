@@ -1,0 +1,5 @@
+import sys
+
+from htmpc.cli.main import main
+
+sys.exit(main())

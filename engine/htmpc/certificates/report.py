@@ -1,0 +1,112 @@
+"""A one-page HTML report for a design review."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from html import escape
+from pathlib import Path
+
+import numpy as np
+
+from htmpc.certificates.noise import NoiseBands, default_epsilon, noise_bands
+from htmpc.certificates.records import Stability
+from htmpc.certificates.svg_plot import Plot
+from htmpc.descriptions import Rows, certificate_rows, noise_rows, result_rows
+from htmpc.errors import InputError
+from htmpc.files import PathLike, write_file
+from htmpc.problems.definition import Problem
+from htmpc.results import Result
+from htmpc.simulation import TRUE_MPC, Run, compare, example_start
+from htmpc.version import __version__
+
+_BLUE, _BLACK, _GREEN, _RED, _GREY = "#0072b2", "#222222", "#009e73", "#d55e00", "#999999"
+_MOST_SIGNALS = 3
+_STYLE = """body{font:12px/1.35 system-ui,sans-serif;max-width:1000px;margin:16px auto;padding:0 12px;color:#222}
+h1{font-size:19px;margin:0}h2{font-size:14px;margin:12px 0 3px}table{border-collapse:collapse;width:100%}
+th,td{text-align:left;vertical-align:top;padding:1px 8px 1px 0;border-top:1px solid #e4e4e4}th{width:150px}
+.plots{display:grid;grid-template-columns:repeat(3,1fr)}.warning{background:#fff3d6;padding:4px 8px;margin:4px 0}
+p{margin:3px 0}@media print{body{font-size:9px;margin:0}}"""
+
+
+def save_report(result: Result, path: PathLike, *, epsilon: float | None = None) -> Path:
+    """`result` must carry a certificate. `epsilon` is the 2-norm of the measurement error to show."""
+    certificate, problem = result.certificate, result.problem
+    if certificate is None:
+        raise InputError(f"{result.name} has no certificate yet: certify it first.")
+    runs = compare(problem, {"network": result.network}, example_start(problem))
+    epsilon = default_epsilon(problem) if epsilon is None else epsilon
+    bands = noise_bands(result.network, runs["network"], epsilon, lipschitz=certificate.lipschitz.global_upper)
+    plots = list(_time_plots(problem, runs["network"], runs[TRUE_MPC], bands))
+    plots += [] if certificate.stability is None else _maps(problem, certificate.stability)
+    title = escape(f"{problem.name}: {result.name}")
+    page = [
+        f'<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><title>{title}</title>',
+        f"<style>{_STYLE}</style></head><body><h1>{title}</h1>",
+        f"<p>htmpc {__version__}. Fingerprint of the weights and the problem: {escape(certificate.fingerprint[:16])}.",
+        "Proofs are for the nominal plant and the double-precision network, and are checked in floating point.</p>",
+        *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in result.warnings),
+        _table("Problem and network", [*_problem_rows(problem), *result_rows(result)]),
+        _table("Certificates", [*certificate_rows(problem, certificate), *noise_rows(bands)]),
+        "<h2>Plots</h2><p>Blue: the network. Dashed: the true MPC. In the maps, green starts settle, red ones run",
+        "away and grey ones are undecided. Starts are projected,",
+        "and the proved region is cut through the equilibrium.</p>",
+        f'<div class="plots">{"".join(plot.svg() for plot in plots)}</div></body></html>',
+    ]
+    return write_file(path, "\n".join(page).encode())
+
+
+def _table(heading: str, rows: Rows) -> str:
+    cells = "".join(f"<tr><th>{escape(label)}</th><td>{escape(text)}</td></tr>" for label, text in rows)
+    return f"<h2>{heading}</h2><table>{cells}</table>"
+
+
+def _problem_rows(problem: Problem) -> Rows:
+    def intervals(names: tuple[str, ...], lower: np.ndarray, upper: np.ndarray) -> str:
+        return ", ".join(f"{name} [{low:g}, {high:g}]" for name, low, high in zip(names, lower, upper))
+
+    return [
+        ("Timing", f"sample time {problem.sample_time:g}, horizon {problem.horizon}"),
+        ("Domain", intervals(problem.vector_names, problem.domain_min, problem.domain_max)),
+        ("Input bounds", intervals(problem.inputs, problem.u_min, problem.u_max)),
+    ]
+
+
+def _time_plots(problem: Problem, run: Run, true: Run, bands: NoiseBands) -> Iterator[Plot]:
+    steps = len(bands.local_bound)
+    time = run.time[: steps + 1]
+    stairs = np.repeat(time, 2)[1:-1]
+    for index, name in enumerate(problem.inputs[:_MOST_SIGNALS]):
+        low, high, own, best = (
+            np.repeat(v[:steps, index], 2) for v in (bands.input_lower, bands.input_upper, run.u, true.u)
+        )
+        plot = Plot("Input, with its proved noise band", "time", name, [time], [low, high, best])
+        plot.band(stairs, low, high, _BLUE)
+        plot.line(stairs, own, _BLUE)
+        plot.line(stairs, best, _BLACK, dashed=True)
+        yield plot
+    for index, name in enumerate(problem.states[: 6 - min(problem.n_inputs, _MOST_SIGNALS)]):
+        low, high, own, best = (v[: steps + 1, index] for v in (bands.state_lower, bands.state_upper, run.x, true.x))
+        plot = Plot("State, with its sampled noise band", "time", name, [time], [low, high, best])
+        plot.band(time, low, high, _BLUE)
+        plot.line(time, own, _BLUE)
+        plot.line(time, best, _BLACK, dashed=True)
+        yield plot
+    plot = Plot("Local Lipschitz bound, proved", "time", "bound", [time], [bands.local_bound, np.zeros(1)])
+    plot.line(stairs, np.repeat(bands.local_bound, 2), _BLUE)
+    yield plot
+
+
+def _maps(problem: Problem, stability: Stability) -> Iterator[Plot]:
+    planar = problem.n_states > 1
+    x, y = stability.starts[:, 0], stability.starts[:, 1] if planar else np.zeros(len(stability.starts))
+    for title, fates in (
+        ("Network: proved region, sampled starts", stability.network_fates),
+        ("True MPC: sampled starts", stability.mpc_fates),
+    ):
+        plot = Plot(title, problem.states[0], problem.states[1] if planar else "", [x], [y])
+        if stability.region is not None and fates is stability.network_fates:
+            outline = stability.region.outline(0, 1 if planar else None)
+            plot.area(outline[:, 0], outline[:, 1], _BLUE)
+        for fate, colour in ((1, _GREEN), (0, _GREY), (-1, _RED)):
+            plot.dots(x[fates == fate], y[fates == fate], colour)
+        yield plot

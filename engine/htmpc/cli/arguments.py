@@ -1,0 +1,99 @@
+"""The command line's grammar. It imports nothing heavy, so that --help is instant."""
+
+from __future__ import annotations
+
+import argparse
+from typing import NoReturn
+
+from htmpc.errors import InputError
+from htmpc.version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if "expected one argument" in message:
+            message += " (write a negative value with '=', as in --at=-1,2)"
+        raise InputError(f"{message[0].upper()}{message[1:]}. See '{self.prog} --help'.")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="htmpc",
+        description="Linear MPC as a small HardTanh network, with no solver on the target.",
+        epilog="Exit status: 0 done, 1 ran but missed a tolerance or a budget, 2 bad input.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"htmpc {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, summary: str, subject: str | None) -> argparse.ArgumentParser:
+        # Abbreviations would break in scripts whenever a later release adds a similar flag.
+        sub = commands.add_parser(name, help=summary, description=summary.capitalize(), allow_abbrev=False)
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+        if subject == "problem":
+            sub.add_argument("problem", metavar="PROBLEM", help="a TOML file, or a name from 'htmpc examples'")
+        elif subject == "design":
+            sub.add_argument("design", metavar="DESIGN", help="a .htmpc file, or the folder that holds design.htmpc")
+            sub.add_argument("--network", metavar="NAME", help="which network, if the design holds several")
+        return sub
+
+    add = command("solve", "print the true MPC's moves at one input vector", "problem").add_argument
+    add("--at", required=True, metavar="VECTOR", help="the input vector [x; r; u_prev], as in --at=4,0")
+
+    add = command(
+        "design", "generate data, make a network, and write it with its ONNX and .mat files", "problem"
+    ).add_argument
+    add("--out", metavar="DIR", help="default: a folder named after the problem, in exports")
+    add("--arch", default="auto", help="auto (default), anchored, u-htnn, s-u-htnn, ss-u-htnn, htnn or exact")
+    add("--layers", type=int, metavar="Z", help="the paper's zeta")
+    add("--width", type=int, metavar="W", help="neurons in a layer of htnn or anchored")
+    add("--tolerance", type=float, metavar="T", help="largest error over the input range (default for auto: 0.01)")
+    add("--time-limit", type=float, metavar="SECONDS", help="default: 200 for auto, 600 for exact, else none")
+    add("--seed", type=int, default=0, metavar="S")
+    add("--recipe", default="default", help="data: default or paper")
+    add("--trajectories", type=int, metavar="N", help="closed loops in the data")
+    add("--fill", type=int, metavar="N", help="single states in the data")
+    add("--training", default="default", help="default, or paper for Adam at 1e-3 on the whole sequence")
+    add("--max-steps", type=int, metavar="N", help="training steps; 0 gives the untrained network")
+    add("--no-momentum", action="store_true", help="unfold PGD in place of APGD")
+    add("--no-precondition", action="store_true", help="unfold on H as it is")
+    add("--widen", type=float, metavar="FACTOR", help="stretch the state domain about its middle")
+    add("--max-regions", type=int, metavar="N", help="budget of exact (default: 200000)")
+    add("--max-memory", type=float, metavar="MB", help="budget of exact (default: 1500)")
+
+    add = command("simulate", "run the closed loop beside the true MPC", "design").add_argument
+    add("--from", dest="start", metavar="VECTOR", help="the first state, or a whole input vector")
+    add("--steps", type=int, default=100, metavar="N")
+    add("--reference", action="append", metavar="[STEP:]VECTOR", help="the reference from a step on; may repeat")
+    add("--noise", default="0", metavar="AMPLITUDE", help="uniform measurement noise, for all states or for each")
+    add("--disturbance", default="0", metavar="AMPLITUDE", help="uniform noise on the next state")
+    add("--seed", type=int, default=0, metavar="S")
+    add("--apgd", type=int, metavar="K", help="also run K iterations of APGD")
+    add("--lqr", action="store_true", help="also run the clipped LQR")
+    add("--explicit", action="store_true", help="also run the explicit law")
+    add("--csv", metavar="FILE", help="save the curves")
+
+    add = command(
+        "certify", "bound the Lipschitz constant and the error, and store that in the design", "design"
+    ).add_argument
+    add("--time-limit", type=float, default=60.0, metavar="SECONDS", help="default: 60")
+    add("--noise", type=float, metavar="EPSILON", help="2-norm of measurement error (default: 1%% of the domain)")
+    add("--report", metavar="FILE", help="write a one-page HTML report")
+    add("--seed", type=int, default=0, metavar="S")
+
+    add = command("export", "write the controller, checked against the network", "design").add_argument
+    add("--format", required=True, metavar="F", help="onnx, onnx-relu, mat, m, simulink or c")
+    add("--out", metavar="DIR", help="default: the design's folder")
+    add("--name", default="controller", help="of the files and the function")
+    add("--precision", default="float", help="for c: float (default) or double")
+
+    add = command("import", "make a problem file from a MATLAB or Octave file", None).add_argument
+    add("file", metavar="FILE")
+    add("--out", metavar="FILE", help="default: FILE with the ending .toml, if there is none yet")
+    add("--sample-time", type=float, metavar="T", help="the controller's sample time")
+    add("--plant", metavar="NAME", help="which plant, if the file holds several")
+    add("--continuous", action="store_const", const=True, help="A and B give dx/dt")
+    add("--discrete", action="store_true", help="A and B give the next state")
+
+    command("examples", "list the built-in problems", None)
+    return parser

@@ -1,0 +1,26 @@
+"""htmpc import"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from htmpc.cli.output import Outcome
+from htmpc.errors import InputError
+from htmpc.importers.workspace import import_problem
+from htmpc.problems.toml_file import save_problem
+
+
+def run(options: argparse.Namespace) -> Outcome:
+    if options.continuous and options.discrete:
+        raise InputError("Pass --continuous or --discrete, and not both.")
+    continuous = False if options.discrete else options.continuous
+    imported = import_problem(options.file, sample_time=options.sample_time, continuous=continuous, plant=options.plant)
+    target, problem = Path(options.out or Path(options.file).with_suffix(".toml")), imported.problem
+    if target.exists() and (not options.out or target.samefile(options.file)):
+        raise InputError(f"{target} exists already: name the file to write with --out.")
+    save_problem(problem, target, comments=[f"Imported from {Path(options.file).name}.", *imported.notes])
+    data = {key: getattr(problem, key) for key in ("n_states", "n_inputs", "continuous", "sample_time")}
+    kind = "continuous" if problem.continuous else "discrete"
+    lines = [*imported.notes, f"Wrote {target}: {kind}, {problem.n_states} states, {problem.n_inputs} input(s)."]
+    return Outcome(data | {"file": str(target), "notes": imported.notes}, lines)

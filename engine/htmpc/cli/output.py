@@ -1,0 +1,75 @@
+"""What a command has to say, and how it reaches the terminal."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import math
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from htmpc.progress import Progress, Update
+
+
+@dataclass
+class Outcome:
+    """`data` is printed with --json and `lines` without it. Warnings and the error go to standard error."""
+
+    data: dict[str, Any] = field(default_factory=dict)
+    lines: list[str] = field(default_factory=list)
+    warnings: Sequence[str] = ()
+    error: str | None = None
+    status: int = 0
+
+
+def show(outcome: Outcome, as_json: bool) -> None:
+    if as_json:
+        # The key "error" belongs to certify's bracket, so a failure has a key of its own.
+        extra = {"warnings": list(outcome.warnings)} | ({"failure": outcome.error} if outcome.error else {})
+        print(json.dumps(_jsonable(outcome.data | extra), allow_nan=False), flush=True)
+    elif outcome.lines:
+        print("\n".join(_printable(line, sys.stdout) for line in outcome.lines), flush=True)
+    for warning in outcome.warnings:
+        print(_printable(f"Warning: {warning}", sys.stderr), file=sys.stderr)
+    if outcome.error:
+        print(_printable(f"htmpc: {outcome.error}", sys.stderr), file=sys.stderr)
+
+
+def _printable(line: str, stream: Any) -> str:
+    """Names from files must not steer the terminal, nor fail in a narrow code page."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return "".join(c if c.isprintable() else " " for c in line).encode(encoding, "replace").decode(encoding)
+
+
+def _jsonable(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _jsonable(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_jsonable(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def table(rows: Iterable[Sequence[object]]) -> list[str]:
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Progress]:
+    """A bar on standard error, shown only on a terminal."""
+    from tqdm import tqdm
+
+    layout = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}"
+    with tqdm(total=1.0, bar_format=layout, leave=False, disable=None, dynamic_ncols=True) as bar:
+
+        def update(event: Update) -> None:
+            if not bar.disable:
+                bar.n = event.fraction or 0.0
+                bar.set_description_str(f"{event.stage}: {event.message}" if event.message else event.stage)
+
+        yield Progress(update)

@@ -1,0 +1,147 @@
+"""Results in words, shared by the command line, the report and the app so that they cannot disagree."""
+
+from __future__ import annotations
+
+import decimal
+import math
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from htmpc.certificates.noise import NoiseBands
+    from htmpc.certificates.records import Certificate, Stability
+    from htmpc.problems.definition import Problem
+    from htmpc.results import Result
+    from htmpc.simulation import Run
+
+Rows = list[tuple[str, str]]
+
+
+def rounded(value: float, direction: str) -> str:
+    """Four digits, rounded "up" or "down" so that a printed bound is still a bound."""
+    if not math.isfinite(value):
+        return str(value)
+    mode = decimal.ROUND_CEILING if direction == "up" else decimal.ROUND_FLOOR
+    return f"{float(decimal.Context(prec=4, rounding=mode).create_decimal(repr(float(value)))):.4g}"
+
+
+def _listed(values: Iterable[float]) -> str:
+    return ", ".join(f"{value + 0.0:.4g}" for value in values)
+
+
+def cost_text(ratio: float | None) -> str:
+    if ratio is None:
+        return "not measured"
+    return "runs away" if math.isinf(ratio) else f"{round(100 * (ratio - 1), 3) + 0.0:+.3f}%"
+
+
+def result_rows(result: Result) -> Rows:
+    metrics, facts = result.metrics, result.facts
+    total, worst = cost_text(metrics.relative_cost), cost_text(metrics.worst_relative_cost)
+    verdict = ""
+    if result.tolerance is not None:
+        verdict = f"; {'meets' if result.meets_tolerance else 'MISSES'} the tolerance of {result.tolerance:g}"
+    rows = [
+        ("Network", result.name + (" (stopped early)" if result.stopped else "")),
+        ("Largest error", f"{metrics.max_error:.3g} of the input range, found by search{verdict}"),
+        ("Test split", f"RMS error {metrics.rms_error:.3g}, largest {metrics.test_max_error:.3g}"),
+        (
+            "Closed-loop cost",
+            f"{total} over the true MPC; worst start {worst}",
+        ),
+        ("Output at the origin", _listed(metrics.origin_output)),
+        ("Size", f"{metrics.parameters:,} parameters, {metrics.multiply_adds:,} multiply-adds per step"),
+        ("Time", f"{metrics.seconds:.1f} s"),
+    ]
+    if "regions" in facts:
+        sizes = (
+            f"{facts[key]:,.0f} {key} (bound {facts[key + '_bound']:,.0f})" for key in ("layers", "width", "neurons")
+        )
+        rows += [
+            ("Explicit law", f"{facts['regions']:,.0f} regions, Lipschitz constant {facts['law_lipschitz']:.5g}"),
+            ("Min-max form", ", ".join(f"{facts[key]:,.0f} {key}" for key in ("pieces", "terms", "literals"))),
+            ("Theorems 1 and 2", ", ".join(sizes)),
+        ]
+    return rows
+
+
+def trial_rows(result: Result) -> list[tuple[str, ...]]:
+    """What `auto` tried, cheapest first."""
+    rows: list[tuple[str, ...]] = [("tried", "multiply-adds", "validation error", "")]
+    for trial in sorted(result.trials, key=lambda trial: trial.multiply_adds):
+        verdict = "chosen" if trial.name == result.name else "passes" if trial.passed else ""
+        rows.append((trial.name, f"{trial.multiply_adds:,}", f"{trial.error:.3g}", verdict))
+    return rows
+
+
+def run_notes(problem: Problem, run: Run) -> str:
+    notes = ["diverged"] if run.diverged else []
+    notes += [f"leaves the domain at step {run.left_domain_at}"] if run.left_domain else []
+    for name, size, scale in zip(problem.outputs, run.violation, problem.output_scale):
+        notes += [f"{name} exceeds its limit by {size:.4g}"] if size > 1e-9 * scale else []
+    return "; ".join(notes)
+
+
+def footprint_text(footprint: Mapping[str, int]) -> str:
+    return (
+        f"{footprint['flash_bytes']:,} bytes of constants in flash, {footprint['ram_bytes']:,} bytes of stack "
+        f"arrays, {footprint['multiply_adds']:,} multiply-adds per step"
+    )
+
+
+def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
+    slope, error = certificate.lipschitz, certificate.error
+    rows = [
+        ("Lipschitz, at least", f"{rounded(slope.lower, 'down')}, found by search"),
+        ("Lipschitz, at most", f"{rounded(slope.upper, 'up')}, proved over {slope.over} ({slope.method})"),
+        ("Product of norms", f"{slope.product_of_norms:.4g}, the paper's estimate, which is not a bound in general"),
+    ]
+    if error is not None:
+        proved = "" if error.upper is None else f"{rounded(error.upper, 'up')}, proved over the domain: "
+        rows += [
+            (
+                "Error, at least",
+                f"{rounded(error.lower, 'down')} of the input range, found by search at {_listed(error.witness)}",
+            ),
+            ("Error, at most", proved + error.method),
+        ]
+    return rows + ([] if certificate.stability is None else _stability_rows(problem, certificate.stability))
+
+
+def _stability_rows(problem: Problem, stability: Stability) -> Rows:
+    rows = []
+    if stability.offset is not None:
+        negligible = np.abs(stability.offset / problem.state_scale).max() < 1e-12
+        rows += [
+            (
+                "Equilibrium",
+                "the set point, to rounding" if negligible else f"off the set point by {_listed(stability.offset)}",
+            ),
+            ("Largest pole there", f"{stability.spectral_radius:.6g}"),
+        ]
+    proved = (
+        f"proved, covering about {stability.region_share:.1%} of the domain. " if stability.region else "none proved. "
+    )
+    counts = [
+        f"{name} settles from {(fates > 0).sum()} and runs away from {(fates < 0).sum()}"
+        for name, fates in (("the network", stability.network_fates), ("the true MPC", stability.mpc_fates))
+    ]
+    return [
+        *rows,
+        ("Region of attraction", proved + stability.note),
+        ("Sampled starts", f"of {len(stability.starts)}, within {stability.steps} steps {'; '.join(counts)}"),
+    ]
+
+
+def noise_rows(bands: NoiseBands) -> Rows:
+    reach, spread = bands.local_bound.max() * bands.epsilon, np.nanmax(bands.state_upper - bands.state_lower, axis=0)
+    return [
+        (
+            f"Noise up to {bands.epsilon:.3g}",
+            f"moves the input by at most {rounded(bands.lipschitz * bands.epsilon, 'up')} at any state, and "
+            f"{rounded(reach, 'up')} at the states of this trajectory, proved",
+        ),
+        ("Spread of the states", f"{_listed(spread)}, sampled over {bands.loop_states.shape[1]} noisy runs"),
+    ]

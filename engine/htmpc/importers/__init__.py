@@ -1,0 +1,1 @@
+"""Problems from MATLAB and Octave files, and matrices from text."""

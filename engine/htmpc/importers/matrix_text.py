@@ -1,0 +1,94 @@
+"""Matrices to and from the text that people type, paste and save."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from htmpc.arrays import Array
+from htmpc.errors import InputError
+from htmpc.files import PathLike, read_text
+from htmpc.importers import expression, table
+
+_LOOK_ALIKES = str.maketrans(
+    {
+        "\u2212": "-",
+        "\u2013": "-",
+        "\u00a0": " ",
+        "\u202f": " ",
+        "\u2019": "'",
+        "\u221e": "inf",
+        "\ufeff": "",
+        "\x1a": "",
+    }
+)
+_MAX_CHARACTERS = 2_000_000
+
+ShapeTest = Callable[[tuple[int, ...]], bool]
+
+
+def parse_matrix(text: str, *, fits: ShapeTest | None = None) -> Array:
+    """A matrix from MATLAB or NumPy text, or from cells copied out of a spreadsheet.
+
+    "1,5" could be one number or two. `fits`, a test of a shape, settles such cases where it can.
+    Where it cannot, the error shows both readings.
+    """
+    text = _cleaned(text)
+    if re.search(r"[\[(]", text):
+        return expression.evaluate(text)
+    found: list[Array] = []
+    # Tabs come from a spreadsheet, and so do semicolons on several lines. On one line they end MATLAB rows.
+    from_sheet = "\t" in text or (";" in text and "\n" in text and not re.search(r";\s*\n", text))
+    if from_sheet or "\n" in text or re.search(r"\d,\d", text):
+        try:
+            found = table.readings(text)
+        except InputError:
+            if from_sheet:
+                raise
+    if not found:
+        return expression.evaluate(text)
+    if not from_sheet and ";" in text and not re.search(r"(?<![\d.])0\d", text):
+        with contextlib.suppress(InputError):
+            found.append(expression.evaluate(text))
+    return _only(found, fits)
+
+
+def read_matrix(path: PathLike, *, fits: ShapeTest | None = None) -> Array:
+    """A matrix from a CSV or text file. Titles, headers, row labels and empty rows are passed over."""
+    text = _cleaned(read_text(path, unreadable="replace", max_bytes=_MAX_CHARACTERS))
+    try:
+        return (
+            expression.evaluate(text)
+            if re.match(r"(\w+\s*=\s*)?\[[\s\[\d.+-]", text)
+            else _only(table.readings(text), fits)
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def format_matrix(values: ArrayLike) -> str:
+    """MATLAB text that `parse_matrix` reads back exactly, with a line for each row."""
+    array = np.asarray(values, dtype=float)
+    cells = [[repr(value + 0.0).removesuffix(".0") for value in row] for row in np.atleast_2d(array).tolist()]
+    if array.size == 1:
+        return cells[0][0]
+    widths = [max(map(len, column)) for column in zip(*cells)]
+    return "[" + "\n ".join("  ".join(map(str.rjust, row, widths)) for row in cells) + "]"
+
+
+def _cleaned(text: str) -> str:
+    if len(text) > _MAX_CHARACTERS:
+        raise InputError(f"The text is longer than {_MAX_CHARACTERS:,} characters.")
+    return text.translate(_LOOK_ALIKES).replace("\r\n", "\n").replace("\r", "\n").strip(" \n")
+
+
+def _only(found: list[Array], fits: ShapeTest | None) -> Array:
+    found = [option for option in found if fits is None or fits(option.shape)] or found
+    if all(np.array_equal(option, found[0]) for option in found):
+        return found[0]
+    first, second = (" ".join(format_matrix(option[:2, :4]).replace("\n", ";").split()) for option in found[:2])
+    raise InputError(f"The commas are ambiguous: this could be {first} or {second}. Use decimal points, or brackets.")

@@ -1,0 +1,33 @@
+"""What the file readers deliver.
+
+A workspace maps names to numeric arrays (two axes, dense or sparse), strings, lists (cell arrays),
+dictionaries (structs), `ModelObject` and `Unread`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+Workspace: TypeAlias = dict[str, Any]
+
+MAX_ENTRIES = 4_000_000
+MAX_DEPTH = 12
+
+
+@dataclass(frozen=True)
+class ModelObject:
+    """An object such as `ss` or `tf`, with its properties."""
+
+    kind: str
+    fields: Workspace
+
+
+@dataclass(frozen=True)
+class Unread:
+    """A variable that was passed over. `reason` completes "it is ..."."""
+
+    reason: str
+
+
+TOO_LARGE = Unread(f"larger than {MAX_ENTRIES:,} entries")

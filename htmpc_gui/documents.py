@@ -1,0 +1,147 @@
+"""New, Open, Save and recent files, and the question about unsaved work."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from PyQt6.QtCore import QSettings
+from PyQt6.QtWidgets import QFileDialog, QInputDialog, QMessageBox, QWidget
+
+import htmpc
+from htmpc_gui.jobs import Job
+from htmpc_gui.model import tasks
+from htmpc_gui.workbench import Workbench
+
+_RECENT = 8
+_OPENABLE = "Designs, problems and MATLAB files (*.htmpc *.toml *.mat);;All files (*)"
+_Button = QMessageBox.StandardButton
+
+
+class Documents:
+    def __init__(self, window: QWidget, bench: Workbench, settings: QSettings, commit: Callable[[], None]) -> None:
+        self._window, self._bench, self._session = window, bench, bench.session
+        self._settings, self._commit = settings, commit
+
+    @property
+    def recent(self) -> list[str]:
+        return list(self._settings.value("recent", [], list))
+
+    def _remember(self, path: Path) -> None:
+        self._settings.setValue("recent", list(dict.fromkeys([str(path.absolute()), *self.recent]))[:_RECENT])
+
+    def _folder(self) -> Path:
+        return Path(self.recent[0]).parent if self.recent else Path.cwd()
+
+    def may_discard(self) -> bool:
+        self._commit()
+        training = self._bench.jobs.running is not None and self._bench.jobs.running.step == "Train"
+        if not self._session.dirty and not training:
+            return True
+        question = "Save your changes first?" + " The training that is running will be lost." * training
+        answer = QMessageBox.question(
+            self._window, "Unsaved work", question, _Button.Save | _Button.Discard | _Button.Cancel, _Button.Save
+        )
+        return self.save() if answer == _Button.Save else answer == _Button.Discard
+
+    def _replace(self, design: htmpc.Design, path: Path | None = None, notes: tuple[str, ...] = ()) -> bool:
+        """The file has been read by now, so one that fails never costs the open work."""
+        if not self.may_discard():
+            return False
+        self._bench.open(design, path, notes)
+        self._bench.navigate.emit("Problem")
+        return True
+
+    def new(self) -> None:
+        blank = htmpc.Problem(
+            [[1.0, 0.1], [0.0, 1.0]], [[0.0], [0.1]], 1, 1, 10, sample_time=0.1, u_min=-1, u_max=1, x_min=-1, x_max=1
+        )
+        self._replace(htmpc.Design(blank))
+
+    def open_example(self, name: str) -> None:
+        self._replace(htmpc.Design(htmpc.load_problem(htmpc.resource_folder() / "examples" / f"{name}.toml")))
+
+    def ask_and_open(self) -> None:
+        if name := QFileDialog.getOpenFileName(self._window, "Open", str(self._folder()), _OPENABLE)[0]:
+            self.open(Path(name))
+
+    def open(self, path: Path) -> None:
+        ending = path.suffix.lower()
+        try:
+            if ending == ".htmpc":
+                opened = self._replace(htmpc.load_design(path), path)
+            elif ending == ".toml" or (not path.exists() and not ending):
+                opened = self._replace(htmpc.Design(htmpc.load_problem(path)))
+            elif ending in (".csv", ".tsv"):
+                raise htmpc.InputError("A table holds one matrix: drop it on that matrix's field on the Problem page.")
+            else:
+                return self._import(path, {})
+        except htmpc.HtmpcError as error:
+            self._bench.message.emit(str(error), "")
+            return
+        if opened and path.exists():
+            self._remember(path)
+
+    def _import(self, path: Path, options: dict[str, Any]) -> None:
+        def done(imported: htmpc.Imported) -> None:
+            if self._replace(htmpc.Design(imported.problem), None, imported.notes):
+                self._remember(path)
+
+        def failed(error: htmpc.HtmpcError) -> bool:
+            if not isinstance(error, htmpc.ChoiceNeeded):
+                return False
+            choice, accepted = QInputDialog.getItem(
+                self._window, "Import", f"<p>{escape(str(error))}</p>", error.options, 0, False
+            )
+            if accepted:
+                self._import(
+                    path,
+                    options | ({"plant": choice} if error.field == "plant" else {"continuous": choice == "continuous"}),
+                )
+            return True
+
+        self._bench.views.submit(
+            Job("import", f"Reading {path.name}", tasks.import_file, lambda: (path, options), done, None, failed)
+        )
+
+    def save(self) -> bool:
+        return self._write(self._session.path) if self._session.path else self.save_as()
+
+    def save_as(self) -> bool:
+        start = self._session.path or self._folder() / "design.htmpc"
+        path = self._ask_path("Save as", start, "htmpc design (*.htmpc)")
+        return path is not None and self._write(path)
+
+    def _ask_path(self, title: str, start: Path, kind: str) -> Path | None:
+        name = QFileDialog.getSaveFileName(self._window, title, str(start), kind)[0]
+        if not name or name.lower().endswith(start.suffix):
+            return Path(name) if name else None
+        # The dialog has not asked about the name with its ending added.
+        path = Path(name + start.suffix)
+        replace = (
+            not path.exists()
+            or QMessageBox.question(self._window, title, "That file exists. Replace it?") == _Button.Yes
+        )
+        return path if replace else None
+
+    def _write(self, path: Path) -> bool:
+        self._commit()
+        try:
+            self._session.save(path)
+        except htmpc.HtmpcError as error:
+            self._bench.message.emit(str(error), "")
+            return False
+        self._remember(path)
+        return True
+
+    def save_problem(self) -> None:
+        self._commit()
+        try:
+            if self._session.errors:
+                raise htmpc.InputError("The problem has errors: mend them first.")
+            if path := self._ask_path("Save problem", self._folder() / "problem.toml", "Problem file (*.toml)"):
+                htmpc.save_problem(self._session.problem, path)
+        except htmpc.HtmpcError as error:
+            self._bench.message.emit(str(error), "")

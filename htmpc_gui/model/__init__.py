@@ -1,0 +1,1 @@
+"""The state of a session, and the work that changes it. Nothing here imports Qt."""

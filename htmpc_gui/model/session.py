@@ -1,0 +1,201 @@
+"""Everything that the window shows and a .htmpc file keeps."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import htmpc
+from htmpc_gui.model.draft import FIELDS, Draft, draft_of, read_draft
+
+PROBLEM, DATA, RESULTS, LIVE, SCENARIO, FILE, EXPORTS = "problem data results live scenario file exports".split()  # noqa: SIM905
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What to simulate. `reference` lists [step, r...] rows."""
+
+    x0: list[float] = field(default_factory=list)
+    steps: int = 100
+    reference: list[list[float]] = field(default_factory=list)
+    noise: float = 0.0
+    disturbance: float = 0.0
+    u_prev: list[float] = field(default_factory=list)
+
+    def arguments(self, problem: htmpc.Problem) -> dict[str, Any]:
+        """For `htmpc.simulate`. Noise and disturbance are percentages of the domain's size."""
+        return {
+            "x0": self.x0,
+            "steps": self.steps,
+            "reference": {int(row[0]): row[1:] for row in self.reference} or None,
+            "u_prev": self.u_prev or None,
+            "noise": (self.noise / 100 * problem.state_scale).tolist(),
+            "disturbance": (self.disturbance / 100 * problem.state_scale).tolist(),
+        }
+
+    def fitted(self, problem: htmpc.Problem) -> Scenario:
+        """Keep what still fits the problem, and make up the rest."""
+        x0, reference = self.x0, [row for row in self.reference if len(row) == 1 + problem.n_references > 1]
+        if problem.tracked and not reference:
+            middle, half = (problem.r_max + problem.r_min) / 2, (problem.r_max - problem.r_min) / 2
+            reference = [[0, *(middle + 0.6 * half).tolist()], [self.steps // 2, *(middle - 0.3 * half).tolist()]]
+        if len(x0) != problem.n_states:
+            start = problem.set_point()[: problem.n_states] if problem.tracked else htmpc.example_start(problem)
+            x0 = [float(f"{value:.3g}") for value in start]
+        fits = problem.uses_previous_input and len(self.u_prev) == problem.n_inputs
+        return replace(self, x0=x0, reference=reference, u_prev=self.u_prev if fits else [])
+
+
+@dataclass(frozen=True)
+class Live:
+    """A network that is still in training, for the job that trains it."""
+
+    snapshot: htmpc.Snapshot
+    problem: htmpc.Problem
+
+
+class Session:
+    """`problem` is the last valid reading of `draft`. Results are never dropped by an edit.
+
+    `on_change` is called with a topic after every change.
+    """
+
+    def __init__(self, problem: htmpc.Problem) -> None:
+        self.on_change: Callable[[str], None] = lambda _topic: None
+        self.open(htmpc.Design(problem))
+
+    def open(self, design: htmpc.Design, path: Path | None = None, notes: tuple[str, ...] = ()) -> None:
+        self.problem, self.recipe, self.results = design.problem, design.recipe, list(design.results)
+        self.selected = design.results[design.selected].name if design.results else None
+        self.draft, self.errors = draft_of(design.problem), dict[str, str]()
+        self.data: htmpc.Dataset | None = None
+        self.live: Live | None = None
+        self.exports: list[htmpc.ExportReport] = []
+        self.exported: tuple[str, htmpc.Problem] | None = None
+        self.path, self.notes, self.dirty = path, notes, False
+        self.scenario = Scenario()
+        self._restore_view(design.view)
+        self.scenario = self.scenario.fitted(self.problem)
+        self._notify(FILE, PROBLEM, DATA, RESULTS, SCENARIO, EXPORTS)
+
+    def _restore_view(self, view: dict[str, Any]) -> None:
+        """The view is a convenience, so one that does not fit is passed over."""
+        with contextlib.suppress(TypeError, KeyError, ValueError):
+            scenario = Scenario(**view["scenario"]).fitted(self.problem)
+            one_step = replace(scenario, steps=min(scenario.steps, 1)).arguments(self.problem)
+            htmpc.simulate(self.problem, htmpc.ExactMPC(self.problem), **one_step)
+            self.scenario = scenario
+        with contextlib.suppress(TypeError, KeyError):
+            draft = {key: str(view["draft"][key]) for key in FIELDS}
+            reading = read_draft(draft)
+            if reading.problem in (None, self.problem):
+                self.draft, self.errors = draft, dict(reading.errors)
+
+    def design(self) -> htmpc.Design:
+        names = [result.name for result in self.results]
+        view = {"draft": self.draft, "scenario": asdict(self.scenario)}
+        selected = names.index(self.selected) if self.selected in names else 0
+        return htmpc.Design(self.problem, self.recipe, tuple(self.results), selected, view)
+
+    def save(self, path: Path) -> None:
+        htmpc.save_design(self.design(), path)
+        self.path, self.dirty = path, False
+        self._notify(FILE)
+
+    def _notify(self, *topics: str) -> None:
+        for topic in topics:
+            self.on_change(topic)
+
+    def _changed(self, *topics: str) -> None:
+        self.dirty = True
+        self._notify(*topics, FILE)
+
+    def mark_unsaved(self) -> None:
+        self._changed()
+
+    def edit(self, draft: Draft) -> None:
+        if draft == self.draft:
+            return
+        reading = read_draft(draft)
+        self.draft, self.errors = dict(draft), dict(reading.errors)
+        if reading.problem is not None:
+            self.problem = problem = reading.problem
+            self.results = [self._with_current_names(result) for result in self.results]
+            self.scenario = self.scenario.fitted(problem)
+        self._changed(PROBLEM)
+
+    def _with_current_names(self, result: htmpc.Result) -> htmpc.Result:
+        renamed = self.matches(result.problem) and result.problem != self.problem
+        return result.renamed_like(self.problem) if renamed else result
+
+    def matches(self, problem: htmpc.Problem) -> bool:
+        """Whether that is the problem in the editor. Nothing is, while the editor has errors."""
+        return not self.errors and problem.fingerprint == self.problem.fingerprint
+
+    @property
+    def data_is_current(self) -> bool:
+        return self.data is not None and self.matches(self.data.problem) and self.data.recipe == self.recipe
+
+    @property
+    def current_results(self) -> list[htmpc.Result]:
+        return [result for result in self.results if self.matches(result.problem)]
+
+    @property
+    def chosen(self) -> htmpc.Result | None:
+        """The selected result if it is for this problem, and otherwise the latest one that is."""
+        current = self.current_results
+        return next((result for result in current if result.name == self.selected), current[-1] if current else None)
+
+    @property
+    def live_network(self) -> htmpc.Network | None:
+        return self.live.snapshot.network if self.live and self.matches(self.live.problem) else None
+
+    def set_recipe(self, recipe: htmpc.Recipe) -> None:
+        if recipe != self.recipe:
+            self.recipe = recipe
+            self._changed(DATA)
+
+    def set_data(self, data: htmpc.Dataset) -> None:
+        self.data = data
+        self._notify(DATA)
+
+    def set_scenario(self, **changes: Any) -> None:
+        self.scenario = replace(self.scenario, **changes)
+        self._notify(SCENARIO)
+
+    def set_live(self, live: Live | None) -> None:
+        self.live = live
+        self._notify(LIVE)
+
+    def add_result(self, result: htmpc.Result) -> None:
+        taken = {other.name for other in self.results}
+        names = itertools.chain([result.name], (f"{result.name} ({number})" for number in itertools.count(2)))
+        result = replace(result, name=next(name for name in names if name not in taken))
+        self.results.append(self._with_current_names(result))
+        self.selected = result.name
+        self._changed(RESULTS)
+
+    def remove_result(self, name: str) -> None:
+        self.results = [result for result in self.results if result.name != name]
+        self._changed(RESULTS)
+
+    def select(self, name: str) -> None:
+        if name != self.selected:
+            self.selected = name
+            self._notify(RESULTS)
+
+    def set_certificate(self, certificate: htmpc.Certificate) -> None:
+        """It goes to the network that it is for, whatever is selected by now."""
+        self.results = [
+            result.with_certificate(certificate) if result.network.fingerprint == certificate.fingerprint else result
+            for result in self.results
+        ]
+        self._changed(RESULTS)
+
+    def set_exports(self, result: htmpc.Result, reports: list[htmpc.ExportReport]) -> None:
+        self.exports, self.exported = reports, (result.name, result.problem)
+        self._notify(EXPORTS)

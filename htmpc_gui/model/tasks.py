@@ -1,0 +1,85 @@
+"""The long calls, as they run in the worker process. Each takes `progress` last."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import htmpc
+
+_MAP_SIDE = 101
+
+
+def generate(problem: htmpc.Problem, recipe: htmpc.Recipe, progress: htmpc.Progress) -> htmpc.Dataset:
+    return htmpc.generate_data(problem, recipe, progress=progress)
+
+
+def train(data: htmpc.Dataset, options: dict[str, Any], progress: htmpc.Progress) -> htmpc.Result:
+    return htmpc.train(data, **options, progress=progress)
+
+
+def certify(result: htmpc.Result, seconds: float, progress: htmpc.Progress) -> htmpc.Certificate:
+    return htmpc.certify(result, time_limit=seconds, progress=progress)
+
+
+def export(
+    result: htmpc.Result, folder: Path, formats: list[str], name: str, precision: str, progress: htmpc.Progress
+) -> list[htmpc.ExportReport]:
+    """A format that fails its check is reported with no files, and does not stop the others."""
+    reports = []
+    for index, format in enumerate(formats):
+        progress.check()
+        progress.report("Exporting", index / len(formats), format)
+        # Both ONNX forms would have the same file name.
+        stem = f"{name}_relu" if format == "onnx-relu" and {"onnx", "simulink"} & set(formats) else name
+        try:
+            reports.append(htmpc.export(result, folder, format, name=stem, precision=precision))
+        except htmpc.ExportError as error:
+            reports.append(htmpc.ExportReport(format, (), (), (str(error),), ""))
+    return reports
+
+
+def report(result: htmpc.Result, path: Path, epsilon: float, _progress: htmpc.Progress) -> Path:
+    return htmpc.save_report(result, path, epsilon=epsilon)
+
+
+def import_file(path: Path, options: dict[str, Any], _progress: htmpc.Progress) -> htmpc.Imported:
+    return htmpc.import_problem(path, **options)
+
+
+def noise_bands(
+    network: htmpc.Network, run: htmpc.Run, epsilon: float, bound: float, progress: htmpc.Progress
+) -> htmpc.NoiseBands:
+    return htmpc.noise_bands(network, run, epsilon, lipschitz=bound, runs=8, progress=progress)
+
+
+def explicit_law(problem: htmpc.Problem, progress: htmpc.Progress) -> htmpc.ExplicitLaw:
+    return htmpc.explicit_law(
+        problem, budget=htmpc.Budget(regions=20_000, seconds=60, megabytes=200), progress=progress
+    )
+
+
+def law_map(
+    problem: htmpc.Problem,
+    controller: Any,
+    law: htmpc.ExplicitLaw | None,
+    through: np.ndarray,
+    axes: tuple[int, int],
+    progress: htmpc.Progress,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """A controller's moves, the true MPC's, and the regions' edges, on a slice of the domain."""
+    grid = np.tile(through, (_MAP_SIDE, _MAP_SIDE, 1))
+    for axis, shape in zip(axes[::-1], ((1, -1), (-1, 1))):
+        grid[:, :, axis] = np.linspace(problem.domain_min[axis], problem.domain_max[axis], _MAP_SIDE).reshape(shape)
+    true = htmpc.ExactMPC(problem).solve(grid.reshape(_MAP_SIDE**2, -1), progress).first_move
+    moves = true if controller is None else controller(grid.reshape(_MAP_SIDE**2, -1))
+    edges = None if law is None else law.slice_edges(through, *axes)
+    return moves.reshape(_MAP_SIDE, _MAP_SIDE, -1), true.reshape(_MAP_SIDE, _MAP_SIDE, -1), edges
+
+
+def simulate(
+    problem: htmpc.Problem, controllers: dict[str, Any], arguments: dict[str, Any], progress: htmpc.Progress
+) -> dict[str, htmpc.Run]:
+    return htmpc.compare(problem, controllers, **arguments, progress=progress)

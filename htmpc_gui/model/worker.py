@@ -1,0 +1,49 @@
+"""The worker process's loop.
+
+A process, and not a thread: importing torch and calling the solvers hold Python's global lock for
+long enough to freeze a window, and only a process can be stopped in the middle of such a call.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import multiprocessing
+import signal
+import time
+import traceback
+from typing import Any
+
+import htmpc
+
+UPDATE, DONE, FAILED = "update", "done", "failed"
+_UPDATE_EVERY = 0.1
+
+
+def serve(connection: Any, cancel: Any) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    with contextlib.suppress(EOFError, OSError):
+        while True:
+            function, arguments = connection.recv()
+            connection.send(_run(function, arguments, connection, cancel))
+
+
+def _run(function: Any, arguments: tuple[Any, ...], connection: Any, cancel: Any) -> tuple[str, Any]:
+    parent, last_sent, last_stage = multiprocessing.parent_process(), 0.0, ""
+
+    def forward(update: htmpc.Update) -> None:
+        nonlocal last_sent, last_stage
+        if update.stage != last_stage or update.partial is not None or time.monotonic() > last_sent + _UPDATE_EVERY:
+            last_sent, last_stage = time.monotonic(), update.stage
+            connection.send((UPDATE, update))
+
+    def should_cancel() -> bool:
+        return bool(cancel.value) or (parent is not None and not parent.is_alive())
+
+    try:
+        return DONE, function(*arguments, htmpc.Progress(forward, should_cancel))
+    except htmpc.HtmpcError as error:
+        return FAILED, error
+    except Exception as error:
+        failure = htmpc.HtmpcError(f"Something unexpected went wrong ({type(error).__name__}: {error}).")
+        failure.add_note(traceback.format_exc())
+        return FAILED, failure

@@ -1,0 +1,144 @@
+"""Export: the formats, where they go, what was checked, and what to run next."""
+
+from __future__ import annotations
+
+import re
+from html import escape
+from pathlib import Path
+
+from PyQt6.QtCore import QUrl
+from PyQt6.QtGui import QDesktopServices, QGuiApplication
+from PyQt6.QtWidgets import QCheckBox, QFileDialog, QLineEdit, QPlainTextEdit, QTextBrowser
+
+import htmpc
+from htmpc.descriptions import footprint_text
+from htmpc_gui.model import session as topics
+from htmpc_gui.pages.base import Page
+from htmpc_gui.theme import Theme
+from htmpc_gui.widgets.basics import button, column, combo, fixed_font, form, label, row, scrolling, show_text
+from htmpc_gui.workbench import Workbench
+
+_TITLES = {
+    "simulink": "Simulink folder",
+    "onnx": "ONNX",
+    "mat": ".mat file",
+    "m": "MATLAB function",
+    "c": "C",
+    "onnx-relu": "ONNX with Relu",
+}
+
+
+class ExportPage(Page):
+    topics = (topics.PROBLEM, topics.RESULTS, topics.EXPORTS, "jobs")
+
+    def __init__(self, bench: Workbench, theme: Theme) -> None:
+        super().__init__(bench, theme)
+        self.chooser = self.network_chooser()
+        self.ticks = {key: QCheckBox(_TITLES.get(key, key)) for key in {**_TITLES, **htmpc.FORMATS}}
+        formats = column()
+        formats.setSpacing(1)
+        for key, tick in self.ticks.items():
+            tick.setChecked(key == "simulink")
+            tick.toggled.connect(lambda: self.schedule())
+            formats.addWidget(tick)
+            formats.addWidget(label(f"{htmpc.FORMATS[key].summary}.", "muted"))
+            formats.addSpacing(6)
+        self.name, self.folder = QLineEdit("controller"), QLineEdit()
+        self.name.setToolTip("The name of the files and of the function.")
+        self.folder.setToolTip(
+            "Files of the same name in this folder are replaced. Left empty, the folder shown is used."
+        )
+        self.precision = combo("The number type of the C code.", ["float", "double"])
+        browse = button("Browse…", "Choose the folder.", self._browse)
+        self.export = button("Export", "Check each file against the network, and write it.", self.start, primary=True)
+        self.reveal = button("Open folder", "Show the exported files.", self._reveal)
+        self.copy = button("Copy", "Copy these lines.", self._copy)
+        self.notice, self.checks, self.lines = label(role="notice"), QTextBrowser(), QPlainTextEdit()
+        self.checks.setPlaceholderText("Each file is checked against the network before it is written.")
+        self.lines.setReadOnly(True)
+        self.lines.setFont(fixed_font())
+        self.lines.setPlaceholderText("The lines to paste into MATLAB appear here after an export.")
+        options = form(("Network", self.chooser), ("Name", self.name), ("C type", self.precision))
+        left = column(
+            (scrolling(column(options, formats, None), 345), 1),
+            row(label("Folder", wrap=False), (self.folder, 1), browse),
+            self.export,
+        )
+        right = column(
+            self.notice,
+            row(label("Checks", "heading", wrap=False), None, self.reveal),
+            (self.checks, 3),
+            row(label("Next, in MATLAB", "heading", wrap=False), None, self.copy),
+            (self.lines, 2),
+        )
+        self.setLayout(row(left, (right, 1)))
+
+    def _default_folder(self) -> Path:
+        name = re.sub(r"[^a-z0-9]+", "-", self.session.problem.name.lower()).strip("-")[:60]
+        return htmpc.default_output_folder() / (name or "controller")
+
+    def start(self, after_training: bool = False) -> None:
+        folder = Path(self.folder.text().strip() or self._default_folder()).expanduser().absolute()
+        formats = [key for key, tick in self.ticks.items() if tick.isChecked()]
+        if formats:
+            self.bench.export(folder, formats, self.name.text(), self.precision.currentText(), after_training)
+
+    def _browse(self) -> None:
+        if chosen := QFileDialog.getExistingDirectory(self, "Export to", self.folder.text()):
+            self.folder.setText(chosen)
+
+    def _written(self) -> Path | None:
+        return next((file.parent for report in self.session.exports for file in report.files), None)
+
+    def _reveal(self) -> None:
+        QDesktopServices.openUrl(QUrl.fromLocalFile(str(self._written())))
+
+    def _copy(self) -> None:
+        if clipboard := QGuiApplication.clipboard():
+            clipboard.setText(self.lines.toPlainText())
+
+    def refresh(self) -> None:
+        session, chosen, folder = self.session, self.fill_chooser(self.chooser), self._written()
+        status = self.bench.status("Export")
+        self.folder.setPlaceholderText(str(self._default_folder()))
+        self.precision.setEnabled(self.ticks["c"].isChecked())
+        self.export.setEnabled(
+            chosen is not None
+            and status not in ("running", "queued")
+            and any(t.isChecked() for t in self.ticks.values())
+        )
+        self.reveal.setEnabled(folder is not None)
+        self.copy.setEnabled(folder is not None)
+        notes = list(chosen.warnings) if chosen else [self.why_no_network()]
+        if status == "out of date" and session.exported:
+            notes.insert(
+                0,
+                f"Out of date: the files below hold {session.exported[0]}, and the problem as it was then.",
+            )
+        show_text(self.notice, "\n".join(notes))
+        self.checks.setHtml("".join(map(self._describe, session.exports)))
+        lines = (
+            []
+            if folder is None
+            else ["cd('{}')".format("".join(filter(str.isprintable, str(folder))).replace("'", "''"))]
+        )
+        for report in session.exports:
+            steps = report.next_steps.splitlines()
+            lines += [f"% In a shell: {step}" for step in steps] if report.format == "c" else steps
+        self.lines.setPlainText("\n".join(lines))
+
+    def _describe(self, report: htmpc.ExportReport) -> str:
+        colours = self.theme.colours
+        lines = [
+            ("✓", colours.good, str(c)) if c.deviation is not None else ("○", colours.muted, str(c))
+            for c in report.checks
+        ]
+        lines += [] if report.files else [("✗", colours.bad, text) for text in report.warnings]
+        lines += [("•", colours.muted, footprint_text(report.footprint))] if report.footprint else []
+        lines += (
+            [("•", colours.muted, f"Wrote {', '.join(file.name for file in report.files)}")] if report.files else []
+        )
+        items = "".join(
+            f'<br><span style="color:{colour}">{mark}</span> {escape(text)}' for mark, colour, text in lines
+        )
+        return f"<p><b>{escape(_TITLES.get(report.format, report.format))}</b>{items}</p>"

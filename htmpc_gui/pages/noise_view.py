@@ -1,0 +1,132 @@
+"""What measurement noise does to one network."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QSlider
+
+import htmpc
+from htmpc.descriptions import rounded
+from htmpc_gui.model import tasks
+from htmpc_gui.pages.base import Page
+from htmpc_gui.theme import Theme
+from htmpc_gui.widgets.basics import column, combo, label, refill, row
+from htmpc_gui.widgets.plots import stairs
+from htmpc_gui.widgets.time_plots import Signal, TimePlots, signal_groups
+from htmpc_gui.workbench import Workbench
+
+Subject = tuple[htmpc.Network, float, str] | None
+"""A network, a proved Lipschitz bound for it over all inputs, and its colour."""
+
+_NOTCHES_PER_DECADE = 20
+_QUICK_WORK = 3e6
+_CAPTION = (
+    "Inputs: the light band is ±Lε and the darker one uses the local bound. Both are proved at the states of "
+    "the noise-free run, where the dots are moves from noisy measurements. States: runs with the noise in the "
+    "loop, and their envelope, sampled."
+)
+
+fast_bound = lru_cache(maxsize=32)(htmpc.fast_lipschitz_bound)
+
+
+class NoiseView(Page):
+    def __init__(self, bench: Workbench, theme: Theme, subject: Callable[[], Subject]) -> None:
+        super().__init__(bench, theme)
+        self._subject = subject
+        self.slider = QSlider(Qt.Orientation.Horizontal)
+        self.slider.setRange(-2 * _NOTCHES_PER_DECADE, 2 * _NOTCHES_PER_DECADE)
+        self.slider.setValue(_NOTCHES_PER_DECADE // 2)
+        self.slider.setToolTip("ε, the largest 2-norm of the error in the measured state.")
+        self.readout, self.signals = label(wrap=False), combo("Which signals to show.", characters=13)
+        self.readout.setMinimumWidth(15 * self.fontMetrics().height())
+        self.curves = TimePlots(theme)
+        self.bands: htmpc.NoiseBands | None = None
+        self._local: tuple[object, htmpc.NoiseBands | None] = (None, None)
+        self._local_requested: object = None
+        self.slider.valueChanged.connect(lambda: self.schedule())
+        self.signals.activated.connect(lambda: self.schedule())
+        above = row(label("Noise", wrap=False), (self.slider, 1), self.readout, self.signals)
+        self.setLayout(column(above, (self.curves, 1), label(_CAPTION, "muted"), margin=6))
+
+    @property
+    def epsilon(self) -> float:
+        return float(
+            f"{htmpc.default_epsilon(self.session.problem) * 10 ** (self.slider.value() / _NOTCHES_PER_DECADE):.2g}"
+        )
+
+    def refresh(self) -> None:
+        problem, subject, epsilon = self.session.problem, self._subject(), self.epsilon
+        groups = signal_groups(problem, 5)
+        refill(self.signals, list(groups))
+        self.signals.setVisible(len(groups) > 1)
+        signals = groups[self.signals.currentText()]
+        signals = [s for s in signals if s.kind == "u"] + [s for s in signals if s.kind != "u"]
+        self.curves.lay_out(problem, signals, 1 if len(signals) <= 3 else 2, "local bound")
+        self.readout.setText(f"ε = {epsilon:g}" + (f",  Lε = {rounded(subject[1] * epsilon, 'up')}" if subject else ""))
+        runs = self.runs({"network": subject[0]}, noise=0, disturbance=0) if subject else None
+        self.bands = None
+        if subject and runs and np.isfinite(runs["network"].u[0]).all():
+            network, bound, colour = subject
+            run = runs["network"]
+            key = (network, bound, epsilon, self.session.scenario)
+            local = self._local[1] if self._local[0] == key else None
+            if local is None and key != self._local_requested:
+                self._local_requested = key
+                self.in_background(
+                    "Bounding the noise",
+                    tasks.noise_bands,
+                    (network, run, epsilon, bound),
+                    lambda b: self._keep_local(key, b),
+                )
+            self.bands = local
+            if local is None and network.multiply_adds * len(run.u) < _QUICK_WORK:
+                self.bands = htmpc.noise_bands(network, run, epsilon, lipschitz=bound, local=False, runs=8)
+            if self.bands is not None:
+                self._draw(problem, signals, run, self.bands, colour, local is not None)
+        self.curves.end()
+
+    def _keep_local(self, key: object, bands: htmpc.NoiseBands) -> None:
+        self._local = key, bands
+        self._local_requested = None if self._local_requested == key else self._local_requested
+
+    def _draw(
+        self,
+        problem: htmpc.Problem,
+        signals: list[Signal],
+        run: htmpc.Run,
+        bands: htmpc.NoiseBands,
+        colour: str,
+        local: bool,
+    ) -> None:
+        curves, steps = self.curves, len(bands.local_bound)
+        time, reach = run.time[: steps + 1], bands.lipschitz * bands.epsilon
+        for index, (kind, entry, _) in enumerate(signals):
+            if kind == "u":
+                moves = run.u[:steps, entry]
+                x, low = stairs(time, np.maximum(moves - reach, problem.u_min[entry]))
+                curves.band(
+                    index, "band", x, low, stairs(time, np.minimum(moves + reach, problem.u_max[entry]))[1], colour, 45
+                )
+                if local:
+                    low, high = (stairs(time, edge[:, entry])[1] for edge in (bands.input_lower, bands.input_upper))
+                    curves.band(index, "local band", x, low, high, colour, 70)
+                middles = np.repeat((time[:-1] + time[1:]) / 2, 3)
+                curves.dots(
+                    index, "noisy", middles, bands.noisy_inputs[:, :3, entry].ravel(), self.theme.colours.text, 2, 170
+                )
+                curves.line(index, "noise-free", x, stairs(time, moves)[1], colour)
+                continue
+            noisy = bands.loop_states @ problem.C[entry] if kind == "y" else bands.loop_states[:, :, entry]
+            curves.band(index, "envelope", time, noisy.min(axis=1), noisy.max(axis=1), colour, 60)
+            # One curve, broken between the runs, draws faster than one for each.
+            broken = np.vstack([noisy[:, :3], np.full((1, 3), np.nan)]).T.ravel()
+            curves.line(
+                index, "noisy", np.tile(np.append(time, time[-1]), 3), broken, self.theme.colours.muted, width=1
+            )
+            curves.line(index, "noise-free", time, getattr(run, kind)[: steps + 1, entry], colour)
+        if local:
+            curves.line(len(signals), "local bound", *stairs(time, bands.local_bound), colour)

@@ -1,0 +1,107 @@
+"""The sortable comparison of all networks."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtGui import QColor
+from PyQt6.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
+
+import htmpc
+from htmpc.descriptions import cost_text
+from htmpc_gui.model.session import Session
+from htmpc_gui.signals import signal
+from htmpc_gui.theme import Theme
+from htmpc_gui.widgets.basics import dot, silently
+
+_COLUMNS = {
+    "Network": "Select a row to simulate, certify and export that network.",
+    "Largest\nerror": "Found by search on fresh states, as a fraction of the input range.",
+    "RMS\nerror": "On the test split, as a fraction of the input range.",
+    "Params": "Numbers that training adjusts.",
+    "Ops per\nstep": "Multiply-adds in one control step.",
+    "Flash": "Bytes of constants in the C export, in single precision.",
+    "RAM": "Bytes of stack arrays in the C export, in single precision.",
+    "Cost over\nMPC": "Closed-loop cost above the true MPC's, over random starts.",
+    "Time": "Spent on training and testing.",
+}
+_KEY = Qt.ItemDataRole.UserRole
+
+
+class _Cell(QTableWidgetItem):
+    def __lt__(self, other: QTableWidgetItem) -> bool:
+        return bool(self.data(_KEY) < other.data(_KEY))
+
+
+@lru_cache(maxsize=256)
+def _memory(network: htmpc.Network) -> tuple[int, int]:
+    footprint = htmpc.c_footprint(network)
+    return footprint.constants, footprint.stack
+
+
+def _size_text(count: int) -> str:
+    return f"{count} B" if count < 1000 else f"{count / 1000:.1f} kB"
+
+
+class ResultsTable(QTableWidget):
+    chosen = signal(str)
+
+    def __init__(self) -> None:
+        super().__init__(0, len(_COLUMNS))
+        for index, (title, tip) in enumerate(_COLUMNS.items()):
+            heading = QTableWidgetItem(title)
+            heading.setToolTip(tip)
+            self.setHorizontalHeaderItem(index, heading)
+        self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
+        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
+        self.setShowGrid(False)
+        self.setWordWrap(False)
+        across, down = self.horizontalHeader(), self.verticalHeader()
+        assert across is not None and down is not None
+        down.hide()
+        down.setDefaultSectionSize(self.fontMetrics().height() + 8)
+        across.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+        across.setStretchLastSection(True)
+        across.setHighlightSections(False)
+        across.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
+        self.itemSelectionChanged.connect(self._selection_changed)
+
+    def _selection_changed(self) -> None:
+        if cells := [cell for cell in self.selectedItems() if cell.column() == 0]:
+            self.chosen.emit(cells[0].data(_KEY))
+
+    def show_results(self, session: Session, theme: Theme) -> None:
+        with silently(self):
+            self.setSortingEnabled(False)
+            self.setRowCount(len(session.results))
+            for index, result in enumerate(session.results):
+                self._fill_row(index, result, session.matches(result.problem), theme)
+            self.setSortingEnabled(True)
+            for index in range(self.rowCount()):
+                if (cell := self.item(index, 0)) and cell.data(_KEY) == session.selected:
+                    self.selectRow(index)
+
+    def _fill_row(self, index: int, result: htmpc.Result, current: bool, theme: Theme) -> None:
+        metrics = result.metrics
+        mark = " (out of date)" if not current else " ⚠" if result.warnings else ""
+        entries: list[tuple[str, object]] = [(result.name + mark, result.name)]
+        entries += [(f"{value:.2g}", value) for value in (metrics.max_error, metrics.rms_error)]
+        entries += [(f"{value:,}", value) for value in (metrics.parameters, metrics.multiply_adds)]
+        entries += [(_size_text(value), value) for value in _memory(result.network)]
+        entries += [
+            (cost_text(metrics.relative_cost), metrics.relative_cost or math.inf),
+            (f"{metrics.seconds:.0f} s", metrics.seconds),
+        ]
+        for position, (text, key) in enumerate(entries):
+            cell = _Cell(text)
+            cell.setData(_KEY, key)
+            if position:
+                cell.setTextAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
+            else:
+                cell.setIcon(dot(theme.colour_of(result.name), filled=current))
+            if not current:
+                cell.setForeground(QColor(theme.colours.muted))
+            self.setItem(index, position, cell)

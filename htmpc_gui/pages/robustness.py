@@ -1,0 +1,210 @@
+"""Certificates: the Lipschitz constant, the worst error, stability and noise."""
+
+from __future__ import annotations
+
+from html import escape
+from pathlib import Path
+
+import numpy as np
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QFileDialog, QTabWidget
+
+import htmpc
+from htmpc.descriptions import certificate_rows, rounded
+from htmpc_gui.jobs import Job
+from htmpc_gui.model import session as topics
+from htmpc_gui.model import tasks
+from htmpc_gui.pages.base import Page
+from htmpc_gui.pages.noise_view import NoiseView, Subject, fast_bound
+from htmpc_gui.theme import Theme
+from htmpc_gui.widgets.basics import boxed, button, column, combo, label, refill, row, scrolling, show_text, spin
+from htmpc_gui.widgets.phase_plane import draw_domain, in_plane, plane_labels
+from htmpc_gui.widgets.plots import Plots, legend
+from htmpc_gui.workbench import Workbench
+
+
+class RobustnessPage(Page):
+    topics = (topics.PROBLEM, topics.RESULTS, topics.LIVE, topics.SCENARIO, "jobs")
+
+    def __init__(self, bench: Workbench, theme: Theme) -> None:
+        super().__init__(bench, theme)
+        self.chooser = self.network_chooser()
+        self.seconds = spin(1, 36_000, 60, "Time limit. The bounds reached by then are sound.", " s")
+        self.certify = button(
+            "Certify",
+            "Prove bounds on the Lipschitz constant and the error.",
+            lambda: bench.certify(self.seconds.value()),
+            primary=True,
+        )
+        self.worst = button(
+            "Simulate the worst state", "Start a closed loop where the error is largest.", self._simulate_worst
+        )
+        self.report = button("Save report…", "One HTML page for a design review.", self._save_report)
+        self.notice, self.findings, self.map_key = label(role="notice"), label(), label()
+        self.findings.setTextFormat(Qt.TextFormat.RichText)
+        self.map_key.setTextFormat(Qt.TextFormat.RichText)
+        self.noise, self.brackets, self.maps = NoiseView(bench, theme, self._subject), Plots(theme), Plots(theme)
+        self.axes = combo("Across", characters=6), combo("Up", characters=6)
+        self._trace: list[htmpc.Certificate] = []
+        self._noise_state: object = None
+        for axis in self.axes:
+            axis.activated.connect(lambda: self.schedule())
+        self.tabs = QTabWidget()
+        self.tabs.addTab(self.noise, "Noise")
+        about = label(
+            "In each bracket the true value lies between the proved upper line and the lower line that search found.",
+            "muted",
+        )
+        self.tabs.addTab(boxed(column((self.brackets, 1), about, margin=6)), "Bounds")
+        above = row(self.axes[1], label("against", wrap=False), self.axes[0], (self.map_key, 1))
+        about = label(
+            "Sampled starts are projected on this plane. The proved region is cut through the equilibrium.", "muted"
+        )
+        self.tabs.addTab(boxed(column(above, (self.maps, 1), about, margin=6)), "Region of attraction")
+        self.tabs.currentChanged.connect(lambda: self.schedule())
+        left = column(
+            self.chooser,
+            row((self.certify, 1), self.seconds),
+            (scrolling(column(self.findings, None), 315), 1),
+            row(self.worst, self.report),
+        )
+        self.setLayout(row(left, (column(self.notice, (self.tabs, 1)), 1)))
+        bench.changed.connect(self._record)
+
+    def _record(self, topic: str) -> None:
+        """Keep each partial certificate, even out of view, to show how the brackets narrowed."""
+        chosen = self.session.chosen if topic == topics.RESULTS else None
+        if chosen is None or (latest := chosen.certificate) is None or (self._trace and self._trace[-1] is latest):
+            return
+        if self._trace and (
+            self._trace[-1].fingerprint != latest.fingerprint or self._trace[-1].seconds > latest.seconds
+        ):
+            self._trace.clear()
+        self._trace.append(latest)
+
+    def _subject(self) -> Subject:
+        live, chosen = self.session.live, self.session.chosen
+        if live is not None and self.session.live_network is not None:
+            return live.snapshot.network, fast_bound(live.snapshot.network), self.theme.colours.accent
+        if chosen is None:
+            return None
+        bound = chosen.certificate.lipschitz.global_upper if chosen.certificate else fast_bound(chosen.network)
+        return chosen.network, bound, self.theme.colour_of(chosen.name)
+
+    def _simulate_worst(self) -> None:
+        if (chosen := self.session.chosen) is None:
+            return
+        error = chosen.certificate.error if chosen.certificate else None
+        x, r, previous = chosen.problem.split(np.array(chosen.metrics.worst_vector) if error is None else error.witness)
+        reference = [[0, *r.tolist()]] if len(r) else []
+        self.session.set_scenario(
+            x0=x.tolist(), reference=reference, u_prev=previous.tolist(), noise=0.0, disturbance=0.0
+        )
+        self.bench.navigate.emit("Simulate")
+
+    def _save_report(self) -> None:
+        chosen = self.session.chosen
+        name = QFileDialog.getSaveFileName(self, "Save report", "report.html", "HTML (*.html)")[0]
+        if name and chosen:
+            arguments = (chosen, Path(name), self.noise.epsilon)
+            self.bench.views.submit(
+                Job(
+                    "report",
+                    "Writing the report",
+                    tasks.report,
+                    lambda: arguments,
+                    lambda path: self.bench.message.emit(f"Wrote {path}", ""),
+                )
+            )
+
+    def refresh(self) -> None:
+        session, chosen, subject = self.session, self.fill_chooser(self.chooser), self._subject()
+        training = session.live is not None and session.live_network is not None
+        certificate = chosen.certificate if chosen and not training else None
+        self.certify.setEnabled(chosen is not None and self.bench.status("Robustness") not in ("running", "queued"))
+        self.worst.setEnabled(chosen is not None)
+        self.report.setEnabled(certificate is not None)
+        notes = (
+            ["This is the network in training, as it stands."]
+            if training
+            else list(chosen.warnings)
+            if chosen
+            else [self.why_no_network()]
+        )
+        show_text(self.notice, "\n".join(notes))
+        rows = certificate_rows(session.problem, certificate) if certificate else []
+        if subject and not certificate:
+            rows = [
+                (
+                    "Lipschitz, at most",
+                    f"{rounded(subject[1], 'up')}, proved over all inputs by the fast method. Certify tightens it.",
+                )
+            ]
+        self.findings.setText(_stacked(rows, self.theme.colours.muted))
+        if self._noise_state != (state := (subject, session.scenario, session.problem)):
+            self._noise_state = state
+            self.noise.schedule()
+        if self.tabs.currentIndex() == 1:
+            history = session.live.snapshot.history if training and session.live else chosen.history if chosen else ()
+            self._draw_brackets(history, certificate, subject[2] if subject else self.theme.colours.accent)
+        elif self.tabs.currentIndex() == 2:
+            self._draw_maps(certificate, subject[2] if subject else self.theme.colours.accent)
+
+    def _draw_brackets(
+        self, history: tuple[htmpc.Checkpoint, ...], certificate: htmpc.Certificate | None, colour: str
+    ) -> None:
+        plots, muted = self.brackets, self.theme.colours.muted
+        labels = [
+            ("training step", "fast Lipschitz bound"),
+            ("seconds of certifying", "Lipschitz constant"),
+            ("seconds of certifying", "error / input range"),
+        ]
+        plots.arrange(labels, log_y=True)
+        plots.begin()
+        if history:
+            steps, bounds = np.array([(point.step, point.lipschitz_bound) for point in history]).T
+            plots.line(0, "bound", steps, bounds, colour)
+            plots.dots(0, "latest", steps[-1:], bounds[-1:], colour, 7)
+        trace = []
+        if certificate is not None:
+            trace = [c for c in self._trace if c.fingerprint == certificate.fingerprint] or [certificate]
+        for index, part in ((1, "lipschitz"), (2, "error")):
+            known = [(c.seconds, getattr(c, part)) for c in trace if getattr(c, part)]
+            if known:
+                seconds, lower, upper = np.array(
+                    [(t, b.lower, np.nan if b.upper is None else b.upper) for t, b in known]
+                ).T
+                for name, values, shade in (("found", lower, muted), ("proved", upper, colour)):
+                    plots.line(index, name, seconds, values, shade)
+                    plots.dots(index, f"{name}, latest", seconds[-1:], values[-1:], shade, 7)
+        plots.end()
+
+    def _draw_maps(self, certificate: htmpc.Certificate | None, colour: str) -> None:
+        problem, colours, maps = self.session.problem, self.theme.colours, self.maps
+        for default, axis in enumerate(self.axes):
+            refill(axis, problem.states, default)
+        axes = self.axes[0].currentIndex(), self.axes[1].currentIndex()
+        fates = {1: ("settles", colours.good), 0: ("undecided", colours.muted), -1: ("runs away", colours.bad)}
+        self.map_key.setText(legend([*fates.values(), ("proved region", colour)], "●"))
+        maps.arrange([plane_labels(problem.states, axes)] * 2, across=2)
+        maps.begin()
+        stability = certificate.stability if certificate else None
+        for index, title in enumerate(("Network", "True MPC")):
+            maps.plots[index].setTitle(title, color=colours.text)
+            draw_domain(maps, index, problem, axes, fit=True)
+            if stability is None:
+                continue
+            if index == 0 and stability.region is not None:
+                outline = stability.region.outline(*axes)
+                maps.area(0, "proved region", outline[:, 0], outline[:, 1], colour, 110)
+            outcome = stability.mpc_fates if index else stability.network_fates
+            for fate, (name, shade) in fates.items():
+                maps.dots(index, name, *in_plane(stability.starts[outcome == fate], axes), shade, 5)
+        maps.end()
+
+
+def _stacked(rows: list[tuple[str, str]], muted: str) -> str:
+    return "".join(
+        f'<p style="margin:0 0 5px"><span style="color:{muted}">{escape(name)}</span><br>{escape(text)}</p>'
+        for name, text in rows
+    )

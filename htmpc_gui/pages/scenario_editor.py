@@ -1,0 +1,78 @@
+"""The initial state, the reference steps and the noise of a simulation."""
+
+from __future__ import annotations
+
+import numpy as np
+from PyQt6.QtWidgets import QWidget
+
+import htmpc
+from htmpc_gui.widgets.basics import column, label, percent_spin, row, silently, spin
+from htmpc_gui.widgets.fields import Field
+from htmpc_gui.workbench import Workbench
+
+
+class ScenarioEditor(QWidget):
+    def __init__(self, bench: Workbench) -> None:
+        super().__init__()
+        self._session = session = bench.session
+        self.start = Field("Initial state", "Type it here, or drag it in the phase plane.")
+        self.reference = Field(
+            "Reference steps", "One row for each change: the step at which it happens, then the new reference."
+        )
+        self.steps = spin(2, 20_000, 100, "How many steps to simulate.")
+        self.noise = percent_spin("Uniform noise on the measured state, as a share of the domain's size.")
+        self.disturbance = percent_spin("Uniform noise on the next state, as a share of the domain's size.")
+        self.start.edited.connect(self._start_typed)
+        self.reference.edited.connect(self._reference_typed)
+        self.steps.valueChanged.connect(lambda value: session.set_scenario(steps=value))
+        self.noise.valueChanged.connect(lambda value: session.set_scenario(noise=value))
+        self.disturbance.valueChanged.connect(lambda value: session.set_scenario(disturbance=value))
+        boxes = (("Steps", self.steps), ("Noise", self.noise), ("Disturbance", self.disturbance))
+        numbers = row(*(column(label(name, wrap=False), box) for name, box in boxes))
+        self.setLayout(column(self.start, self.reference, numbers))
+        self._shown: dict[Field, object] = {}
+
+    def _read(self, field: Field, columns: int, wanted: str, one_row: bool) -> np.ndarray | None:
+        try:
+            values = htmpc.parse_matrix(field.text(), fits=lambda shape: columns in shape)
+            values = values.reshape(1, -1) if one_row else values
+            if values.shape[1] != columns or not (np.abs(values) < 1e100).all():
+                raise htmpc.InputError(f"This needs {wanted}.")
+        except htmpc.InputError as error:
+            field.set_error(str(error))
+            return None
+        field.set_error("")
+        return values
+
+    def _start_typed(self) -> None:
+        n = self._session.problem.n_states
+        if (values := self._read(self.start, n, f"{n} finite numbers, one for each state", one_row=True)) is not None:
+            self._shown[self.start] = values[0].tolist()
+            self._session.set_scenario(x0=values[0].tolist(), u_prev=[])
+
+    def _reference_typed(self) -> None:
+        count = self._session.problem.n_references
+        values = self._read(self.reference, 1 + count, f"rows of a step and {count} reference value(s)", one_row=False)
+        if values is not None and not all(step.is_integer() and 0 <= step <= 1e6 for step in values[:, 0]):
+            self.reference.set_error("A step must be a whole number from 0 to 1,000,000.")
+        elif values is not None:
+            self._shown[self.reference] = values.tolist()
+            self._session.set_scenario(reference=values.tolist())
+
+    def show_scenario(self) -> None:
+        """A field is rewritten only when its value changed elsewhere, so typing is left alone."""
+        scenario, problem = self._session.scenario, self._session.problem
+        for field, value in ((self.start, scenario.x0), (self.reference, scenario.reference)):
+            if value and self._shown.get(field) != value:
+                self._shown[field] = value
+                field.set_text(htmpc.format_matrix(value))
+                field.set_error("")
+        self.start.size_hint.setText(
+            f"previous input {', '.join(f'{u:.3g}' for u in scenario.u_prev)}"[:30] * bool(scenario.u_prev)
+        )
+        self.reference.setVisible(bool(problem.tracked))
+        self.reference.size_hint.setText(", ".join(["step", *problem.tracked])[:28])
+        with silently(self.steps, self.noise, self.disturbance):
+            self.steps.setValue(scenario.steps)
+            self.noise.setValue(scenario.noise)
+            self.disturbance.setValue(scenario.disturbance)

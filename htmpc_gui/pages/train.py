@@ -1,0 +1,133 @@
+"""Training: what to train, how it is going, and how the networks compare."""
+
+from __future__ import annotations
+
+import numpy as np
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QMessageBox
+
+import htmpc
+from htmpc.descriptions import result_rows
+from htmpc_gui.model import session as topics
+from htmpc_gui.pages.base import Page
+from htmpc_gui.pages.results_table import ResultsTable
+from htmpc_gui.pages.train_options import TrainOptions
+from htmpc_gui.theme import Theme
+from htmpc_gui.widgets.basics import button, column, label, row, scrolling, show_rows, show_text
+from htmpc_gui.widgets.plots import Plots, legend
+from htmpc_gui.workbench import Workbench
+
+
+class TrainPage(Page):
+    topics = (topics.PROBLEM, topics.RESULTS, topics.LIVE, "jobs")
+
+    def __init__(self, bench: Workbench, theme: Theme) -> None:
+        super().__init__(bench, theme)
+        self.options, self.table = TrainOptions(), ResultsTable()
+        self.start = button(
+            "Train", "Queue every ticked network. Data is generated first if needed.", self._train, primary=True
+        )
+        self.stop = button("Stop", "Keep the best weights so far, and empty the queue.", bench.jobs.stop)
+        self.remove = button("Delete", "Delete the selected network.", self._remove)
+        self.queue, self.notice, self.details = label(role="muted"), label(role="notice"), label()
+        self.key, self.trade_key = label(), label()
+        self.curves, self.trade_off = Plots(theme), Plots(theme)
+        self._tabled: object = None
+        for key in (self.key, self.trade_key):
+            key.setTextFormat(Qt.TextFormat.RichText)
+        self.options.changed.connect(self.schedule)
+        self.table.chosen.connect(lambda name: self.session.select(name))
+        left = column((scrolling(column(self.options, None), 345), 1), self.queue, row((self.start, 1), self.stop))
+        plots = row((column(self.key, (self.curves, 1)), 3), (column(self.trade_key, (self.trade_off, 1)), 2))
+        below = row((scrolling(column(self.notice, self.details, None)), 1), column(self.remove, None))
+        self.setLayout(row(left, (column((plots, 5), (self.table, 3), (below, 3)), 1)))
+
+    def _train(self) -> None:
+        try:
+            self.bench.train(self.options.requests())
+        except htmpc.InputError as error:
+            self.bench.message.emit(str(error), "")
+
+    def _selected(self) -> htmpc.Result | None:
+        return next((result for result in self.session.results if result.name == self.session.selected), None)
+
+    def _remove(self) -> None:
+        result = self._selected()
+        if (
+            result
+            and QMessageBox.question(self, "Delete", "Delete the selected network?") == QMessageBox.StandardButton.Yes
+        ):
+            self.session.remove_result(result.name)
+
+    def refresh(self) -> None:
+        session, jobs, result = self.session, self.bench.jobs, self._selected()
+        self.options.fit(session.problem)
+        self.start.setEnabled(any(tick.isChecked() and tick.isEnabled() for tick in self.options.ticks.values()))
+        self.stop.setEnabled(jobs.busy)
+        self.remove.setEnabled(result is not None)
+        waiting = [job.title for job in jobs.waiting if job.step == "Train"]
+        show_text(self.queue, f"Queued: {', '.join(waiting)}" if waiting else "")
+        tabled = ([(r.name, session.matches(r.problem)) for r in session.results], session.selected, self.theme.colours)
+        if tabled != self._tabled:
+            self._tabled = tabled
+            self.table.show_results(session, self.theme)
+        notes = (
+            []
+            if session.results or jobs.busy
+            else ["Tick one or more networks and press Train. Auto is the one to start with."]
+        )
+        if result is not None:
+            notes = (
+                []
+                if session.matches(result.problem)
+                else ["Out of date: this network was made for an earlier problem."]
+            )
+            notes += result.warnings
+        show_text(self.notice, "\n".join(notes))
+        show_rows(self.details, result_rows(result) if result else [], self.theme.colours.muted)
+        self._draw(session.live.snapshot if session.live else result)
+
+    def _draw(self, source: htmpc.Snapshot | htmpc.Result | None) -> None:
+        colours, live = self.theme.colours, isinstance(source, htmpc.Snapshot)
+        colour = colours.accent if live or source is None else self.theme.colour_of(source.name)
+        series = {
+            "validation_max": ("validation, largest", colour),
+            "validation_rms": ("validation, RMS", colours.text),
+            "train_rms": ("training, RMS", colours.muted),
+        }
+        self.key.setText(legend(list(series.values())))
+        self.curves.arrange([("training step", "error / input range")], log_y=True)
+        self.curves.begin()
+        if source is not None and source.history:
+            steps = np.array([point.step for point in source.history], dtype=float)
+            for key, (name, shade) in series.items():
+                values = np.array([getattr(point, key) for point in source.history])
+                if len(steps) > 1:
+                    self.curves.line(0, name, steps, values, shade)
+                else:
+                    self.curves.dots(0, f"{name} ", steps, values, shade, 8)
+        else:
+            self.curves.plots[0].setRange(xRange=(0, 1000), yRange=(-4, 0), disableAutoRange=False)
+        self.curves.end()
+
+        if self.trade_off.arrange([("operations per step", "largest error")], log_y=True):
+            self.trade_off.plots[0].setLogMode(x=True, y=True)
+        self.trade_key.setText(legend([("Auto: passes", colours.good), ("fails", colours.muted)], "◆"))
+        self.trade_off.begin()
+        trials = source.trials if source else ()
+        for passed, shade in ((False, colours.muted), (True, colours.good)):
+            points = np.array([(t.multiply_adds, t.error) for t in trials if t.passed == passed]).reshape(-1, 2)
+            self.trade_off.dots(
+                0, "passes" if passed else "fails", points[:, 0], np.maximum(points[:, 1], 1e-6), shade, 8, symbol="d"
+            )
+        for result in self.session.current_results:
+            x, y = np.array([[result.metrics.multiply_adds], [max(result.metrics.max_error, 1e-6)]])
+            self.trade_off.dots(0, result.name, x, y, self.theme.colour_of(result.name), 11)
+        if isinstance(source, htmpc.Result) and source.tolerance:
+            self.trade_off.level(0, "tolerance", source.tolerance, colours.bad, fit=True)
+        if not trials and not self.session.current_results:
+            self.trade_off.plots[0].setRange(xRange=(1, 4), yRange=(-4, 0), disableAutoRange=False)
+        self.trade_off.end()
+        self.trade_off.setToolTip(
+            "Circles are your networks, and diamonds what Auto tried. Errors below 1e-6 are drawn at 1e-6."
+        )

@@ -1,0 +1,201 @@
+"""Short ways to make the plain widgets and layouts that every page needs."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from html import escape
+
+from PyQt6.QtCore import QObject, Qt
+from PyQt6.QtGui import QColor, QFont, QFontDatabase, QIcon, QPainter, QPixmap
+from PyQt6.QtWidgets import (
+    QBoxLayout,
+    QComboBox,
+    QDoubleSpinBox,
+    QFormLayout,
+    QHBoxLayout,
+    QLabel,
+    QLayout,
+    QPushButton,
+    QScrollArea,
+    QSpinBox,
+    QToolButton,
+    QVBoxLayout,
+    QWidget,
+)
+
+Item = QWidget | QLayout | tuple[QWidget | QLayout, int] | None
+"""A widget or layout, one with a stretch factor, or None for empty stretch."""
+
+
+def label(text: str = "", role: str = "", wrap: bool = True) -> QLabel:
+    """Always plain text, since names come from users and files."""
+    widget = QLabel(text)
+    widget.setTextFormat(Qt.TextFormat.PlainText)
+    widget.setProperty("role", role)
+    widget.setWordWrap(wrap)
+    widget.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+    return widget
+
+
+def show_text(widget: QLabel, text: str) -> None:
+    """Hide a label while it has nothing to say."""
+    widget.setText(text)
+    widget.setVisible(bool(text))
+
+
+def show_rows(widget: QLabel, rows: Iterable[tuple[str, str]], muted: str) -> None:
+    cells = "".join(
+        f'<tr><td style="color:{muted}; white-space:nowrap; padding:1px 10px 1px 0">{escape(name)}</td>'
+        f'<td style="padding:1px 0">{escape(text)}</td></tr>'
+        for name, text in rows
+    )
+    widget.setTextFormat(Qt.TextFormat.RichText)
+    widget.setText(f"<table>{cells}</table>")
+
+
+def button(text: str, tip: str, action: Callable[[], object], primary: bool = False) -> QPushButton:
+    widget = QPushButton(text)
+    widget.setToolTip(tip)
+    widget.setProperty("role", "primary" if primary else "")
+    widget.clicked.connect(lambda: action())
+    return widget
+
+
+def spin(least: int, most: int, value: int, tip: str, suffix: str = "") -> QSpinBox:
+    widget = QSpinBox()
+    widget.setRange(least, most)
+    widget.setValue(value)
+    widget.setToolTip(tip)
+    widget.setSuffix(suffix)
+    widget.setKeyboardTracking(False)
+    return widget
+
+
+def percent_spin(tip: str) -> QDoubleSpinBox:
+    widget = QDoubleSpinBox()
+    widget.setRange(0, 100)
+    widget.setSingleStep(0.5)
+    widget.setSuffix(" %")
+    widget.setToolTip(tip)
+    widget.setKeyboardTracking(False)
+    return widget
+
+
+def combo(tip: str, items: Sequence[str] = (), characters: int = 9) -> QComboBox:
+    widget = QComboBox()
+    widget.setToolTip(tip)
+    widget.addItems(items)
+    widget.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
+    widget.setMinimumContentsLength(characters)
+    return widget
+
+
+@contextlib.contextmanager
+def silently(*objects: QObject) -> Iterator[None]:
+    earlier = [item.blockSignals(True) for item in objects]
+    try:
+        yield
+    finally:
+        for item, blocked in zip(objects, earlier):
+            item.blockSignals(blocked)
+
+
+def refill(widget: QComboBox, items: Sequence[str], default: int = 0) -> None:
+    """Change the choices without a signal, and keep the current one if it is still there."""
+    if [widget.itemText(index) for index in range(widget.count())] == list(items):
+        return
+    with silently(widget):
+        current = widget.currentText()
+        widget.clear()
+        widget.addItems(items)
+        widget.setCurrentIndex(items.index(current) if current in items else min(default, len(items) - 1))
+
+
+def _filled(layout: QBoxLayout, items: Iterable[Item], margin: int) -> QBoxLayout:
+    layout.setContentsMargins(margin, margin, margin, margin)
+    for item in items:
+        part, stretch = item if isinstance(item, tuple) else (item, 0)
+        if part is None:
+            layout.addStretch(1)
+        elif isinstance(part, QLayout):
+            layout.addLayout(part, stretch)
+        else:
+            layout.addWidget(part, stretch)
+    return layout
+
+
+def row(*items: Item, margin: int = 0) -> QBoxLayout:
+    return _filled(QHBoxLayout(), items, margin)
+
+
+def column(*items: Item, margin: int = 0) -> QBoxLayout:
+    return _filled(QVBoxLayout(), items, margin)
+
+
+def form(*pairs: tuple[str, QWidget]) -> QFormLayout:
+    layout = QFormLayout()
+    layout.setContentsMargins(0, 0, 0, 0)
+    layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+    for name, widget in pairs:
+        layout.addRow(name, widget)
+    return layout
+
+
+def boxed(layout: QLayout) -> QWidget:
+    widget = QWidget()
+    widget.setLayout(layout)
+    return widget
+
+
+def scrolling(layout: QLayout, width: int | None = None) -> QScrollArea:
+    layout.setContentsMargins(0, 0, 6, 0)
+    area = QScrollArea()
+    area.setWidgetResizable(True)
+    area.setWidget(boxed(layout))
+    if width is not None:
+        area.setFixedWidth(width * area.fontMetrics().height() // 15)
+    return area
+
+
+def fixed_font() -> QFont:
+    font = QFontDatabase.systemFont(QFontDatabase.SystemFont.FixedFont)
+    font.setPointSizeF(QFont().pointSizeF())
+    return font
+
+
+def dot(colour: str, filled: bool = True) -> QIcon:
+    picture = QPixmap(48, 48)
+    picture.fill(Qt.GlobalColor.transparent)
+    painter = QPainter(picture)
+    painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+    pen = painter.pen()
+    pen.setColor(QColor(colour))
+    pen.setWidth(6)
+    painter.setPen(pen)
+    if filled:
+        painter.setBrush(QColor(colour))
+    painter.drawEllipse(10, 10, 28, 28)
+    painter.end()
+    icon = QIcon(picture)
+    icon.addPixmap(picture, QIcon.Mode.Selected)
+    return icon
+
+
+class Section(QWidget):
+    """A heading that folds its content away."""
+
+    def __init__(self, title: str, tip: str, content: QLayout) -> None:
+        super().__init__()
+        self.header, self._content = QToolButton(), boxed(content)
+        self.header.setText(title)
+        self.header.setToolTip(tip)
+        self.header.setProperty("role", "section")
+        self.header.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
+        self.header.clicked.connect(lambda: self.set_open(self._content.isHidden()))
+        self.setLayout(column(self.header, self._content))
+        self.set_open(False)
+
+    def set_open(self, opened: bool) -> None:
+        self._content.setVisible(opened)
+        self.header.setArrowType(Qt.ArrowType.DownArrow if opened else Qt.ArrowType.RightArrow)

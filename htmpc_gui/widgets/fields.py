@@ -1,0 +1,117 @@
+"""Text fields for the problem, with their errors shown in place."""
+
+from __future__ import annotations
+
+from PyQt6.QtCore import QEvent, QMimeData, QObject, QPoint, Qt
+from PyQt6.QtGui import QKeyEvent, QKeySequence, QTextCursor
+from PyQt6.QtWidgets import QPlainTextEdit, QSizePolicy, QWidget
+
+from htmpc_gui.signals import signal
+from htmpc_gui.widgets.basics import column, fixed_font, label, row, show_text, silently
+
+_MOST_LINES = 8
+
+
+class _Editor(QPlainTextEdit):
+    pasted = signal()
+
+    def canInsertFromMimeData(self, source: QMimeData | None) -> bool:
+        return source is not None and source.hasText()
+
+    def insertFromMimeData(self, source: QMimeData | None) -> None:
+        if source is None:
+            return
+        text = source.text()
+        # Cells from a spreadsheet are a whole matrix, so they replace what was there.
+        if "\t" in text:
+            self.selectAll()
+        self.insertPlainText(text)
+        self.pasted.emit()
+
+
+class Field(QWidget):
+    """A caption, an editor that grows with its text, and an error line."""
+
+    edited = signal()
+    finished = signal()
+    """The user has pasted, or left the field."""
+    file_wanted = signal(str)
+    """With a dropped file's path, or with no text if one should be asked for."""
+
+    def __init__(self, caption: str, tip: str, placeholder: str = "", numeric: bool = True) -> None:
+        super().__init__()
+        self._numeric = numeric
+        self.editor, self.caption = _Editor(), label(caption, wrap=False)
+        self.size_hint, self.error = label(role="muted", wrap=False), label(role="error")
+        self.setToolTip(tip)
+        self.editor.setAccessibleName(caption)
+        self.editor.setPlaceholderText(placeholder)
+        self.editor.setTabChangesFocus(True)
+        self.editor.setUndoRedoEnabled(False)
+        self.editor.setLineWrapMode(QPlainTextEdit.LineWrapMode.NoWrap)
+        self.editor.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
+        self.editor.setMinimumWidth(60)
+        if numeric:
+            self.editor.setFont(fixed_font())
+            self.editor.setTabStopDistance(9 * self.editor.fontMetrics().horizontalAdvance("0"))
+            self.editor.setContextMenuPolicy(Qt.ContextMenuPolicy.CustomContextMenu)
+            self.editor.customContextMenuRequested.connect(self._menu)
+        self.editor.textChanged.connect(self._fit)
+        self.editor.textChanged.connect(self.edited)
+        self.editor.pasted.connect(self.finished)
+        for watched in (self.editor, self.editor.viewport()):
+            if watched is not None:
+                watched.installEventFilter(self)
+        if bar := self.editor.horizontalScrollBar():
+            bar.rangeChanged.connect(self._fit)
+        layout = column(row(self.caption, None, self.size_hint), self.editor, self.error, None)
+        layout.setSpacing(2)
+        self.setLayout(layout)
+        self.set_error("")
+        self._fit()
+
+    def text(self) -> str:
+        return self.editor.toPlainText()
+
+    def set_text(self, text: str) -> None:
+        if text != self.text():
+            with silently(self.editor):
+                self.editor.setPlainText(text)
+                if self.editor.hasFocus():
+                    self.editor.moveCursor(QTextCursor.MoveOperation.End)
+            self._fit()
+
+    def set_error(self, message: str) -> None:
+        show_text(self.error, message)
+        if self.editor.property("invalid") != bool(message) and (style := self.editor.style()):
+            self.editor.setProperty("invalid", bool(message))
+            style.unpolish(self.editor)
+            style.polish(self.editor)
+
+    def _fit(self) -> None:
+        lines, bar = min(self.editor.blockCount(), _MOST_LINES), self.editor.horizontalScrollBar()
+        scroll = bar.sizeHint().height() if bar is not None and bar.maximum() else 0
+        self.editor.setFixedHeight(lines * (self.editor.fontMetrics().lineSpacing() + 1) + 12 + scroll)
+
+    def _menu(self, position: QPoint) -> None:
+        if menu := self.editor.createStandardContextMenu():
+            menu.addSeparator()
+            menu.addAction("Load from a CSV file…", lambda: self.file_wanted.emit(""))
+            menu.exec(self.editor.mapToGlobal(position))
+
+    def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
+        if event is None:
+            return False
+        if event.type() == QEvent.Type.FocusOut and watched is self.editor:
+            self.finished.emit()
+        if isinstance(event, QKeyEvent):
+            # Undo belongs to the whole problem, so the window's shortcut must get these keys.
+            undoing = event.matches(QKeySequence.StandardKey.Undo) or event.matches(QKeySequence.StandardKey.Redo)
+            if undoing and event.type() == QEvent.Type.ShortcutOverride:
+                event.ignore()
+                return True
+            return not self._numeric and event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter)
+        if event.type() == QEvent.Type.Drop and (urls := event.mimeData().urls()):  # type: ignore[attr-defined]
+            self.file_wanted.emit(urls[0].toLocalFile())
+            return True
+        return False

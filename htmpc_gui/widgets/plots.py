@@ -1,0 +1,243 @@
+"""A themed grid of plots that can be saved as a picture or as numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6.QtCore import QBuffer, QIODevice, QPoint, QRect, Qt
+from PyQt6.QtGui import QColor, QPainter
+from PyQt6.QtSvg import QSvgGenerator
+from PyQt6.QtWidgets import QFileDialog, QMenu, QMessageBox, QVBoxLayout, QWidget
+
+import htmpc
+from htmpc_gui.theme import Theme
+
+_FILTERS = {"png": "PNG picture (*.png)", "svg": "SVG drawing (*.svg)", "csv": "CSV curves (*.csv)"}
+_TIP = "Drag to pan and scroll to zoom. Right-click to reset the view, or to save it as PNG, SVG or CSV."
+STYLES = {"solid": Qt.PenStyle.SolidLine, "dashed": Qt.PenStyle.DashLine, "dotted": Qt.PenStyle.DotLine}
+
+
+def translucent(colour: str, alpha: int) -> QColor:
+    result = QColor(colour)
+    result.setAlpha(alpha)
+    return result
+
+
+def stairs(time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each value holds until the next time."""
+    return np.repeat(time[: len(values) + 1], 2)[1:-1], np.repeat(values, 2, axis=0)
+
+
+class Plots(QWidget):
+    """Items are kept by key and updated in place, which is what makes dragging smooth.
+
+    A redraw calls `begin`, then the drawing methods, then `end`, which removes what was not drawn.
+    """
+
+    def __init__(self, theme: Theme) -> None:
+        super().__init__()
+        self.theme, self.view = theme, pg.GraphicsLayoutWidget()
+        self.view.ci.setContentsMargins(2, 6, 10, 2)
+        self.view.ci.setSpacing(2)
+        self.setToolTip(_TIP)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self.view)
+        self.view.setContextMenuPolicy(Qt.ContextMenuPolicy.CustomContextMenu)
+        self.view.customContextMenuRequested.connect(self._menu)
+        self.plots: list[Any] = []
+        self.columns: dict[str, np.ndarray] = {}
+        self._items: dict[tuple[int, Hashable], Any] = {}
+        self._looks: dict[tuple[int, Hashable], Hashable] = {}
+        self._drawn: set[tuple[int, Hashable]] = set()
+        self._arrangement: Hashable = None
+
+    def arrange(
+        self, labels: list[tuple[str, str]], across: int = 1, linked: bool = False, log_y: bool = False
+    ) -> bool:
+        """One plot for each pair of axis labels. Says whether they had to be made anew."""
+        colours = self.theme.colours
+        arrangement = (tuple(labels), across, linked, log_y, colours)
+        if arrangement == self._arrangement:
+            return False
+        self._arrangement, self.plots, self._items, self._looks = arrangement, [], {}, {}
+        self.view.clear()
+        self.view.setBackground(colours.surface)
+        for index, (x_label, y_label) in enumerate(labels):
+            axes = {side: _Axis(side) for side in ("left", "bottom")}
+            plot = self.view.addPlot(index // across, index % across, enableMenu=False, axisItems=axes)
+            shares_axis = linked and index + across < len(labels)
+            for side, text in (("left", y_label), ("bottom", "" if shares_axis else x_label)):
+                axes[side].setPen(colours.border)
+                axes[side].setTextPen(colours.muted)
+                axes[side].enableAutoSIPrefix(False)
+                if text:
+                    axes[side].setLabel(escape(text if len(text) <= 26 else f"{text[:25]}…"), color=colours.text)
+            axes["left"].setWidth(int(4.1 * self.fontMetrics().height()))
+            axes["bottom"].setStyle(showValues=not shares_axis)
+            plot.showGrid(x=True, y=True, alpha=0.35)
+            plot.hideButtons()
+            plot.setLogMode(y=log_y)
+            if linked and index:
+                plot.setXLink(self.plots[0])
+            self.plots.append(plot)
+        return True
+
+    def begin(self) -> None:
+        self._drawn, self.columns = set(), {}
+
+    def end(self) -> None:
+        for key in self._items.keys() - self._drawn:
+            self.plots[key[0]].removeItem(self._items.pop(key))
+            self._looks.pop(key, None)
+
+    def item(self, index: int, key: Hashable, make: Any, fit: bool = True) -> Any:
+        """The item of that key in that plot, made if it is not there. The axes ignore it unless `fit`."""
+        if (index, key) not in self._items:
+            self._items[index, key] = make()
+            self.plots[index].addItem(self._items[index, key], ignoreBounds=not fit)
+        self._drawn.add((index, key))
+        return self._items[index, key]
+
+    def _restyled(self, index: int, key: Hashable, look: Hashable) -> bool:
+        changed = self._looks.get((index, key)) != look
+        self._looks[index, key] = look
+        return changed
+
+    def _record(self, index: int, name: str, x: np.ndarray, y: np.ndarray) -> None:
+        axes = [
+            self.plots[index].getAxis(side).labelText or default for side, default in (("bottom", "x"), ("left", "y"))
+        ]
+        self.columns |= {f"{name}, plot {index + 1}: {axis}": values for axis, values in zip(axes, (x, y))}
+
+    def line(
+        self,
+        index: int,
+        name: str,
+        x: np.ndarray,
+        y: np.ndarray,
+        colour: str,
+        style: str = "solid",
+        width: float = 1.6,
+        alpha: int = 255,
+    ) -> Any:
+        curve = self.item(index, name, lambda: pg.PlotCurveItem(antialias=True))
+        if self._restyled(index, name, (colour, style, width, alpha)):
+            curve.setPen(pg.mkPen(translucent(colour, alpha), width=width, style=STYLES[style]))
+            # Separate segments draw many times faster than one wide path, but would restart the dashes.
+            curve.setSegmentedLineMode("on" if style == "solid" and alpha == 255 else "off")
+        self._record(index, name, x, y)
+        if self.plots[index].getAxis("left").logMode:
+            y = np.log10(np.where(np.isfinite(y), np.maximum(y, 1e-16), np.nan))
+        curve.setData(np.asarray(x, dtype=float), np.asarray(y, dtype=float), connect="finite")
+        return curve
+
+    def dots(
+        self,
+        index: int,
+        name: str,
+        x: np.ndarray,
+        y: np.ndarray,
+        colour: str,
+        size: int = 4,
+        alpha: int = 255,
+        symbol: str = "o",
+    ) -> None:
+        scatter = self.item(index, name, lambda: pg.ScatterPlotItem(pen=None))
+        self._record(index, name, x, y)
+        x, y = (
+            np.log10(np.maximum(values, 1e-16)) if self.plots[index].getAxis(side).logMode else values
+            for values, side in ((x, "bottom"), (y, "left"))
+        )
+        scatter.setData(x=x, y=y, size=size, symbol=symbol, brush=pg.mkBrush(translucent(colour, alpha)))
+
+    def area(self, index: int, name: str, x: np.ndarray, y: np.ndarray, colour: str, alpha: int = 70) -> None:
+        shape = self.item(index, name, lambda: pg.PlotCurveItem(pen=None, antialias=True, fillLevel="enclosed"))
+        keep = np.isfinite(x + y)
+        shape.setData(x[keep], y[keep], brush=pg.mkBrush(translucent(colour, alpha)), fillLevel="enclosed")
+        self._record(index, name, x, y)
+
+    def band(
+        self, index: int, name: str, x: np.ndarray, low: np.ndarray, high: np.ndarray, colour: str, alpha: int = 70
+    ) -> None:
+        self.area(index, name, np.concatenate([x, x[::-1]]), np.concatenate([low, high[::-1]]), colour, alpha)
+
+    def level(self, index: int, name: str, value: float, colour: str, fit: bool = False) -> None:
+        if np.isfinite(value):
+            line = self.item(
+                index, name, lambda: pg.InfiniteLine(angle=0, pen=pg.mkPen(colour, style=STYLES["dashed"])), fit
+            )
+            line.setZValue(-1)
+            line.setPos(np.log10(value) if self.plots[index].getAxis("left").logMode else value)
+
+    def reset_view(self) -> None:
+        for plot in self.plots:
+            plot.enableAutoRange()
+
+    def _menu(self, position: QPoint) -> None:
+        menu = QMenu(self)
+        menu.addAction("Reset view", self.reset_view)
+        for kind, name in _FILTERS.items():
+            menu.addAction(f"Save as {name.split(' (')[0]}…", lambda kind=kind: self.ask_and_save(kind))
+        menu.exec(self.view.mapToGlobal(position))
+
+    def ask_and_save(self, kind: str | None = None) -> None:
+        filters = [_FILTERS[kind]] if kind else list(_FILTERS.values())
+        name, chosen = QFileDialog.getSaveFileName(self, "Save plot", f"plot.{kind or 'png'}", ";;".join(filters))
+        if name:
+            ending = next((key for key, text in _FILTERS.items() if text == chosen), "png")
+            try:
+                self.save(Path(name) if Path(name).suffix[1:].lower() in _FILTERS else Path(f"{name}.{ending}"))
+            except htmpc.HtmpcError as error:
+                QMessageBox.warning(self, "Save plot", escape(str(error)))
+
+    def save(self, path: Path) -> None:
+        if path.suffix.lower() == ".csv":
+            htmpc.save_columns(self.columns, path)
+            return
+        buffer = QBuffer()
+        buffer.open(QIODevice.OpenModeFlag.WriteOnly)
+        if path.suffix.lower() == ".svg":
+            drawing = QSvgGenerator()
+            drawing.setOutputDevice(buffer)
+            drawing.setResolution(self.logicalDpiX())
+            drawing.setSize(self.view.size())
+            drawing.setViewBox(QRect(QPoint(0, 0), self.view.size()))
+            painter = QPainter(drawing)
+            self.view.render(painter)
+            painter.end()
+        else:
+            self.view.grab().save(buffer, "PNG")
+        htmpc.write_file(path, buffer.data().data())
+
+
+class _Axis(pg.AxisItem):  # type: ignore[misc]
+    """Major ticks only: they are calmer to read and much quicker to draw."""
+
+    def tickValues(self, low: float, high: float, size: float) -> list[Any]:
+        levels = super().tickValues(low, high, size)
+        if self.logMode and sum(low <= value <= high for value in levels[0][1]) < 2:
+            values = [np.log10(m) + k for k in range(int(np.floor(low)), int(np.ceil(high)) + 1) for m in (1, 2, 5)]
+            return [(None, [value for value in values if low <= value <= high])]
+        values = sorted(value for _, found in levels[: 1 if len(levels[0][1]) > 2 else 2] for value in found)
+        return [(levels[0][0] / 10, values)]
+
+    def tickStrings(self, values: list[float], _scale: float, _spacing: float) -> list[str]:
+        if self.logMode:
+            return [f"{10.0 ** min(value, 300):.3g}" for value in values]
+        largest = max(map(abs, values), default=0)
+        return [f"{value if abs(value) > 1e-9 * largest else 0:.4g}" for value in values]
+
+
+def legend(entries: list[tuple[str, str]], mark: str = "━") -> str:
+    """Rich text for a label that stands beside a plot and so never covers its curves."""
+    parts = (
+        f'<span style="color:{colour}">{mark}</span>&nbsp;{escape(name).replace(" ", "&nbsp;")}'
+        for name, colour in entries
+    )
+    return "&nbsp;&nbsp; ".join(parts)

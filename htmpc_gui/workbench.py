@@ -1,0 +1,157 @@
+"""Connects the session to the workers, and tells the pages what changed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from PyQt6.QtCore import QObject
+
+import htmpc
+from htmpc_gui.jobs import Job, JobRunner
+from htmpc_gui.model import tasks
+from htmpc_gui.model.session import Live, Session
+from htmpc_gui.signals import signal
+
+STEPS = ("Problem", "Data", "Train", "Simulate", "Robustness", "Export")
+DONE, RUNNING, QUEUED, STALE, TO_DO, INVALID = "done", "running", "queued", "out of date", "to do", "has errors"
+
+
+class Workbench(QObject):
+    """`jobs` runs the steps. `views` runs what only a plot needs, so that plots work during training.
+
+    Every job takes its problem when it is queued, and its result carries that problem. So an edit
+    during a job can make the result out of date, and can never put it under another problem.
+    """
+
+    changed = signal(str)
+    message = signal(str, str)
+    """A text, and details that may be empty."""
+    navigate = signal(str)
+
+    def __init__(self, session: Session, parent: QObject | None = None) -> None:
+        super().__init__()
+        self.setParent(parent)
+        self.session = session
+        session.on_change = self.changed.emit
+        self.jobs, self.views = JobRunner(self), JobRunner(self)
+        for runner in (self.jobs, self.views):
+            runner.failed.connect(self._report_failure)
+            runner.changed.connect(lambda: self.changed.emit("jobs"))
+
+    def close(self) -> None:
+        self.jobs.close()
+        self.views.close()
+
+    def open(self, design: htmpc.Design, path: Path | None = None, notes: tuple[str, ...] = ()) -> None:
+        self.jobs.abandon()
+        self.views.abandon()
+        self.session.open(design, path, notes)
+        self.changed.emit("opened")
+
+    def _report_failure(self, title: str, error: Exception) -> None:
+        self.message.emit(f"{title}: {error}", "\n".join(getattr(error, "__notes__", ())))
+
+    def status(self, step: str) -> str:
+        session = self.session
+        if self.jobs.running and self.jobs.running.step == step:
+            return RUNNING
+        if any(job.step == step for job in self.jobs.waiting):
+            return QUEUED
+        chosen, exported = session.chosen, session.exported
+        made, current = {
+            "Problem": (True, not session.errors),
+            "Data": (session.data is not None, session.data_is_current),
+            "Train": (bool(session.results), chosen is not None),
+            "Simulate": (bool(session.results), chosen is not None),
+            "Robustness": (
+                chosen.certificate is not None if chosen else any(r.certificate for r in session.results),
+                chosen is not None,
+            ),
+            "Export": (exported is not None, chosen is not None and exported == (chosen.name, chosen.problem)),
+        }[step]
+        if step == "Problem":
+            return DONE if current else INVALID
+        return TO_DO if not made else DONE if current else STALE
+
+    def _ready(self) -> bool:
+        if self.session.errors:
+            self.message.emit("The problem has errors: mend them first.", "")
+            self.navigate.emit("Problem")
+        return not self.session.errors
+
+    def generate(self) -> None:
+        if self._ready():
+            self.jobs.submit(self._data_job(self.session.problem, self.session.recipe, again=True))
+
+    def _has_data(self, problem: htmpc.Problem, recipe: htmpc.Recipe) -> bool:
+        data = self.session.data
+        return data is not None and data.problem.fingerprint == problem.fingerprint and data.recipe == recipe
+
+    def _data_job(self, problem: htmpc.Problem, recipe: htmpc.Recipe, again: bool = False) -> Job:
+        def arguments() -> tuple[Any, ...] | None:
+            return (problem, recipe) if again or not self._has_data(problem, recipe) else None
+
+        return Job("Data", "Generating data", tasks.generate, arguments, self.session.set_data)
+
+    def train(self, requests: Sequence[dict[str, Any]]) -> None:
+        """Queue one network for each set of arguments to `htmpc.train`, after the data that they need."""
+        if self._ready():
+            problem, recipe = self.session.problem, self.session.recipe
+            self.jobs.submit(self._data_job(problem, recipe), *(self._train_job(problem, recipe, r) for r in requests))
+
+    def _train_job(self, problem: htmpc.Problem, recipe: htmpc.Recipe, request: dict[str, Any]) -> Job:
+        session = self.session
+
+        def done(result: htmpc.Result) -> None:
+            session.live = None
+            session.add_result(result)
+
+        def failed(_error: htmpc.HtmpcError) -> bool:
+            session.set_live(None)
+            return False
+
+        return Job(
+            "Train",
+            htmpc.ARCHITECTURES[request["architecture"]].title,
+            tasks.train,
+            lambda: (session.data, request) if self._has_data(problem, recipe) else None,
+            done,
+            lambda snapshot: session.set_live(Live(snapshot, problem)),
+            failed,
+        )
+
+    def _chosen_for(self, problem: htmpc.Problem, now: htmpc.Result | None) -> htmpc.Result | None:
+        """A job queued behind training takes that network. Any other takes the one chosen when it was queued."""
+        chosen = now or self.session.chosen
+        return chosen if chosen and chosen.problem.fingerprint == problem.fingerprint else None
+
+    def certify(self, seconds: float, after_training: bool = False) -> None:
+        problem, now = self.session.problem, None if after_training else self.session.chosen
+
+        def arguments() -> tuple[Any, ...] | None:
+            result = self._chosen_for(problem, now)
+            return None if result is None else (result, seconds)
+
+        store = self.session.set_certificate
+        self.jobs.submit(Job("Robustness", "Certifying", tasks.certify, arguments, store, store))
+
+    def export(self, folder: Path, formats: list[str], name: str, precision: str, after_training: bool = False) -> None:
+        problem, now = self.session.problem, None if after_training else self.session.chosen
+        taken: list[htmpc.Result] = []
+
+        def arguments() -> tuple[Any, ...] | None:
+            result = self._chosen_for(problem, now)
+            taken.extend([result] if result else [])
+            return None if result is None else (result, folder, formats, name, precision)
+
+        self.jobs.submit(
+            Job(
+                "Export",
+                "Exporting",
+                tasks.export,
+                arguments,
+                lambda reports: self.session.set_exports(taken[0], reports),
+            )
+        )
