@@ -88,9 +88,8 @@ class JobRunner(QObject):
     failed = signal(str, object)
     _arrived = signal(object, str, object)
 
-    def __init__(self, parent: QObject | None = None) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.setParent(parent)
         self.running: Job | None = None
         self.waiting: deque[Job] = deque()
         self._channel: _Channel | None = None

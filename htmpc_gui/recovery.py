@@ -26,7 +26,6 @@ def _lock_for(copy: Path) -> QLockFile:
 class Recovery(QObject):
     def __init__(self, bench: Workbench, folder: Path) -> None:
         super().__init__()
-        self.setParent(bench)
         self._bench, self._folder = bench, folder
         self.copy = folder / f"{uuid.uuid4().hex}.htmpc"
         with contextlib.suppress(OSError):

@@ -85,9 +85,8 @@ QScrollArea {{ border: none; }}
 class Theme(QObject):
     changed = signal()
 
-    def __init__(self, parent: QObject, mode: str = "System") -> None:
+    def __init__(self, mode: str = "System") -> None:
         super().__init__()
-        self.setParent(parent)
         self._slots: dict[str, int] = {}
         self.set_mode(mode if mode in MODES else "System")
         if hints := QGuiApplication.styleHints():

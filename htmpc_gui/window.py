@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from PyQt6.QtCore import QSettings, Qt
+from PyQt6.QtCore import QSettings, QSize, Qt
 from PyQt6.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent, QGuiApplication
 from PyQt6.QtWidgets import QFrame, QListWidget, QListWidgetItem, QMainWindow, QProgressBar, QSizePolicy, QStackedWidget
 
@@ -33,9 +33,9 @@ class Window(QMainWindow):
     def __init__(self, settings: QSettings, recovery_folder: Path) -> None:
         super().__init__()
         self._settings = settings
-        self.theme = Theme(self, settings.value("theme", "System", str))
+        self.theme = Theme(settings.value("theme", "System", str))
         self.session = Session(htmpc.load_problem(htmpc.resource_folder() / "examples" / "masses2.toml"))
-        self.bench = bench = Workbench(self.session, self)
+        self.bench = bench = Workbench(self.session)
         self.problem, self.data, self.train = (
             ProblemPage(bench, self.theme),
             DataPage(bench, self.theme),
@@ -64,6 +64,7 @@ class Window(QMainWindow):
     def _lay_out(self) -> None:
         self.steps, self.stack = QListWidget(), QStackedWidget()
         self.steps.setProperty("role", "steps")
+        self.steps.setIconSize(QSize(16, 16))
         self.steps.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         for number, page in enumerate(
             (self.problem, self.data, self.train, self.simulate, self.robustness, self.export), 1
@@ -88,7 +89,7 @@ class Window(QMainWindow):
         )
         self.banner.hide()
         side = boxed(column((self.steps, 1), self.run_button, self.stop_button))
-        side.setFixedWidth(9 * self.fontMetrics().height())
+        side.setFixedWidth(self.fontMetrics().horizontalAdvance("5  Robustness") + 62)
         body = row(side, (column(self.banner, (self.stack, 1)), 1), margin=8)
         body.setSpacing(10)
         self.setCentralWidget(boxed(body))

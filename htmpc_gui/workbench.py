@@ -30,12 +30,11 @@ class Workbench(QObject):
     """A text, and details that may be empty."""
     navigate = signal(str)
 
-    def __init__(self, session: Session, parent: QObject | None = None) -> None:
+    def __init__(self, session: Session) -> None:
         super().__init__()
-        self.setParent(parent)
         self.session = session
         session.on_change = self.changed.emit
-        self.jobs, self.views = JobRunner(self), JobRunner(self)
+        self.jobs, self.views = JobRunner(), JobRunner()
         for runner in (self.jobs, self.views):
             runner.failed.connect(self._report_failure)
             runner.changed.connect(lambda: self.changed.emit("jobs"))

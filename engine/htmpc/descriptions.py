@@ -72,6 +72,10 @@ def trial_rows(result: Result) -> list[tuple[str, ...]]:
     rows: list[tuple[str, ...]] = [("tried", "multiply-adds", "validation error", "")]
     for trial in sorted(result.trials, key=lambda trial: trial.multiply_adds):
         verdict = "chosen" if trial.name == result.name else "passes" if trial.passed else ""
+        if not trial.passed and trial.worst_relative_cost is not None:
+            verdict += (
+                ", but " * bool(verdict) + f"closed loop from its worst start: {cost_text(trial.worst_relative_cost)}"
+            )
         rows.append((trial.name, f"{trial.multiply_adds:,}", f"{trial.error:.3g}", verdict))
     return rows
 
@@ -98,6 +102,8 @@ def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
         ("Lipschitz, at most", f"{rounded(slope.upper, 'up')}, proved over {slope.over} ({slope.method})"),
         ("Product of norms", f"{slope.product_of_norms:.4g}, the paper's estimate, which is not a bound in general"),
     ]
+    if slope.domain_upper is not None and slope.domain_upper < 0.999 * slope.upper:
+        rows.insert(2, ("On the domain, at most", f"{rounded(slope.domain_upper, 'up')}, proved over the domain"))
     if error is not None:
         proved = "" if error.upper is None else f"{rounded(error.upper, 'up')}, proved over the domain: "
         rows += [

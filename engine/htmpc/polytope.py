@@ -24,10 +24,13 @@ _MAX_PAIRS = 50_000_000
 
 @dataclass(frozen=True)
 class Polytope:
-    """`tight[v, f]` says whether vertex v lies on plane f."""
+    """`tight[v, f]` says whether vertex v lies on plane f. The vertices may have more coordinates than
+    the polytope has `dimension`s.
+    """
 
     vertices: Array
     tight: NDArray[np.bool_]
+    dimension: int
 
     @classmethod
     def cube(cls, dimension: int) -> Polytope:
@@ -35,7 +38,7 @@ class Polytope:
         if dimension > MAX_DIMENSION:
             raise BudgetExceeded(f"The domain has {dimension} dimensions, and regions are limited to {MAX_DIMENSION}.")
         vertices = np.array(list(itertools.product((-1.0, 1.0), repeat=dimension)))
-        return cls(vertices, np.hstack([vertices < 0, vertices > 0]))
+        return cls(vertices, np.hstack([vertices < 0, vertices > 0]), dimension)
 
     @property
     def centre(self) -> Array:
@@ -79,7 +82,7 @@ class Polytope:
 
     def _crossings(self, heights: Array, below: NDArray[np.bool_], above: NDArray[np.bool_]) -> Polytope:
         """Where the plane meets the edges. Two vertices span an edge if they share all planes but one."""
-        dimension = self.vertices.shape[1]
+        dimension = self.dimension
         inner, outer = np.flatnonzero(below), np.flatnonzero(above)
         if len(inner) * len(outer) > _MAX_PAIRS:
             raise BudgetExceeded(f"One region alone has over {len(self.vertices):,} vertices.")
@@ -96,10 +99,12 @@ class Polytope:
             inner, outer, shared = inner[is_edge], outer[is_edge], shared[is_edge]
         share = (heights[inner] / (heights[inner] - heights[outer]))[:, None]
         start = self.vertices[inner]
-        return Polytope(start + share * (self.vertices[outer] - start), shared)
+        return Polytope(start + share * (self.vertices[outer] - start), shared, dimension)
 
     def _side(self, kept: NDArray[np.bool_], not_inside: NDArray[np.bool_], crossings: Polytope) -> Polytope:
         count = int(kept.sum())
         tight = np.ones((count + len(crossings.vertices), self.tight.shape[1] + 1), dtype=bool)
         tight[:count, :-1], tight[:count, -1], tight[count:, :-1] = self.tight[kept], not_inside[kept], crossings.tight
-        return Polytope(np.concatenate([self.vertices[kept], crossings.vertices]), tight[:, tight.any(axis=0)])
+        return Polytope(
+            np.concatenate([self.vertices[kept], crossings.vertices]), tight[:, tight.any(axis=0)], self.dimension
+        )

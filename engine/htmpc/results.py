@@ -50,7 +50,10 @@ class Checkpoint:
 
 @dataclass(frozen=True)
 class Trial:
-    """One size that `auto` tried, with the largest error that validation found."""
+    """One size that `auto` tried, with the largest error that validation found.
+
+    `worst_relative_cost` is measured only for those that are accurate enough.
+    """
 
     architecture: str
     layers: int
@@ -58,6 +61,7 @@ class Trial:
     multiply_adds: int
     error: float
     passed: bool
+    worst_relative_cost: float | None = None
 
     @property
     def name(self) -> str:
@@ -78,7 +82,7 @@ class Snapshot:
 class Result:
     """What `train` returns. `stopped` means that a cancel or a time limit cut the work short.
 
-    `tolerance` and `trials` are set by `auto`, and `facts` holds the sizes of an exact network.
+    `tolerance` and `trials` are set by `auto`, and `facts` holds figures of one architecture alone.
     `request` holds the plain arguments of the call, which with `settings` and `recipe` repeat it.
     """
 

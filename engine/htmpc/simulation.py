@@ -237,7 +237,7 @@ def compare(
 def example_start(problem: Problem) -> Array:
     """A state well out in the domain from which the true MPC does not run away."""
     rest = problem.set_point()
-    corner = np.where(np.arange(problem.vector_size) % 4 < 2, problem.domain_max, problem.domain_min)
+    corner = np.where(np.arange(problem.vector_size) % 3 != 2, problem.domain_max, problem.domain_min)
     starts = np.tile(np.clip(rest, problem.domain_min, problem.domain_max), (4, 1))
     n = problem.n_states
     starts[:, :n] += np.outer([0.6, 0.4, 0.2, 0.05], (corner - starts[0])[:n])

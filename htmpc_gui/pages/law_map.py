@@ -46,6 +46,7 @@ class LawMap(Page):
         self.maps, self.caption = Plots(theme), label(role="muted")
         self._bars: list[Any] = []
         self._request: object = None
+        self._followed = ""
         self.values: tuple[object, Any] = (None, None)
         for box in (self.controller, self.input, self.through, *self.axes):
             box.activated.connect(lambda: self.schedule())
@@ -67,6 +68,9 @@ class LawMap(Page):
     def refresh(self) -> None:
         problem, controllers = self.session.problem, {**self._controllers(), TRUE_MPC: None}
         refill(self.controller, list(controllers))
+        if (chosen := self.session.chosen) is not None and chosen.name != self._followed:
+            self._followed = chosen.name
+            self.controller.setCurrentText(chosen.name)
         refill(self.input, problem.inputs)
         for default, axis in enumerate(self.axes):
             refill(axis, problem.vector_names, default)

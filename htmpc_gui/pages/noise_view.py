@@ -60,7 +60,7 @@ class NoiseView(Page):
 
     def refresh(self) -> None:
         problem, subject, epsilon = self.session.problem, self._subject(), self.epsilon
-        groups = signal_groups(problem, 5)
+        groups = signal_groups(problem, 7)
         refill(self.signals, list(groups))
         self.signals.setVisible(len(groups) > 1)
         signals = groups[self.signals.currentText()]

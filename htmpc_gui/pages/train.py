@@ -40,7 +40,7 @@ class TrainPage(Page):
         left = column((scrolling(column(self.options, None), 345), 1), self.queue, row((self.start, 1), self.stop))
         plots = row((column(self.key, (self.curves, 1)), 3), (column(self.trade_key, (self.trade_off, 1)), 2))
         below = row((scrolling(column(self.notice, self.details, None)), 1), column(self.remove, None))
-        self.setLayout(row(left, (column((plots, 5), (self.table, 3), (below, 3)), 1)))
+        self.setLayout(row(left, (column((plots, 9), (self.table, 5), (below, 5)), 1)))
 
     def _train(self) -> None:
         try:

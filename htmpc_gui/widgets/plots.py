@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable
 from html import escape
 from pathlib import Path
@@ -12,7 +13,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QBuffer, QIODevice, QPoint, QRect, Qt
 from PyQt6.QtGui import QColor, QPainter
 from PyQt6.QtSvg import QSvgGenerator
-from PyQt6.QtWidgets import QFileDialog, QMenu, QMessageBox, QVBoxLayout, QWidget
+from PyQt6.QtWidgets import QFileDialog, QMenu, QMessageBox, QSizePolicy, QVBoxLayout, QWidget
 
 import htmpc
 from htmpc_gui.theme import Theme
@@ -43,7 +44,8 @@ class Plots(QWidget):
         super().__init__()
         self.theme, self.view = theme, pg.GraphicsLayoutWidget()
         self.view.ci.setContentsMargins(2, 6, 10, 2)
-        self.view.ci.setSpacing(2)
+        self.view.ci.setSpacing(4)
+        self.view.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.setToolTip(_TIP)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -220,18 +222,35 @@ class _Axis(pg.AxisItem):  # type: ignore[misc]
     """Major ticks only: they are calmer to read and much quicker to draw."""
 
     def tickValues(self, low: float, high: float, size: float) -> list[Any]:
-        levels = super().tickValues(low, high, size)
-        if self.logMode and sum(low <= value <= high for value in levels[0][1]) < 2:
-            values = [np.log10(m) + k for k in range(int(np.floor(low)), int(np.ceil(high)) + 1) for m in (1, 2, 5)]
-            return [(None, [value for value in values if low <= value <= high])]
-        values = sorted(value for _, found in levels[: 1 if len(levels[0][1]) > 2 else 2] for value in found)
-        return [(levels[0][0] / 10, values)]
+        low, high = sorted((low, high))
+        room = max(size / (32 if self.orientation == "left" else 70), 2.5)
+        if not self.logMode or max(-low, high) > 300:
+            return [(1.0, _round_numbers(low, high, room))]
+        if high - low < 0.7:
+            return [(1.0, [math.log10(value) for value in _round_numbers(10**low, 10**high, room)])]
+        stride = math.ceil((high - low) / room)
+        multiples = (1, 2, 5) if 3 * (high - low) <= room else (1, 3) if 2 * (high - low) <= room else (1,)
+        values = [
+            power + math.log10(m)
+            for power in range(math.floor(low), math.ceil(high) + 1)
+            if power % stride == 0
+            for m in multiples
+        ]
+        return [(1.0, [value for value in values if low <= value <= high])]
 
     def tickStrings(self, values: list[float], _scale: float, _spacing: float) -> list[str]:
         if self.logMode:
-            return [f"{10.0 ** min(value, 300):.3g}" for value in values]
+            return [f"{10.0 ** min(value, 300):.4g}" for value in values]
         largest = max(map(abs, values), default=0)
         return [f"{value if abs(value) > 1e-9 * largest else 0:.4g}" for value in values]
+
+
+def _round_numbers(low: float, high: float, room: float) -> list[float]:
+    if not 1e-300 < high - low < 1e300:
+        return []
+    power = 10.0 ** math.floor(math.log10((high - low) / room))
+    step = next(power * factor for factor in (1, 2, 2.5, 5, 10, 20) if (high - low) / (power * factor) <= room)
+    return [step * index for index in range(math.ceil(low / step), math.floor(high / step) + 1)]
 
 
 def legend(entries: list[tuple[str, str]], mark: str = "━") -> str:

@@ -11,8 +11,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from htmpc.arrays import Array, positive_or_one
+from htmpc.certificates import slope_pieces
 from htmpc.certificates.error_bound import ErrorProver
-from htmpc.certificates.lipschitz import product_of_norms, steepest_pair
+from htmpc.certificates.lipschitz import pair_through, product_of_norms, steepest_pair
 from htmpc.certificates.records import Certificate, ErrorBracket, LipschitzBracket
 from htmpc.certificates.slope_bounds import ROUNDING_MARGIN, fast_lipschitz_bound, layerwise_bounds
 from htmpc.certificates.slope_sdp import MAX_NEURONS, neuron_count, sdp_bounds
@@ -30,6 +31,8 @@ from htmpc.worst_case import Judge
 DEFAULT_SECONDS = 60.0
 _REPORT_EVERY = 0.25
 _LIPSCHITZ_SHARE = 0.35
+_PIECES_SHARE = 0.3
+_CLOSED = 1.02
 _LAW_SHARE = 0.7
 _LAW_MEGABYTES = 700
 
@@ -66,7 +69,7 @@ class _Certifier:
         fast = fast_lipschitz_bound(network)
         lower, witness = steepest_pair(network, problem, self._random, self._stop_after(0.1))
         bracket = LipschitzBracket(
-            lower, fast, witness, "layer-wise, fast", "all inputs", fast, product_of_norms(network)
+            lower, fast, witness, "layer-wise, fast", "all inputs", fast, product_of_norms(controller)
         )
         self._certificate = Certificate(network.fingerprint, bracket)
 
@@ -75,6 +78,7 @@ class _Certifier:
         self._search_error()
         self._update("Stability", stability=stability(self._network, self._problem, self._random, self._progress))
         self._tighten_lipschitz()
+        self._walk_pieces()
         self._prove_error()
 
     def finished(self) -> Certificate:
@@ -115,6 +119,23 @@ class _Certifier:
                     bracket = replace(self._certificate.lipschitz, upper=upper, method=method)
                     self._certificate = replace(self._certificate, lipschitz=bracket)
                 self._publish("Lipschitz constant")
+
+    def _walk_pieces(self) -> None:
+        network, bracket = self._network, self._certificate.lipschitz
+        small = network.input_size <= slope_pieces.MAX_INPUTS and neuron_count(network) <= slope_pieces.MAX_NEURONS
+        if not small or bracket.upper <= _CLOSED * bracket.lower:
+            return
+        walk = slope_pieces.PieceWalk(network, self._problem, self._stop_after(_PIECES_SHARE))
+        for everywhere, steepest in enumerate(walk.results()):
+            slope, pair = pair_through(network, self._problem, steepest.point)
+            # A witness inside the domain is worth more than a slightly steeper one outside it.
+            if slope > bracket.lower * (1.01 if everywhere else 1):
+                bracket = replace(bracket, lower=slope, witness=pair)
+            if not everywhere:
+                bracket = replace(bracket, domain_upper=steepest.upper)
+            elif steepest.upper < bracket.upper:
+                bracket = replace(bracket, upper=steepest.upper, method="every affine piece")
+            self._update("Lipschitz constant", lipschitz=bracket)
 
     def _exact_lipschitz(self, law_constant: float) -> None:
         bracket = self._certificate.lipschitz

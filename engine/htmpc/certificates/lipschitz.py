@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
 from htmpc import sampling
@@ -19,6 +20,7 @@ from htmpc.networks.model import Network
 from htmpc.networks.weights import Weight, dense
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
+from htmpc.results import Result
 
 _SEEDS = 20_000
 _GENERATIONS = 60
@@ -48,22 +50,27 @@ def steepest_pair(
         better = found.max(axis=1) >= values
         best = children.reshape(len(points), _CHILDREN, -1)[np.arange(len(points)), found.argmax(axis=1)]
         points[better], values[better] = best[better], found.max(axis=1)[better]
-    pairs = [_pair_through(network, problem, point) for point in points[np.argsort(-values)[:10]]]
+    pairs = [pair_through(network, problem, point) for point in points[np.argsort(-values)[:10]]]
     return max(pairs, key=lambda pair: pair[0])
 
 
-def _pair_through(network: Network, problem: Problem, point: Array) -> tuple[float, Array]:
-    """The longest segment along the piece's steepest direction that stays in the piece and the domain."""
+def pair_through(network: Network, problem: Problem, point: Array) -> tuple[float, Array]:
+    """The longest segment along the piece's steepest direction that stays in the piece.
+
+    It stays in the domain too, or if the point is outside, in a box of that size about the point.
+    """
+    half = (problem.domain_max - problem.domain_min) / 2
+    low, high = (problem.domain_min, problem.domain_max) if problem.contains(point) else (point - half, point + half)
     piece = piece_at(network, point)
     moving = problem.domain_min < problem.domain_max
     direction = np.linalg.svd(piece.gain * moving)[2][0] * moving
     rates = np.concatenate([piece.normals @ direction, direction, -direction])
-    slack = np.concatenate([piece.slack, problem.domain_max - point, point - problem.domain_min])
+    slack = np.concatenate([piece.slack, high - point, point - low])
     reach = [np.min(slack[sign * rates > 0] / np.abs(rates[sign * rates > 0]), initial=np.inf) for sign in (-1, 1)]
     # Much closer than this, rounding in the outputs would distort the slope.
     least = 1e-7 * np.abs(direction) @ problem.domain_scale
     back, ahead = (max(length, least) if np.isfinite(length) else least for length in reach)
-    pair = np.clip([point - back * direction, point + ahead * direction], problem.domain_min, problem.domain_max)
+    pair = np.clip([point - back * direction, point + ahead * direction], low, high)
     distance = np.linalg.norm(pair[1] - pair[0])
     outputs = network(pair)
     return float(np.linalg.norm(outputs[1] - outputs[0]) / distance) if distance > 0 else 0.0, pair
@@ -102,29 +109,25 @@ def local_lipschitz_bound(network: Network, centre: ArrayLike, radius: float) ->
     return bound_for_slopes(network, slopes)
 
 
-def product_of_norms(network: Network) -> float:
-    """The paper's estimate: the product of the norms of the layers, each with the earlier activations
-    that it carries along. It treats the input's entries into later layers as biases, so it bounds the
-    Lipschitz constant of a plain chain such as the HTNN, and not that of an unfolded network.
+def product_of_norms(controller: Network | Result) -> float:
+    """The paper's estimate: the product of the norms of the layers' weights.
+
+    It counts the input's entries into later layers as biases. So it bounds the Lipschitz constant of a
+    plain chain such as the HTNN, and not that of an unfolded or anchored network. The Result of an
+    unfolded network gives the figure for the paper's own layers, from before they were simplified.
     """
-    last_use = {source: k for k, layer in enumerate(network.layers, 1) for source in layer.weights}
+    if isinstance(controller, Result) and "product_of_norms" in controller.facts:
+        return controller.facts["product_of_norms"]
+    network = controller.network if isinstance(controller, Result) else controller
     product = 1.0
-    live: list[int] = []
-    for number, layer in enumerate(network.layers, 1):
-        weights = {source: w for source, w in layer.weights.items() if source or not live}
-        sources = live or list(weights)
-        if not sources:
-            continue
-        carried = [source for source in live if last_use.get(source, 0) > number]
-        blocks = [[weights.get(s, scipy.sparse.csr_array((layer.size, network.sizes[s]))) for s in sources]]
-        blocks += [
-            [scipy.sparse.eye_array(network.sizes[c], network.sizes[s]) * (c == s) for s in sources] for c in carried
-        ]
-        product *= _spectral_norm(scipy.sparse.block_array([list(map(scipy.sparse.csr_array, row)) for row in blocks]))
-        live = [*carried, number]
+    for layer in network.layers:
+        weights = [w for source, w in layer.weights.items() if source] or list(layer.weights.values())
+        product *= _spectral_norm(scipy.sparse.hstack(list(map(scipy.sparse.csr_array, weights)))) if weights else 0
     return product
 
 
 def _spectral_norm(matrix: Weight) -> float:
+    if min(matrix.shape) > 500:
+        return float(scipy.sparse.linalg.svds(matrix, 1, return_singular_vectors=False, rng=0)[0])
     gram = dense(matrix @ matrix.T if matrix.shape[0] < matrix.shape[1] else matrix.T @ matrix)
     return float(np.sqrt(max(np.linalg.eigvalsh(gram)[-1], 0)))

@@ -14,6 +14,7 @@ from htmpc.arrays import Array, Mask, quadratic
 class LipschitzBracket:
     """`lower` is the slope between the two `witness` vectors. `upper` is proved over the set `over`.
 
+    `domain_upper` is a further bound over the domain alone, where one was proved.
     `product_of_norms` is the paper's figure. It is not a bound once the input enters later layers.
     """
 
@@ -24,6 +25,7 @@ class LipschitzBracket:
     over: str
     fast_upper: float
     product_of_norms: float
+    domain_upper: float | None = None
 
     @property
     def global_upper(self) -> float:

@@ -123,7 +123,7 @@ class _Ellipsoids:
         return [np.maximum(last * decay**to_go, 1e-6) for last, decay in guesses]
 
     def bound(self, shares: Array) -> float:
-        live = {0: np.eye(self._input_size)}
+        live: dict[int, Array] = {0: np.eye(self._input_size)}
         remaining = iter(shares)
         for number, (terms, middle, radius) in enumerate(self._layers, 1):
             S = np.zeros((len(middle), next(iter(live.values())).shape[1] if live else 1))

@@ -76,7 +76,8 @@ class _Explorer:
                 beyond = region.active.copy()
                 beyond[row] = value
                 if self._region(beyond) is None:
-                    self._tile(Polytope(polytope.vertices[on_facet] + SLIVER * facet[:-1], polytope.tight[on_facet]))
+                    beyond_facet = polytope.vertices[on_facet] + SLIVER * facet[:-1]
+                    self._tile(Polytope(beyond_facet, polytope.tight[on_facet], polytope.dimension))
 
     def _active_at(self, point: Array) -> Indices:
         multipliers = self._mpc.multipliers(self._cube.to_vectors(point))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse
 
 from htmpc.arrays import Array, symmetric
 from htmpc.errors import InputError
@@ -19,8 +18,8 @@ class CondensedQP:
     """U stacks the N moves and p is the law's input vector. Rate and output limits are not included.
 
     The predicted states, less the steady state, are `response @ U + free_response @ p`, and
-    H = `input_weight` + response' `state_weight` response. Without tracking or a rate weight these are
-    the paper's bold A, A_N, R and Q, and `input_gain`, the input cost's share of F, is zero.
+    H = `input_weight` + `weighted_response` @ response. Without tracking or a rate weight these are
+    the paper's bold A, A_N, R and A'Q, and `input_gain`, the input cost's share of F, is zero.
     """
 
     H: Array
@@ -29,7 +28,7 @@ class CondensedQP:
     upper: Array
     response: Array
     free_response: Array
-    state_weight: Array
+    weighted_response: Array
     input_weight: Array
     input_gain: Array
 
@@ -66,8 +65,7 @@ def condense(problem: Problem) -> CondensedQP:
         response, free = response.reshape(N * n, -1), free.reshape(N * n, -1)
         H, F = symmetric(input_weight + weighted @ response), input_gain + weighted @ free
     lower, upper = np.tile(problem.u_min, N), np.tile(problem.u_max, N)
-    state_weight = scipy.sparse.block_diag(state_blocks, format="csr")
-    return CondensedQP(H, F, lower, upper, response, free, state_weight, input_weight, input_gain)
+    return CondensedQP(H, F, lower, upper, response, free, weighted, input_weight, input_gain)
 
 
 def extreme_eigenvalues(H: Array) -> tuple[float, float]:

@@ -22,6 +22,7 @@ from htmpc.qp.solver import affordable
 from htmpc.worst_case import Judge, Labelled
 
 _RELAXATION = 1.7
+_STEEPEST_RHO = 0.25
 _SAMPLE = 600
 _SEARCH_EVALUATIONS = 3000
 
@@ -74,7 +75,7 @@ class Anchor:
 
     def tuned_weights(self, steps: int, judge: Judge, states: Labelled, progress: Progress) -> Array:
         """ADMM weights for the worst states, which want a much larger rho than typical ones do."""
-        knobs = np.array([1.5, 1.0, 0.0])
+        knobs = np.array([1.0, 1.0, 0.0])
         sample = states[: affordable(self._problem, _SAMPLE)]
         for stride in (2.0, 1.0) if steps else ():
             untrained = self.controller(self.admm_weights(steps, knobs))
@@ -95,7 +96,10 @@ class Anchor:
         while stride > 0.3 and not progress.cancelled:
             before = best
             for move in (*(stride * directions), *(-stride * directions)):
-                trial = np.clip(knobs + move, -4, 8)
+                trial = np.clip(knobs + move, -3, 8)
+                # A steep change of rho makes large weights, which cost precision and loosen the certificates.
+                if abs(trial[0] - trial[1]) > _STEEPEST_RHO * steps:
+                    continue
                 if not progress.cancelled and (value := badness(trial)) < 0.95 * best:
                     knobs, best = trial, value
             stride /= 1 if best < before else 2

@@ -52,7 +52,7 @@ class Candidate:
     facts: dict[str, float] = field(default_factory=dict)
     passed: bool = False
     cycles: int = 0
-    cost: float = math.inf
+    cost: float | None = None
 
     @property
     def name(self) -> str:
@@ -88,7 +88,7 @@ class AutoSearch:
     @property
     def trials(self) -> tuple[Trial, ...]:
         return tuple(
-            Trial(c.architecture, c.layers, c.width, c.network.multiply_adds, c.error, c.passed)
+            Trial(c.architecture, c.layers, c.width, c.network.multiply_adds, c.error, c.passed, c.cost)
             for c in self._candidates.values()
         )
 
@@ -99,7 +99,7 @@ class AutoSearch:
         def rank(c: Candidate) -> tuple[float, ...]:
             if c.passed:
                 return 0, c.network.multiply_adds
-            return (1, c.cost, c.network.multiply_adds) if c.error <= self._goal else (2, c.error)
+            return (1, c.cost or math.inf, c.network.multiply_adds) if c.error <= self._goal else (2, c.error)
 
         return min(self._candidates.values(), key=rank)
 
@@ -122,7 +122,7 @@ class AutoSearch:
         worst = validation.judge.label(np.array([worst_vector]), Progress())
         validation.found = worst + validation.found
         self._workshop.learn_from(worst)
-        candidate.passed, candidate.error = False, error
+        candidate.passed, candidate.error, candidate.cost = False, error, None
         if candidate.trainer is not None:
             candidate.trainer.rank()
             self._cycle(candidate, _CYCLES[1][0])
@@ -264,7 +264,7 @@ class AutoSearch:
         if self._progress.cancelled and candidate.cycles:
             # Weights that no search has challenged look better than they are, so they do not count.
             return
-        candidate.network, candidate.error = trainer.network, trainer.error
+        candidate.network, candidate.error, candidate.cost = trainer.network, trainer.error, None
         if trainer.error <= self._goal and not self._progress.cancelled:
             candidate.passed = self._holds_the_loop(candidate)
             trainer.rank()
@@ -273,10 +273,10 @@ class AutoSearch:
     def _holds_the_loop(self, candidate: Candidate) -> bool:
         """Loops leave the domain, where a small error on it promises nothing. Their states are trained on."""
         allowed = 1 + _MARGIN * max(self._tolerance, DEFAULT_TOLERANCE) / 2
-        candidate.cost = self._yardstick.relative_costs(candidate.network)[1] or 1.0
-        if candidate.cost > allowed:
+        candidate.cost = cost = self._yardstick.relative_costs(candidate.network)[1] or 1.0
+        if cost > allowed:
             self._workshop.learn_beyond(self._yardstick.costly_states(candidate.network, allowed), self._progress)
-        return candidate.cost <= allowed
+        return cost <= allowed
 
     def _announce(self, name: str, snapshot: Snapshot | None = None) -> None:
         message = f"trying {name}"

@@ -110,9 +110,10 @@ class _Job:
         from htmpc.training.workshop import Workshop
 
         outer, name = self._progress, network_name(architecture, layers, width)
-        limited = Progress(should_cancel=lambda: outer.cancelled or time.monotonic() > self._started + seconds)
         workshop = Workshop(self._data, self._settings, self._seed, outer)
         trainer = workshop.trainer(architecture, layers, width)
+        deadline = time.monotonic() + seconds
+        limited = Progress(should_cancel=lambda: outer.cancelled or time.monotonic() > deadline)
         from_scratch = architecture == "htnn" or self._settings.optimizer == "adam"
         total = self._settings.max_steps
         total = (_STEPS_FROM_SCRATCH if from_scratch else _STEPS) if total is None else total
@@ -127,8 +128,8 @@ class _Job:
         stopped, network = limited.cancelled, trainer.network
         known = workshop.validation.hardest(network)
         metrics = self._examiner.measure(network, trainer.model.parameter_count(), known, outer)
-        history = tuple(trainer.history)
-        return self._result(architecture, layers, width, network, metrics, history=history, stopped=stopped)
+        extra = {"history": tuple(trainer.history), "stopped": stopped, "facts": trainer.finish().facts()}
+        return self._result(architecture, layers, width, network, metrics, **extra)
 
     def _run_cycles(self, trainer: Trainer, total: int, patience: int, progress: Progress, show: Any) -> None:
         """Stop early after `patience` cycles in a row that gain under 5%. SOAP's cycles double in length."""

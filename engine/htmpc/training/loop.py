@@ -68,6 +68,11 @@ class Trainer:
     def score(self) -> float:
         return self._best.score
 
+    def finish(self) -> Model:
+        """The model, with the best weights put back."""
+        self.model.load_state_dict(self._best.weights)
+        return self.model
+
     def challenge(
         self, progress: Progress, fresh: int = _CHALLENGE_FRESH, evaluations: int = _CHALLENGE_EVALUATIONS
     ) -> None:

@@ -34,6 +34,10 @@ class Model(torch.nn.Module):
     def parameter_count(self) -> int:
         return sum(parameter.numel() for parameter in self.parameters() if parameter.requires_grad)
 
+    def facts(self) -> dict[str, float]:
+        """Figures that cannot be read off the Network."""
+        return {}
+
     def scaled_layers(self) -> list[Layer]:
         """`forward` as layers over the scaled input. The last one has no clip."""
         raise NotImplementedError

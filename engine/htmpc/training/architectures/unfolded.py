@@ -62,6 +62,14 @@ class Unfolded(Model):
             wanted = torch.addmm(vectors @ push, torch.lerp(moves, earlier, -beta), step)
         return wanted * to_output
 
+    def facts(self) -> dict[str, float]:
+        """The product of the norms of the paper's layers, each of which also carries the earlier iterate."""
+        steps, eye = numbers(self._iterations()[0]), np.eye(len(self._start))
+        weights = [np.vstack([eye, steps[0]])]
+        for step, beta in zip(steps[1:], numbers(self.beta)):
+            weights.append(np.block([[0 * eye, eye], [-beta * step, (1 + beta) * step]]))
+        return {"product_of_norms": float(np.prod([np.linalg.norm(weight, 2) for weight in weights]))}
+
     def scaled_layers(self) -> list[Layer]:
         steps, pushes = map(numbers, self._iterations())
         layers = []
@@ -98,7 +106,7 @@ class StructuredUHtnn(Unfolded):
         super().__init__(problem, layers, momentum, precondition)
         qp, rows = self.method.qp, self.gradient_unit[:, None]
         state_unit = np.tile(problem.state_scale, problem.horizon)[:, None]
-        Q11 = rows * (state_unit * (qp.state_weight @ qp.response)).T
+        Q11 = rows * qp.weighted_response * state_unit.T
         Q12 = qp.response * self.move_unit / state_unit
         self._sizes = [float(np.linalg.norm(factor, 2)) or 1.0 for factor in (Q11, Q12)]
         self.Q11, self.Q12 = self.per_layer(Q11 / self._sizes[0]), self.per_layer(Q12 / self._sizes[1])

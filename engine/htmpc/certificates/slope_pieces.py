@@ -1,0 +1,108 @@
+"""The Lipschitz constant of a small network exactly, by visiting every affine piece.
+
+With a coordinate t that multiplies every bias and limit, the input p is the ray through (p, 1). The
+rays of all inputs meet the top and the sides of a box in (p, t). The top, t = 1, is the domain itself.
+Each of these faces is cut along the network's kinks, layer by layer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from htmpc.arrays import Array, positive_or_one
+from htmpc.certificates.slope_bounds import ROUNDING_MARGIN
+from htmpc.networks.model import Network
+from htmpc.networks.weights import dense
+from htmpc.polytope import ON_PLANE, Polytope
+from htmpc.problems.definition import Problem
+
+MAX_INPUTS = 6
+MAX_NEURONS = 200
+
+
+@dataclass(frozen=True)
+class Steepest:
+    """A bound on the gain of every piece so far, and a point in the steepest one."""
+
+    upper: float
+    point: Array
+
+
+class PieceWalk:
+    def __init__(self, network: Network, problem: Problem, should_stop: Callable[[], bool]) -> None:
+        self._should_stop, self._size = should_stop, network.input_size
+        self._layers = [(layer, [(s, dense(w)) for s, w in layer.weights.items()]) for layer in network.layers]
+        self._half = positive_or_one((problem.domain_max - problem.domain_min) / 2)
+        self._input = np.column_stack([np.diag(self._half), (problem.domain_max + problem.domain_min) / 2])
+        self._largest, self._point = 0.0, self._input[:, -1]
+
+    def results(self) -> Iterator[Steepest]:
+        """First for the domain, and then for all inputs. Ends early, without that result, if told to stop."""
+        n, cube = self._size, Polytope.cube(self._size)
+        if not self._walk(Polytope(np.column_stack([cube.vertices, np.ones(len(cube.vertices))]), cube.tight, n)):
+            return
+        yield Steepest(self._largest * ROUNDING_MARGIN, self._point)
+        side = np.column_stack([cube.vertices[:, :-1], (cube.vertices[:, -1] + 1) / 2])
+        for axis in range(n):
+            for sign in (-1.0, 1.0):
+                if not self._walk(Polytope(np.insert(side, axis, sign, axis=1), cube.tight, n)):
+                    return
+        yield Steepest(self._largest * ROUNDING_MARGIN, self._point)
+
+    def _walk(self, face: Polytope) -> bool:
+        # Each activation is a linear map of (p, t) on the cell.
+        stack = [(face, (self._input,))]
+        while stack:
+            if self._should_stop():
+                return False
+            cell, values = stack.pop()
+            if len(values) > len(self._layers):
+                self._record(cell, values[-1])
+                continue
+            layer, terms = self._layers[len(values) - 1]
+            total = np.zeros((layer.size, self._size + 1))
+            total[:, -1] = layer.bias
+            for source, weight in terms:
+                total += weight @ values[source]
+            if not layer.clips:
+                stack.append((cell, (*values, total)))
+                continue
+            for part in _parts(cell, _kink_planes(total, layer.lower, layer.upper)):
+                centre = part.centre
+                level = total @ centre / centre[-1]
+                clipped = np.minimum(np.maximum(level, layer.lower), layer.upper)
+                held = (clipped != level) | (layer.lower == layer.upper)
+                output = total * ~held[:, None]
+                output[held, -1] = clipped[held]
+                stack.append((part, (*values, output)))
+                if len(stack) % 256 == 0 and self._should_stop():
+                    return False
+        return True
+
+    def _record(self, cell: Polytope, output: Array) -> None:
+        gain = output[:, :-1] / self._half
+        if np.square(gain).sum() > self._largest**2 and (slope := float(np.linalg.norm(gain, 2))) > self._largest:
+            self._largest, self._point = slope, self._input @ cell.centre / cell.centre[-1]
+
+
+def _kink_planes(total: Array, lower: Array, upper: Array) -> Array:
+    planes, limits = np.vstack([total, total]), np.concatenate([lower, upper])
+    real = np.isfinite(limits) & planes[:, :-1].any(axis=1)
+    planes = planes[real]
+    planes[:, -1] -= limits[real]
+    return planes / np.linalg.norm(planes, axis=1, keepdims=True)
+
+
+def _parts(cell: Polytope, planes: Array) -> Iterator[Polytope]:
+    stack = [(cell, planes)]
+    while stack:
+        cell, planes = stack.pop()
+        heights = planes @ cell.vertices.T
+        crossing = np.flatnonzero((heights.min(axis=1) < -ON_PLANE) & (heights.max(axis=1) > ON_PLANE))
+        if len(crossing):
+            stack += [(half, planes[crossing[1:]]) for half in cell.split(heights[crossing[0]]) if half is not None]
+        else:
+            yield cell
