@@ -1,0 +1,127 @@
+import numpy as np
+import pytest
+import scipy.spatial
+
+import htmpc
+from htmpc.exact.construction import size_of, theorem_bound
+from htmpc.polytope import Polytope
+from support import ODD_BOUNDS, example, network_of, odd_bounds, random_problem, result_of, uniform
+
+KNOWN = [
+    # The first two are MPT3's counts, and the others PPOPT's.
+    (example("mpt-scalar"), 7),
+    (example("mpt-scalar").replace(horizon=3), 5),
+    (example("masses2").replace(P="stage"), 115),
+    (example("masses2"), 1005),
+]
+AWKWARD = {
+    **{name: odd_bounds(name) for name in ODD_BOUNDS},
+    "mpt-regulation": example("mpt-regulation"),
+    "a move that is always on its bound": example("mpt-regulation").replace(u_min=0),
+    "twin inputs": example("mpt-regulation").replace(B=[[1, 1], [0.5, 0.5]], u_min=-1, u_max=1, horizon=3),
+    "an input that does nothing": example("mpt-regulation").replace(B=[[1, 0], [0.5, 0]], u_min=-1, u_max=1),
+    "a flat domain": example("masses2").replace(x_min=[-4, -10, 1, 0], x_max=[4, 10, 1, 0]),
+    "thin regions": example("double-integrator").replace(horizon=10),
+    "unstable": example("fast-unstable-pole"),
+    "tracking": random_problem(3, tracking=True, horizon=3),
+    "rate limits": example("mpt-regulation").replace(du_min=-0.5, du_max=0.5),
+    "soft limits": example("mpt-regulation").replace(y_max=[np.inf, 1], y_penalty=10, horizon=3),
+}
+
+
+@pytest.mark.parametrize(("problem", "count"), KNOWN)
+def test_known_region_counts(problem, count):
+    assert len(htmpc.explicit_law(problem)) == count
+
+
+@pytest.mark.parametrize(
+    "problem", [*(problem for problem, _ in KNOWN), *AWKWARD.values()], ids=[*map(str, range(4)), *AWKWARD]
+)
+def test_the_law_and_its_network_are_the_true_mpc(problem):
+    law, network = htmpc.explicit_law(problem), network_of(problem, "exact")
+    points = np.vstack([uniform(problem, 3000, 7), *(law.vertices(i)[:8] for i in range(len(law)))])
+    true = htmpc.solve(problem, points).first_move
+    np.testing.assert_allclose(law(points), true, atol=1e-8, rtol=0)
+    np.testing.assert_allclose(network(points), true, atol=1e-8, rtol=0)
+    for controller in (law, network):
+        moves = controller(points[:200] * 1e4)
+        assert (moves >= problem.u_min).all() and (moves <= problem.u_max).all()
+
+
+def test_the_regions_volumes_add_up_to_the_domain():
+    law = htmpc.explicit_law(example("masses2").replace(P="stage"))
+    volume = sum(scipy.spatial.ConvexHull(law.vertices(index), qhull_options="QJ").volume for index in range(len(law)))
+    assert volume == pytest.approx(8 * 20 * 8 * 20, rel=1e-6)
+
+
+def test_the_laws_lipschitz_constant():
+    assert htmpc.explicit_law(example("masses2")).lipschitz == pytest.approx(1.2108, abs=1e-4)
+
+
+def test_a_slice_shows_the_regions():
+    law = htmpc.explicit_law(example("mpt-regulation"))
+    edges = law.slice_edges([0, 0], 1, 0)
+    assert np.isnan(edges[:, 0]).sum() == len(law)
+    corners = np.vstack([law.vertices(index) for index in range(len(law))])[:, ::-1]
+    assert scipy.spatial.distance.cdist(edges[np.isfinite(edges[:, 0])], corners).min(axis=1).max() < 1e-9
+
+
+def test_the_result_reports_sizes_within_the_theorems():
+    result = result_of(example("masses2").replace(P="stage"), "exact")
+    facts = result.facts
+    assert facts["regions"] == 115 and facts["pieces"] == 2 * 31 and facts["terms"] < 115 / 2
+    assert all(facts[key] <= facts[f"{key}_bound"] for key in ("layers", "width", "neurons"))
+    assert result.metrics.max_error < 1e-9 and not result.warnings
+
+
+@pytest.mark.parametrize("budget", [{"regions": 50}, {"seconds": 1e-9}, {"megabytes": 0.1}])
+def test_budgets_stop_it_with_advice(budget):
+    with pytest.raises(htmpc.BudgetExceeded, match=r"with \d+ regions found.*'auto'"):
+        htmpc.explicit_law(example("masses2"), budget=htmpc.Budget(**budget))
+
+
+def test_cancel():
+    calls = iter(range(10**6))
+    with pytest.raises(htmpc.Cancelled):
+        htmpc.explicit_law(example("masses3"), progress=htmpc.Progress(should_cancel=lambda: next(calls) > 200))
+
+
+def random_min_max(random, size):
+    pieces = int(random.integers(1, 12))
+    terms = [random.choice(pieces, random.integers(1, pieces + 1), replace=False) for _ in range(random.integers(1, 7))]
+    return htmpc.MinMax(random.normal(size=(pieces, size)), random.normal(size=pieces) * random.choice([1, 30]), terms)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_theorems_1_and_2(seed):
+    random = np.random.default_rng(seed)
+    size = int(random.integers(1, 5))
+    functions = [random_min_max(random, size) for _ in range(1 + seed % 3)]
+    network, points = htmpc.min_max_network(functions, -2, 3), random.uniform(-2, 3, (200, size))
+    expected = [
+        [min(max(f.gains[j] @ p + f.offsets[j] for j in term) for term in f.terms) for f in functions] for p in points
+    ]
+    np.testing.assert_allclose(network(points), expected, atol=1e-10)
+    bound = theorem_bound([(len(f.terms), len(f.gains)) for f in functions])
+    assert all(found <= allowed for found, allowed in zip(size_of(network.layers), bound))
+
+
+@pytest.mark.parametrize(("pieces", "layers", "neurons"), [(1, 1, 0), (2, 2, 2), (3, 3, 5), (5, 4, 10), (8, 4, 14)])
+def test_lemma_3_counts(pieces, layers, neurons):
+    function = htmpc.MinMax(np.arange(1.0, pieces + 1)[:, None], np.zeros(pieces), [range(pieces)])
+    assert size_of(htmpc.min_max_network(function, -1, 1).layers) == (layers, pieces * (pieces > 1), neurons)
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_cutting_agrees_with_qhull(seed):
+    random = np.random.default_rng(seed)
+    size = 2 + seed % 4
+    # Small whole numbers put many planes through the same vertices.
+    normals = random.integers(-1, 2, (12, size)) if seed % 2 else random.normal(size=(12, size))
+    rows = np.column_stack([normals, -np.ones(12)])
+    box = np.column_stack([np.vstack([np.eye(size), -np.eye(size)]), -np.ones(2 * size)])
+    expected = scipy.spatial.HalfspaceIntersection(
+        np.vstack([rows[normals.any(axis=1)], box]), np.zeros(size)
+    ).intersections
+    distances = scipy.spatial.distance.cdist(Polytope.cube(size).intersect(rows).vertices, expected)
+    assert max(distances.min(axis=0).max(), distances.min(axis=1).max()) < 1e-9

@@ -1,0 +1,284 @@
+import ctypes
+import json
+import re
+import subprocess
+import sys
+
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+import scipy.io
+
+import htmpc
+from htmpc.exporters import onnx_file
+from htmpc.exporters.common import identifier
+from support import (
+    LEARNED,
+    ODD_BOUNDS,
+    example,
+    hostile_names,
+    network_of,
+    octave,
+    odd_bounds,
+    result_of,
+    tool,
+    uniform,
+)
+
+STAGE = example("masses2").replace(P="stage")
+RATES = example("rate-limited-masses")
+CASES = {name: (STAGE, name) for name in (*LEARNED, "exact")}
+CASES |= {name: (odd_bounds(name), "anchored") for name in ODD_BOUNDS}
+CASES |= {
+    "rates": (RATES, "anchored"),
+    "uneven rates": (RATES.replace(du_min=[-0.1, -np.inf], du_max=[0.3, 0.7], u_min=[-0.7, -1.3]), "htnn"),
+    "soft limits": (example("dc-servo"), "anchored"),
+    "one state": (example("mpt-scalar"), "exact"),
+    "hostile names": (hostile_names(STAGE), "u-htnn"),
+}
+every_case = pytest.mark.parametrize("case", CASES)
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-Wdouble-promotion", "-Wshadow"]
+
+
+def in_onnxruntime(path):
+    session = onnxruntime.InferenceSession(path)
+    return lambda points: session.run(None, {"input": points.astype(np.float32)})[0].astype(float)
+
+
+def compiled(folder, real, size):
+    subprocess.run(
+        [tool("gcc"), *STRICT, "-O2", "-shared", "-fPIC", "controller.c", "-o", "c.so"], cwd=folder, check=True
+    )
+    step = ctypes.CDLL(str(folder / "c.so")).controller_step
+
+    def controller(points):
+        points, moves = np.ascontiguousarray(points, dtype=real), np.empty((len(points), size), dtype=real)
+        for point, move in zip(points, moves):
+            step(ctypes.c_void_p(point.ctypes.data), ctypes.c_void_p(move.ctypes.data))
+        return moves.astype(float)
+
+    return controller
+
+
+def assert_same_controller(exported, network, tolerance, largest):
+    problem = network.problem
+    points = uniform(problem, 500, 3).astype(np.float32).astype(float)
+    span = np.where(np.isfinite(problem.u_max - problem.u_min), problem.u_max - problem.u_min, 10)
+    assert (np.abs(exported(points) - network(points)) <= tolerance * span).all()
+    for stretch in (1, 100, largest):
+        points[:, : problem.n_states] *= stretch
+        moves, previous = exported(points), problem.split(points)[2]
+        assert np.isfinite(moves).all() and (moves >= problem.u_min).all() and (moves <= problem.u_max).all()
+        if problem.uses_previous_input:
+            assert (moves - previous >= problem.du_min).all() and (moves - previous <= problem.du_max).all()
+
+
+@every_case
+@pytest.mark.parametrize(("format", "activation"), [("onnx", "Clip"), ("onnx-relu", "Relu")])
+def test_onnx(case, format, activation, tmp_path):
+    network = network_of(*CASES[case])
+    (path,) = htmpc.export(network, tmp_path, format).files
+    model, problem = onnx.load(path), network.problem
+    onnx.checker.check_model(model, full_check=True)
+    assert (model.ir_version, [opset.version for opset in model.opset_import]) == (7, [13])
+    assert {node.op_type for node in model.graph.node} <= {"Gemm", "Add", activation}
+    assert len({node.name for node in model.graph.node}) == len(model.graph.node)
+    constants = {tensor.name for tensor in model.graph.initializer}
+    assert not any(constants & set(node.input) for node in model.graph.node if node.op_type == "Add")
+    (given,), (_,) = model.graph.input, model.graph.output
+    assert given.type.tensor_type.shape.dim[0].dim_param == "batch"
+    metadata = {entry.key: entry.value for entry in model.metadata_props}
+    assert tuple(json.loads(metadata["input_names"])) == problem.vector_names
+    assert json.loads(metadata["domain_max"]) == problem.domain_max.tolist()
+    assert float(metadata["sample_time"]) == problem.sample_time
+    assert_same_controller(in_onnxruntime(path), network, 1e-4, 1e34 if format == "onnx" else 1e20)
+
+
+def test_sparse_networks_stay_small(tmp_path):
+    network = network_of(example("masses2"), "exact")
+    as_dense = 4 * sum(
+        weight.shape[0] * weight.shape[1] for layer in network.layers for weight in layer.weights.values()
+    )
+    for format, share in (("onnx", 0.2), ("mat", 0.02), ("m", 0.05), ("c", 0.05)):
+        assert htmpc.export(network, tmp_path, format).files[0].stat().st_size < share * as_dense
+    assert_same_controller(in_onnxruntime(tmp_path / "controller.onnx"), network, 5e-5, 1e20)
+
+
+@pytest.mark.parametrize(("name", "target"), [("dc-servo", [0.6]), ("rate-limited-masses", [0.25, -0.1])])
+def test_tracking_through_onnx(name, target, tmp_path):
+    problem = example(name)
+    (path,) = htmpc.export(result_of(problem, "anchored", 400, layers=6), tmp_path / "net.onnx").files
+    run = htmpc.simulate(problem, in_onnxruntime(path), np.zeros(4), 400, reference={5: target})
+    assert np.abs(run.y[-1, list(problem.tracked_rows)] - target).max() < 1e-4 * (problem.r_max - problem.r_min).min()
+    assert (np.abs(np.diff(run.u, axis=0)) <= problem.du_max).all() and (np.abs(run.u) <= problem.u_max).all()
+
+
+@every_case
+def test_the_simulink_folder_in_octave(case, tmp_path):
+    network = network_of(*CASES[case])
+    report, points = htmpc.export(network, tmp_path, "simulink"), uniform(network.problem, 50, 4)
+    np.savetxt(tmp_path / "points.txt", points)
+    code = """in = load('points.txt').'; u = zeros(0, 0);
+        for k = 1:size(in, 2) u(:, k) = controller(in(:, k)); end
+        both = [u; htmpc_evaluate(load('controller.mat'), in)].'; save('-ascii', '-double', 'moves.txt', 'both');
+        controller_selfcheck;"""
+    assert octave(code, tmp_path).splitlines()[-1] == "PASS"
+    np.testing.assert_allclose(np.loadtxt(tmp_path / "moves.txt"), np.tile(network(points), 2), atol=1e-10, rtol=0)
+    assert not (tmp_path / "pwned").exists()
+    scripts = [file.name for file in report.files if file.suffix == ".m"]
+    parsed = subprocess.run(
+        [sys.executable, "-m", "miss_hit_core.mh_metric", "--matlab", "2021a", "--single", *scripts],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert parsed.returncode == 0 and "5 file(s) analysed, everything seems fine" in parsed.stdout, (
+        parsed.stdout + parsed.stderr
+    )
+    assert htmpc.import_problem(tmp_path / "controller.mat").problem == network.problem
+
+
+@pytest.mark.parametrize("architecture", [*LEARNED, "exact"])
+def test_the_self_check_fails_when_a_weight_changes(architecture, tmp_path):
+    htmpc.export(network_of(STAGE, architecture), tmp_path, "simulink")
+    source = (tmp_path / "controller.m").read_text()
+    weight = re.search(r"h1 = \[.*?(\d\.\d{6,})", source, re.DOTALL)
+    (tmp_path / "controller.m").write_text(
+        source[: weight.start(1)] + str(float(weight[1]) + 0.5) + source[weight.end(1) :]
+    )
+    assert octave("controller_selfcheck;", tmp_path).splitlines()[-1] == "FAIL"
+
+
+def test_the_model_builder_wires_every_block(tmp_path):
+    """Octave runs the script against stand-ins that record Simulink's calls. That tests its logic only."""
+    htmpc.export(network_of(RATES, "anchored"), tmp_path, "simulink")
+    recorders = {
+        "add_block": "function add_block(library, path, varargin)\nfprintf('block %s\\n', path(17:end));",
+        "add_line": "function add_line(model, a, b, varargin)\nfprintf('line %s>%s\\n', a, b);",
+        "bdIsLoaded": "function r = bdIsLoaded(m)\nr = false;",
+        "sfroot": "function r = sfroot()\nr = 0;",
+        "find": "function r = find(varargin)\nif nargin == 5, r = struct(); else, r = builtin('find', varargin{:}); end",
+        **{name: f"function {name}(varargin)" for name in ("load_system", "new_system", "set_param", "open_system")},
+    }
+    for name, body in recorders.items():
+        (tmp_path / f"{name}.m").write_text(f"{body}\nend\n")
+    calls = [line.split(" ", 1) for line in octave("controller_build_model;", tmp_path).splitlines()]
+    blocks, lines = ({text for kind, text in calls if kind == wanted} for wanted in ("block", "line"))
+    assert {end.split("/")[0] for line in lines for end in line.split(">")} == blocks
+    assert {
+        "Plant/1>Input vector/1",
+        "Reference/1>Input vector/2",
+        "Previous input/1>Input vector/3",
+        "Controller/1>Previous input/1",
+    } <= lines
+
+
+def test_the_mat_file_holds_doubles_in_columns(tmp_path):
+    network = network_of(RATES, "anchored")
+    data = scipy.io.loadmat(htmpc.export(network, tmp_path / "c.mat").files[0])
+    assert all(
+        value.dtype == np.float64 for value in data.values() if getattr(value, "dtype", np.dtype("O")).kind in "biuf"
+    )
+    assert data["u_min"].shape == (2, 1) and data["test_inputs"].shape[0] == 8
+    assert np.array_equal(data["A"], RATES.Ad) and data["input_names"][6, 0][0] == "previous f1"
+
+
+@every_case
+@pytest.mark.parametrize(
+    ("precision", "real", "tolerance"), [("float", np.float32, 1e-4), ("double", np.float64, 1e-12)]
+)
+def test_c(case, precision, real, tolerance, tmp_path):
+    network = network_of(*CASES[case])
+    report = htmpc.export(network, tmp_path, "c", precision=precision)
+    assert report.checks[0].deviation is not None
+    assert_same_controller(compiled(tmp_path, real, network.output_size), network, tolerance, 1e34)
+    subprocess.run(
+        [tool("gcc"), *STRICT, "controller.c", "controller_selftest.c", "-o", "selftest"], cwd=tmp_path, check=True
+    )
+    assert subprocess.run([tmp_path / "selftest"], capture_output=True, text=True).stdout == "PASS\n"
+
+
+@pytest.mark.parametrize("case", ["anchored", "htnn", "exact", "rates"])
+def test_c_for_a_cortex_m4_calls_nothing_and_has_the_size_reported(case, tmp_path):
+    report = htmpc.export(network_of(*CASES[case]), tmp_path, "c")
+    target = [
+        "-mcpu=cortex-m4",
+        "-mthumb",
+        "-mfpu=fpv4-sp-d16",
+        "-mfloat-abi=hard",
+        "-O2",
+        "-fstack-usage",
+        "-DHTMPC_NO_MAIN",
+    ]
+    subprocess.run(
+        [tool("arm-none-eabi-gcc"), *STRICT, *target, "-c", "controller.c", "controller_selftest.c"],
+        cwd=tmp_path,
+        check=True,
+    )
+
+    def output(program, *flags):
+        return subprocess.run(
+            [tool(f"arm-none-eabi-{program}"), *flags, "controller.o"], cwd=tmp_path, capture_output=True, text=True
+        ).stdout
+
+    assert output("nm", "--undefined-only") == ""
+    constants = int(re.search(r"\.rodata\s+(\d+)", output("size", "-A"))[1])
+    assert 0.7 * report.footprint["flash_bytes"] <= constants <= report.footprint["flash_bytes"] + 8
+    _, stack, kind = (tmp_path / "controller.su").read_text().split()
+    assert kind == "static" and int(stack) <= report.footprint["ram_bytes"] + 150
+
+
+def test_the_c_self_test_can_fail(tmp_path):
+    htmpc.export(network_of(STAGE, "anchored"), tmp_path, "c")
+    source = (tmp_path / "controller.c").read_text()
+    (tmp_path / "controller.c").write_text(source.replace("= {\n    ", "= {\n    0.5f + ", 1))
+    subprocess.run([tool("gcc"), "controller.c", "controller_selftest.c", "-o", "selftest"], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "selftest"], capture_output=True).returncode == 1
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+def test_inputs_that_are_not_finite_give_the_safe_move(bad, tmp_path):
+    for name, points, expected in (
+        ("without zero", [[1, bad, 0, 0]], [[0.2, -0.3]]),
+        ("rates", [[bad, 0, 0, 0, 0, 0, 0.5, -7], [0, 0, 0, 0, 0, 0, bad, 0.25]], [[0.5, -1], [0, 0.25]]),
+    ):
+        for format in ("c", "m"):
+            htmpc.export(network_of(*CASES[name]), tmp_path / name, format, precision="double")
+        assert compiled(tmp_path / name, np.float64, 2)(np.array(points)).tolist() == expected
+        printed = octave(
+            f"fprintf('%g ', controller([{'; '.join(' '.join(map(str, row)) for row in points)}].'))", tmp_path / name
+        )
+        assert list(map(float, printed.split())) == np.ravel(expected).tolist()
+
+
+@pytest.mark.parametrize("name", ["../../up", "3 phase", "end", "max", "\u4e2d\u6587", "a'); x('", "x" * 300, "", "h1"])
+def test_any_name_becomes_an_identifier(name, tmp_path):
+    report = htmpc.export(network_of(STAGE, "htnn"), tmp_path, "simulink", name=name)
+    assert all(
+        file.parent == tmp_path and re.fullmatch(r"[A-Za-z]\w{0,62}", file.stem, re.ASCII) for file in report.files
+    )
+    assert octave(f"{report.next_steps.splitlines()[0]} disp(isvarname('{identifier(name)}'))", tmp_path).split()[
+        -2:
+    ] == ["PASS", "1"]
+
+
+@pytest.mark.parametrize("format", htmpc.FORMATS)
+def test_a_warning_travels_with_the_export(format, tmp_path):
+    report = htmpc.export(network_of(STAGE, "htnn"), tmp_path, format)
+    assert "closed loop" in report.warnings[0]
+    held = (
+        str(scipy.io.loadmat(report.files[0])["warnings"]).encode()
+        if format == "mat"
+        else b"".join(f.read_bytes() for f in report.files)
+    )
+    assert report.warnings[0][:30].encode() in held
+
+
+def test_a_file_that_fails_its_check_is_not_written(tmp_path, monkeypatch):
+    (path,) = htmpc.export(network_of(STAGE, "htnn"), tmp_path, "onnx").files
+    before = path.read_bytes()
+    monkeypatch.setattr(onnx_file, "guarded_for_float32", lambda _: network_of(STAGE, "htnn"))
+    with pytest.raises(htmpc.ExportError, match="differs from the network"):
+        htmpc.export(network_of(STAGE, "anchored"), path)
+    assert path.read_bytes() == before

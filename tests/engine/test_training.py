@@ -1,0 +1,153 @@
+import numpy as np
+import pytest
+import torch
+
+import htmpc
+from htmpc.set_point import set_point_warnings
+from support import LEARNED, SMALL, errors, example, odd_bounds, result_of, small_data, uniform
+
+
+@pytest.mark.parametrize("architecture", LEARNED)
+def test_training_helps_and_reports_honestly(architecture):
+    problem = example("masses2")
+    before, after = (result_of(problem, architecture, steps, layers=3) for steps in (0, 400))
+    points = uniform(problem, 30_000, seed=99)
+    found = errors(after.network, problem, points).max()
+    assert found < 0.7 * errors(before.network, problem, points).max()
+    metrics = after.metrics
+    assert metrics.rms_error < metrics.test_max_error <= metrics.max_error
+    assert metrics.max_error >= 0.95 * found
+    assert errors(after.network, problem, np.array([metrics.worst_vector]))[0] == pytest.approx(metrics.max_error)
+    assert metrics.origin_output == tuple(after.network(np.zeros(4)))
+    assert [point.step for point in after.history] == [0, 200, 400]
+
+
+@pytest.mark.parametrize("optimizer", ["soap", "adam"])
+def test_a_ruinous_learning_rate_leaves_the_start(optimizer):
+    problem = example("masses2")
+    settings = htmpc.TrainingSettings(optimizer, learning_rate=30, max_steps=200)
+    ruined, points = htmpc.train(small_data(problem), "u-htnn", settings=settings), uniform(problem, 100)
+    np.testing.assert_allclose(
+        ruined.network(points), htmpc.GradientMPC(problem, 6, precondition=True)(points), atol=1e-12
+    )
+
+
+def test_the_papers_settings_fit_the_whole_sequence():
+    settings = htmpc.TrainingSettings.named("paper")
+    assert (settings.optimizer, settings.learning_rate, settings.precondition) == ("adam", 1e-3, False)
+    quick = htmpc.TrainingSettings(**vars(settings) | {"max_steps": 600})
+    result = htmpc.train(small_data(example("masses2")), "htnn", layers=2, width=4, settings=quick)
+    assert result.metrics.parameters == 5 * 4 + 5 * 10
+    assert result.history[-1].validation_rms < 0.8 * result.history[0].validation_rms
+
+
+def test_training_stops_early_when_it_stalls():
+    settings = htmpc.TrainingSettings(max_steps=10**6)
+    assert (
+        htmpc.train(small_data(example("mpt-regulation")), "u-htnn", layers=2, settings=settings).history[-1].step
+        <= 7000
+    )
+
+
+def test_cancel_keeps_the_best_weights_so_far():
+    snapshots = []
+
+    def watch(update):
+        if update.partial is not None:
+            snapshots.append(update.partial)
+
+    progress = htmpc.Progress(watch, lambda: len(snapshots) >= 3)
+    result = htmpc.train(small_data(example("masses2")), "anchored", layers=3, progress=progress)
+    assert result.stopped and result.history[-1].step == 400 and "stopped" in result.warnings[0]
+    assert result.network.fingerprint == snapshots[-1].network.fingerprint
+
+
+def test_training_repeats_and_leaves_torch_alone():
+    problem, state, threads = example("masses2"), torch.get_rng_state(), torch.get_num_threads()
+    again = result_of.__wrapped__(problem, "htnn", 400, layers=3)
+    assert again.network.fingerprint == result_of(problem, "htnn", 400, layers=3).network.fingerprint
+    assert torch.equal(state, torch.get_rng_state()) and threads == torch.get_num_threads()
+
+
+@pytest.mark.parametrize("architecture", ["anchored", "u-htnn", "htnn"])
+def test_a_change_of_units_changes_nothing(architecture):
+    problem = example("afti16")
+    x, u = np.array([1e-4, 1e3, 7, 0.02]), np.array([1e5, 3e-3])
+    other = problem.replace(
+        A=problem.A * x[:, None] / x,
+        B=problem.B * x[:, None] / u,
+        Q=problem.Q / np.outer(x, x) * 1e6,
+        R=problem.R / np.outer(u, u) * 1e6,
+        **{f"u_{end}": getattr(problem, f"u_{end}") * u for end in ("min", "max")},
+        **{f"x_{end}": getattr(problem, f"x_{end}") * x for end in ("min", "max")},
+    )
+    points = uniform(problem, 500)
+    np.testing.assert_allclose(htmpc.solve(other, points * x).u / u, htmpc.solve(problem, points).u, atol=1e-6)
+    first, second = (result_of(p, architecture, 0, layers=4) for p in (problem, other))
+    np.testing.assert_allclose(second.network(points * x) / u, first.network(points), atol=1e-3)
+    first, second = (result_of(p, architecture, 400, layers=4) for p in (problem, other))
+    assert second.metrics.rms_error == pytest.approx(first.metrics.rms_error, rel=0.5)
+
+
+@pytest.mark.parametrize("bounds", ["one-sided", "infinite", "equal", "without zero"])
+def test_odd_bounds_train(bounds):
+    assert result_of(odd_bounds(bounds), "anchored", layers=5).metrics.max_error < 0.02
+
+
+def test_auto_tries_one_layer_first():
+    result = htmpc.train(small_data(example("fast-unstable-pole")))
+    assert (result.layers, result.metrics.multiply_adds, len(result.trials)) == (1, 1, 1)
+    assert result.meets_tolerance and result.metrics.max_error < 1e-9
+
+
+def test_auto_picks_the_cheapest_that_passes():
+    problem = example("masses2")
+    result = htmpc.design(problem, tolerance=0.02, recipe=SMALL).result
+    assert errors(result.network, problem, uniform(problem, 50_000, 5)).max() <= result.metrics.max_error <= 0.02
+    assert result.metrics.multiply_adds == min(trial.multiply_adds for trial in result.trials if trial.passed)
+    assert any(trial.multiply_adds < result.metrics.multiply_adds for trial in result.trials)
+    assert result.metrics.worst_relative_cost < 1.01 and not result.warnings
+
+
+def test_auto_keeps_its_best_when_it_misses():
+    result = htmpc.train(small_data(example("quadcopter")), tolerance=1e-12, time_limit=1)
+    assert not result.meets_tolerance and result.stopped
+    assert "times the tolerance" in result.warnings[0] and "Try a longer time limit" in result.warnings[0]
+
+
+def test_auto_rejects_a_network_that_is_exact_on_the_domain_but_loses_the_plant():
+    result = htmpc.train(small_data(example("cart-pole")), time_limit=2)
+    one_layer = result.trials[0]
+    assert one_layer.error < 1e-9 and one_layer.worst_relative_cost == np.inf and not one_layer.passed
+
+
+def test_warnings_at_the_set_point():
+    problem = example("double-integrator")
+
+    def law(gain, bias):
+        return htmpc.Network(2, [htmpc.Layer.of({0: np.array([gain])}, bias, -1, 1)], problem)
+
+    assert set_point_warnings(law([-2, -2], 0)) == ()
+    assert "'position' is off by 0.05" in set_point_warnings(law([-2, -2], 0.1))[0]
+    assert "unstable at the set point" in set_point_warnings(law([2, -2], 0))[0]
+    assert "does not come to rest" in set_point_warnings(law([0, 0], 0.5))[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "words"),
+    [
+        ("masses2", {"architecture": "uhtnn"}, "did you mean 'u-htnn'"),
+        ("masses2", {"architecture": "u-htnn", "layers": 1}, "layers is 1"),
+        ("masses2", {"architecture": "u-htnn", "width": 4}, "width cannot be set"),
+        ("masses2", {"architecture": "htnn", "layers": 200, "width": 2000}, "parameters"),
+        ("masses2", {"tolerance": 0}, "tolerance"),
+        ("masses2", {"architecture": "anchored", "settings": "paper"}, "first move only"),
+        ("dc-servo", {"architecture": "ss-u-htnn"}, "anchored"),
+        ("rate-limited-masses", {"architecture": "u-htnn"}, "anchored"),
+    ],
+)
+def test_bad_requests_are_refused_before_any_work(name, options, words):
+    updates = []
+    with pytest.raises(htmpc.InputError, match=words):
+        htmpc.design(example(name), **options, progress=htmpc.Progress(updates.append))
+    assert not updates
