@@ -25,6 +25,8 @@ MAX_BINARY_BYTES = 2_000_000_000
 
 
 def whole_number(field: str, value: object, least: int, most: int) -> int:
+    if isinstance(value, numbers.Integral) and abs(int(value)) > 1e18:
+        raise InputError(f"{field} must be from {least:,} to {most:,}.", field)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value).is_integer():
         raise InputError(f"{field} must be a whole number, not {value!r}.", field)
     number = int(float(value))
@@ -35,7 +37,7 @@ def whole_number(field: str, value: object, least: int, most: int) -> int:
 
 def positive_number(field: str, value: object, *, or_zero: bool = False) -> float:
     if not isinstance(value, bool) and isinstance(value, numbers.Real):
-        number = float(value)
+        number = float(value) if not isinstance(value, int) or abs(value) < 1e300 else math.inf
         if math.isfinite(number) and (number > 0 or (or_zero and number == 0)):
             return number
     wanted = "zero or a positive number" if or_zero else "a positive number"

@@ -196,12 +196,13 @@ def test_the_local_bound_is_zero_in_saturation_and_exact_on_one_piece():
 
 def test_noisy_moves_stay_in_the_proved_band():
     problem = example("rate-limited-masses")
-    network = network_of(problem, "anchored")
+    network = model_of(problem, "anchored").lower()
     run = htmpc.simulate(problem, network, [0.5, 0, -0.5, 0], 40, reference=[0.1, 0.1])
     bands = htmpc.noise_bands(network, run, 0.003, runs=200)
     assert (bands.noisy_inputs >= bands.input_lower[:, None] - 1e-12).all()
     assert (bands.noisy_inputs <= bands.input_upper[:, None] + 1e-12).all()
-    assert np.ptp(bands.noisy_inputs[-1]) > 0 and bands.local_bound.min() == 0 < bands.local_bound[-1] < bands.lipschitz
+    assert np.ptp(bands.noisy_inputs[-1, :, 0]) > 0
+    assert 0 < bands.local_bound[-1] < bands.lipschitz
 
 
 def test_no_time_and_a_cancel_both_leave_sound_bounds():

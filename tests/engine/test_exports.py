@@ -151,14 +151,14 @@ def test_the_self_check_fails_when_a_weight_changes(architecture, tmp_path):
 
 
 def test_the_model_builder_wires_every_block(tmp_path):
-    """Octave runs the script against stand-ins that record Simulink's calls. That tests its logic only."""
+    """Octave runs the script against stand-ins for Simulink's functions, which tests its logic only."""
     htmpc.export(network_of(RATES, "anchored"), tmp_path, "simulink")
     recorders = {
         "add_block": "function add_block(library, path, varargin)\nfprintf('block %s\\n', path(17:end));",
         "add_line": "function add_line(model, a, b, varargin)\nfprintf('line %s>%s\\n', a, b);",
         "bdIsLoaded": "function r = bdIsLoaded(m)\nr = false;",
         "sfroot": "function r = sfroot()\nr = 0;",
-        "find": "function r = find(varargin)\nif nargin == 5, r = struct(); else, r = builtin('find', varargin{:}); end",
+        "find": "function r = find(varargin)\nr = struct();",
         **{name: f"function {name}(varargin)" for name in ("load_system", "new_system", "set_param", "open_system")},
     }
     for name, body in recorders.items():

@@ -51,7 +51,8 @@ def test_matlabs_singular_descriptor_is_refused():
     "flag", ["-text", "-binary", "-float-binary", "-hdf5", "-float-hdf5", "-zip", "-v4", "-v6", "-v7"]
 )
 def test_every_format_that_octave_writes(flag, tmp_path):
-    plain = "A = [1 0.125; 0 1]; B = [0; 0.125]; Ts = 0.125; Q = diag([2 3]); R = 0.5; Np = 7; umax = 2; note = 'hi'; t = 0:5;"
+    plain = "A = [1 0.125; 0 1]; B = [0; 0.125]; Ts = 0.125; Q = diag([2 3]); R = 0.5; Np = 7; umax = 2; "
+    plain += "note = 'hi'; t = 0:5;"
     rich = (
         ""
         if flag == "-v4"
@@ -65,7 +66,8 @@ def test_every_format_that_octave_writes(flag, tmp_path):
 
 def test_octave_text_with_things_to_step_over(tmp_path):
     octave(
-        "k = 2; A = [1 0.125; 0 1]; f = @(x) k * x; global B; B = [0; 0.125]; Ts = 0.125; T = ones(2, 2, 2); save w.mat",
+        "k = 2; A = [1 0.125; 0 1]; f = @(x) k * x; "
+        "global B; B = [0; 0.125]; Ts = 0.125; T = ones(2, 2, 2); save w.mat",
         tmp_path,
     )
     (tmp_path / "crlf.mat").write_bytes((tmp_path / "w.mat").read_bytes().replace(b"\n", b"\r\n"))

@@ -51,7 +51,7 @@ def test_what_people_type_and_paste(text, expected):
         ("1.2.3", "Unexpected"),
         ("[1,,2]", "Unexpected"),
         ("eyes(2)", "did you mean 'eye'"),
-        ("__import__('os').system('true')", "Unknown name"),
+        ("__import__('os').system('true')", "Unexpected"),
         ("eye(1e9)", "from 1 to 1000"),
         ("0/0", "NaN"),
         ("[" * 500 + "1" + "]" * 500, "too deeply"),

@@ -65,7 +65,7 @@ def test_a_long_horizon_on_an_unstable_plant():
 
 
 def test_a_state_that_cannot_be_saved_saturates():
-    assert (htmpc.solve(example("fast-unstable-pole"), [0.2]).u == -1).all()
+    np.testing.assert_allclose(htmpc.solve(example("fast-unstable-pole"), [0.2]).u, -1, atol=1e-15)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import json
 from collections.abc import Iterable
 from typing import Any
 
@@ -93,7 +94,7 @@ def content(job: Job) -> bytes:
         "loop_outputs": loop_outputs.T,
     }
     variables = {key: _doubles(value) for key, value in fields.items()}
-    variables["problem"] = {key: _doubles(value) for key, value in problem.to_dict().items()}
+    variables["problem_json"] = json.dumps(problem.to_dict())
     variables["layers"] = _cell(
         {
             "sources": _doubles(np.array(list(layer.weights))),

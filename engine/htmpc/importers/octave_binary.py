@@ -47,6 +47,10 @@ class _Reader:
         return tuple(self._take("i4", -self._integer()).tolist())
 
     def _reals(self, count: int) -> np.ndarray:
+        # An empty array may lack its type byte. Then the next name's length follows, whose second byte is zero.
+        if count == 0 and self._content[self.position + 1 : self.position + 2] in (b"", b"\0"):
+            self.position += self.position + 1 == len(self._content)
+            return np.zeros(0)
         return self._take(_STORED_TYPES[self._take("u1")[0]], count)
 
     def variable(self, depth: int) -> tuple[str, Any]:

@@ -220,10 +220,10 @@ def set_timing(plant: Plant, ts: float) -> None:
 
 def from_system(system: Any) -> Plant:
     """A python-control or SciPy system, told by its attributes so that neither need be imported."""
-    if not hasattr(system, "dt") or not any(hasattr(system, name) for name in ("A", "num", "to_ss")):
+    if not hasattr(system, "dt") or not any(hasattr(system, name) for name in ("A", "num", "to_zpk")):
         raise InputError("Expected a file's path, or a python-control or SciPy linear system.", "source")
     plant = Plant(np.zeros(0), np.zeros(0))
-    from_scipy = hasattr(system, "to_ss")
+    from_scipy = hasattr(system, "to_zpk")
     if system.dt is not None or from_scipy:
         set_timing(plant, -1.0 if system.dt is True else float(system.dt or 0))
     for signal in ("state", "input", "output"):

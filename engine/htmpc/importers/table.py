@@ -61,10 +61,16 @@ def _read(lines: list[tuple[int, str]], delimiter: str, decimal: str) -> Array:
     grouping = delimiter != " " and (decimal == "." or any(re.search(r"\d,\d", cell) for cell in every))
 
     def is_label(cell: str) -> bool:
-        return _number(cell, decimal, grouping) is None and not _MISSING.fullmatch(cell)
+        joined = delimiter == " " and any(_NUMBER.fullmatch(part) for part in cell.split(","))
+        return _number(cell, decimal, grouping) is None and not _MISSING.fullmatch(cell) and not joined
+
+    def is_title(cells: list[str]) -> bool:
+        starts_in_words = all(map(is_label, cells[: 2 if delimiter == " " else 1])) and bool(cells[0])
+        has_number = delimiter != " " and any(_number(cell, decimal, grouping) is not None for cell in cells)
+        return all(map(is_label, cells)) or (starts_in_words and not has_number)
 
     # Titles and headers come first, and hold no numbers.
-    while rows and (all(map(is_label, rows[0][1])) or (delimiter == " " and all(map(is_label, rows[0][1][:2])))):
+    while rows and is_title(rows[0][1]):
         rows.pop(0)
     if not rows:
         raise InputError("There are no numbers.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import os
 from dataclasses import dataclass
@@ -52,7 +53,7 @@ def import_problem(
     from htmpc.importers.mat_reader import read_workspace
 
     workspace = read_workspace(source)
-    if "htmpc_format" in workspace and isinstance(workspace.get("problem"), dict):
+    if "htmpc_format" in workspace and "problem_json" in workspace:
         return _exported(workspace, sample_time)
     chosen = _choose(list(candidates(workspace)), plant, workspace, Path(source))
     return _complete(chosen.build(), chosen.scopes, Path(source).stem[:100], sample_time, continuous)
@@ -61,15 +62,10 @@ def import_problem(
 def _exported(workspace: Workspace, sample_time: float | None) -> Imported:
     if dense_matrix("htmpc_format", workspace["htmpc_format"]).max() > 1:
         raise InputError("This file was exported by a later htmpc: upgrade to read it.")
-    arguments: dict[str, Any] = {}
-    for key, value in workspace["problem"].items():
-        if is_numeric(value) and key not in ("A", "B", "C"):
-            value = dense_matrix(key, value, allow_infinite=True).squeeze().tolist()
-        arguments[key] = bool(value) if key == "continuous" else value
     try:
-        problem = Problem(**arguments)
-    except TypeError:
-        raise InputError("The struct 'problem' in this file is not one that htmpc exported.") from None
+        problem = Problem(**json.loads(workspace["problem_json"]))
+    except (TypeError, json.JSONDecodeError, RecursionError):
+        raise InputError("problem_json in this file is not what htmpc exported.") from None
     if sample_time not in (None, problem.sample_time):
         if not problem.continuous:
             raise InputError(f"The plant is discrete with a sample time of {problem.sample_time:g}.", "sample_time")

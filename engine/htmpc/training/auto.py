@@ -200,9 +200,12 @@ class AutoSearch:
 
     def _polish(self) -> None:
         """Nothing passed: give the time that is left to the most accurate network."""
-        for steps in (2500, 6000, 12_000, 12_000, 24_000):
+        for steps in (2500, 2500, 4000, 4000, 6000, 6000, 12_000, 12_000, 24_000):
             candidate = min(self._candidates.values(), key=lambda c: c.score if c.layers > 1 else math.inf)
-            if self._progress.cancelled or candidate.layers < 2 or self._cycle(candidate, steps):
+            if self._progress.cancelled or candidate.trainer is None or candidate.layers < 2:
+                break
+            self._workshop.audit(candidate.trainer, self._progress)
+            if self._cycle(candidate, steps):
                 break
         if self.best.passed:
             self._shrink()

@@ -18,24 +18,37 @@ class Anchored(Model):
 
     def __init__(self, problem: Problem, anchor: Anchor, start: Array) -> None:
         super().__init__(problem)
+        self.largest_rate = 5e-3 if len(start) < 7 else 3e-3
         self.anchor, self._steps = anchor, len(start)
-        self.inner = self.parameter(start[:-1])
-        self.last = self.parameter(start[-1:, : problem.n_inputs].reshape(-1, 2 * anchor.width))
-        # A change of one layer's weights is magnified by all later ones.
-        self.largest_rate = min(5e-3, 0.15 / (len(start) + 1) ** 2)
+        self._start = self.tensor(start)
+        # A step changes s by (start - [I, I]) @ [s - c; c - z], which is zero at the QP's solution. Training
+        # mostly remixes that change, so deep networks keep converging on states that they never saw.
+        self._change = self._start - torch.eye(anchor.width).repeat(1, 2)
+        self.remix = self.parameter(np.zeros((len(start), anchor.width, anchor.width)))
+        self.free = self.parameter(np.zeros(start.shape))
+        self._freedom = min(1.0, 2 / (len(start) + 1))
         # Centring does not change the brackets, and lets two-sided rows use the quicker scalar clip.
         self._two_sided = bool(np.allclose(anchor.upper - anchor.lower, 2))
         centre = anchor.lower + 1 if self._two_sided else np.zeros(anchor.width)
         self._constants = [self.tensor(v) for v in (anchor.gain.T, -centre, anchor.lower, anchor.upper)]
 
+    def _weights(self) -> Tensor:
+        return torch.baddbmm(self._start + self._freedom * self.free, self.remix, self._change)
+
+    def parameter_count(self) -> int:
+        """The entries of W and V that the output depends on."""
+        rows = (self._steps - 1) * self.anchor.width + self.problem.n_inputs
+        return 2 * self.anchor.width * rows if self._steps else 0
+
     def forward(self, vectors: Tensor) -> Tensor:
         gain, shift, lower, upper = self._constants
         m = self.problem.n_inputs
         z = s = torch.addmm(shift, vectors, gain)
-        for step, weights in enumerate([*self.inner.mT.unbind(), self.last.T][: self._steps], 1):
+        for weights in self._weights().mT.unbind():
             c = torch.nn.functional.hardtanh(s) if self._two_sided else s.clamp(lower, upper)
-            s = torch.addmm(z[:, :m] if step == self._steps else z, torch.cat([s - c, c - z], dim=1), weights)
+            s = torch.addmm(z, torch.cat([s - c, c - z], dim=1), weights)
         return s[:, :m] - shift[:m]
 
     def scaled_layers(self) -> list[Layer]:
-        return self.anchor.layers([*numbers(self.inner), numbers(self.last)][: self._steps])
+        weights = numbers(self._weights())
+        return self.anchor.layers([*weights[:-1], *weights[-1:, : self.problem.n_inputs]])

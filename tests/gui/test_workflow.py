@@ -1,0 +1,246 @@
+import multiprocessing
+import os
+import runpy
+
+import numpy as np
+import pytest
+from PyQt6.QtCore import QPointF, Qt
+from PyQt6.QtGui import QGuiApplication
+
+import htmpc
+from htmpc_gui.jobs import Job
+from htmpc_gui.model import tasks
+from support import ROOT, SMALL, example
+
+STORED = ROOT / "tests" / "fixtures" / "version-1.htmpc"
+
+
+def pick(window, *architectures, steps=200, layers=3):
+    options = window.train.options
+    for key, tick in options.ticks.items():
+        tick.setChecked(key in architectures)
+    for box in options.layers.values():
+        box.setValue(layers)
+    options.max_steps.setValue(steps)
+    window.session.set_recipe(SMALL)
+
+
+def test_clicking_through_the_whole_job(user, tmp_path, monkeypatch):
+    window, session = user.window, user.window.session
+    assert user.statuses() == ["done", *["to do"] * 5]
+    for field, text in (("A", "[1 1; 0 1]"), ("B", "[1; 0.5]"), ("x_min", "-5"), ("x_max", "5"), ("Q", "diag([1 2])")):
+        user.type(field, text)
+    window.problem.timing.setCurrentIndex(0)
+    window.problem.timing.activated.emit(0)
+    assert not session.errors and np.array_equal(session.problem.Ad, [[1, 1], [0, 1]])
+
+    pick(window, "anchored", "exact")
+    user.go_to("Data")
+    user.click(window.data.generate)
+    user.finish()
+    assert "3,400" in window.data.summary.text() and len(window.data.scatter.columns) == 6
+
+    user.go_to("Train")
+    user.click(window.train.start)
+    user.finish()
+    table = window.train.table
+    for order, first in ((Qt.SortOrder.AscendingOrder, "Exact"), (Qt.SortOrder.DescendingOrder, "Anchored 3 x 5")):
+        table.sortByColumn(1, order)
+        assert table.item(0, 0).text() == first
+    table.selectRow(0)
+
+    user.go_to("Simulate")
+    user.type(window.simulate.editor.start, "4 0")
+    user.finish()
+    runs = window.simulate.shown_runs
+    assert list(runs) == ["MPC", "Anchored 3 x 5", "Exact"] and runs["MPC"].x[0].tolist() == [4, 0]
+    np.testing.assert_allclose(runs["Exact"].u, runs["MPC"].u, atol=1e-8)
+    window.simulate.tabs.setCurrentIndex(1)
+    window.simulate.map.regions.setChecked(True)
+    user.until(lambda: window.simulate.map.values[1] and window.simulate.map.values[1][2] is not None)
+
+    user.go_to("Robustness")
+    user.click(window.robustness.certify)
+    user.finish()
+    assert session.chosen.name == "Anchored 3 x 5" and "proved over the domain" in window.robustness.findings.text()
+    user.files.append(tmp_path / "report.html")
+    user.click(window.robustness.report)
+    user.finish()
+    user.click(window.robustness.worst)
+    assert session.scenario.x0 == session.chosen.certificate.error.witness.tolist()
+
+    user.go_to("Export")
+    user.click(window.export.export)
+    user.finish()
+    user.click(window.export.copy)
+    assert (
+        "controller_selfcheck" in QGuiApplication.clipboard().text()
+        and "onnxruntime" in window.export.checks.toPlainText()
+    )
+    assert (tmp_path / "out" / "controller_build_model.m").exists() and (tmp_path / "report.html").exists()
+    assert user.statuses() == ["done"] * 6 and window.banner_text.text().startswith("Wrote")
+
+    window.copy_script()
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "script.py").write_text(QGuiApplication.clipboard().text())
+    repeated = runpy.run_path("script.py")["results"]
+    assert [r.network.fingerprint for r in repeated.values()] == [r.network.fingerprint for r in session.results]
+
+    user.files += [tmp_path / "mine", tmp_path / "mine.htmpc"]
+    assert window.isWindowModified() and window.documents.save() and not window.isWindowModified()
+    window.documents.new()
+    assert not session.results and not user.questions
+    window.documents.ask_and_open()
+    assert session.draft["Q"] == "diag([1 2])" and session.chosen.certificate is not None and len(session.results) == 2
+
+
+def test_one_button_runs_every_step(user, tmp_path):
+    user.window.documents.open_example("mpt-scalar")
+    user.click(user.window.run_button)
+    assert user.statuses()[1:3] == ["running", "queued"]
+    user.finish()
+    assert user.statuses() == ["done"] * 6 and user.window.session.chosen.meets_tolerance
+    assert htmpc.import_problem(tmp_path / "out" / "controller.mat").problem == example("mpt-scalar")
+
+
+def test_training_is_live_and_stop_keeps_the_best_weights(user):
+    window, session = user.window, user.window.session
+    pick(window, "htnn", "anchored", steps=10**6, layers=5)
+    user.go_to("Train")
+    user.click(window.train.start)
+    user.until(lambda: session.live and len(session.live.snapshot.history) > 1)
+    user.until(lambda: "validation, largest, plot 1: training step" in window.train.curves.columns)
+    user.go_to("Simulate")
+    user.until(lambda: "In training" in window.simulate.shown_runs)
+    user.go_to("Robustness")
+    user.until(lambda: window.robustness.noise.bands is not None and "fast method" in window.robustness.findings.text())
+    user.click(window.stop_button)
+    user.finish()
+    (result,) = session.results
+    assert result.stopped and result.metrics.max_error < 0.1 and session.live is None
+
+
+@pytest.mark.parametrize("step", ["Data", "Train", "Robustness", "Export"])
+def test_each_long_step_can_be_cancelled(user, step):
+    window, session = user.window, user.window.session
+    window.documents.open(STORED)
+    session.select("Rates")
+    window.session.set_recipe(htmpc.Recipe(fill=4_000_000) if step == "Data" else SMALL)
+    if step == "Train":
+        user.window.documents.open_example("masses3")
+        pick(window, "exact")
+    for tick in window.export.ticks.values():
+        tick.setChecked(True)
+    before = list(session.results)
+    user.go_to(step)
+    buttons = {"Data": window.data.generate, "Train": window.train.start, "Robustness": window.robustness.certify}
+    user.click(buttons.get(step, window.export.export))
+    user.until(lambda: window.bench.status(step) == "running")
+    user.click(window.stop_button)
+    user.finish()
+    assert [r.network for r in session.results] == [r.network for r in before] and not session.exports
+    assert (session.data is None) == (step != "Train") and not window.banner.isVisible()
+    session.set_recipe(SMALL)
+    window.bench.generate()
+    user.finish()
+    assert session.data_is_current
+
+
+def test_an_edit_during_a_job_cannot_mix_up_results(user):
+    window, session = user.window, user.window.session
+    pick(window, "anchored")
+    window.bench.train(window.train.options.requests())
+    window.export.start(after_training=True)
+    user.type("R", "5")
+    user.finish()
+    assert session.results[0].problem.R[0, 0] == 1 and session.chosen is None and not session.exports
+    assert user.statuses()[:4] == ["done", *["out of date"] * 3]
+    user.go_to("Simulate")
+    assert list(window.simulate.shown_runs) == ["MPC"] and "has changed" in window.simulate.notice.text()
+    user.go_to("Export")
+    assert not window.export.export.isEnabled()
+    window.undo()
+    assert user.statuses()[:4] == ["done"] * 4 and window.problem.fields["R"].text() == "1"
+    user.type("states", "a, b, c, d")
+    assert session.chosen.problem.states == ("a", "b", "c", "d")
+
+
+def test_failures_in_the_worker_become_messages(user):
+    window = user.window
+    window.documents.open(STORED)
+    window.bench.jobs.submit(Job("Data", "Generating", tasks.generate, lambda: (None, SMALL), pytest.fail))
+    user.finish()
+    assert "AttributeError" in window.banner_text.text() and window.copy_details.isVisible()
+    window.session.set_recipe(htmpc.Recipe(fill=4_000_000))
+    window.bench.generate()
+    for process in multiprocessing.active_children():
+        os.kill(process.pid, 9)
+    user.finish()
+    assert "ended unexpectedly" in window.banner_text.text() and len(window.session.results) == 5
+
+
+def test_closing_during_work(user):
+    pick(user.window, "htnn", steps=10**6)
+    user.window.bench.train(user.window.train.options.requests())
+    user.until(lambda: user.window.session.live)
+    assert user.window.close() and "will be lost" in user.questions[0]
+    assert not multiprocessing.active_children()
+
+
+def test_dragging_the_initial_state(user):
+    window = user.window
+    window.documents.open(STORED)
+    user.go_to("Simulate")
+    phase = window.simulate.phase
+
+    def pixel(x, y):
+        return phase.view.mapFromScene(phase.plots[0].getViewBox().mapViewToScene(QPointF(x, y)))
+
+    viewport, start = phase.view.viewport(), window.session.scenario.x0
+    user.qtbot.mouseMove(viewport, pixel(*start))
+    user.qtbot.mousePress(viewport, Qt.MouseButton.LeftButton, pos=pixel(*start))
+    for point in ((1, 0), (-1, -1), (-2, 1)):
+        user.qtbot.wait(30)
+        user.qtbot.mouseMove(viewport, pixel(*point))
+    user.qtbot.mouseRelease(viewport, Qt.MouseButton.LeftButton, pos=pixel(-2, 1))
+    user.finish()
+    np.testing.assert_allclose(window.simulate.shown_runs["Exact"].x[0], [-2, 1], atol=0.2)
+    assert htmpc.parse_matrix(window.simulate.editor.start.text())[0].tolist() == window.session.scenario.x0
+
+
+def test_reference_steps_are_editable(user):
+    window = user.window
+    window.documents.open_example("dc-servo")
+    user.go_to("Simulate")
+    user.type(window.simulate.editor.reference, "[0 0.2; 30 -0.4]")
+    user.finish()
+    assert window.simulate.shown_runs["MPC"].y[[29, -1], 0] == pytest.approx([0.2, -0.4], abs=1e-3)
+    assert "reference, plot 1: angle" in window.simulate.curves.columns
+    user.type(window.simulate.editor.reference, "[0.5 1]")
+    assert "whole number" in window.simulate.editor.reference.error.text()
+    assert not window.train.options.fit(window.session.problem) and not window.train.options.ticks["u-htnn"].isEnabled()
+
+
+def test_the_noise_slider_widens_the_band(user):
+    user.window.documents.open(STORED)
+    user.go_to("Robustness")
+    noise, widths = user.window.robustness.noise, []
+    for position in (-10, 10):
+        noise.slider.setValue(position)
+        user.finish()
+        bands = noise.bands
+        assert (bands.noisy_inputs <= bands.input_upper[:, None] + 1e-12).all()
+        widths.append((bands.input_upper - bands.input_lower)[-1, 0])
+    assert widths[1] == pytest.approx(10 * widths[0], rel=0.2)
+
+
+@pytest.mark.parametrize("name", ["quadcopter", "mpt-scalar", "rate-limited-masses"])
+def test_every_page_draws_in_both_themes_and_fits_a_small_screen(user, name):
+    window = user.window
+    window.documents.open_example(name)
+    for mode, light in (("Dark", False), ("Light", True)):
+        window.theme.set_mode(mode)
+        for step in ("Problem", "Data", "Train", "Simulate", "Robustness", "Export"):
+            user.go_to(step)
+            assert (window.grab().toImage().pixelColor(3, 300).lightness() > 128) == light
+    assert window.minimumSizeHint().width() <= 1366 and window.minimumSizeHint().height() <= 690
