@@ -1,0 +1,75 @@
+"""`htmpc design PROBLEM` with no options, checked from outside. Name problems, or leave them out for all.
+
+"random-SEED" is a plant drawn from that seed, which no setting was tuned on.
+"""
+
+import sys
+
+import numpy as np
+
+import htmpc
+from _common import CACHE, command, fresh_states, heading, largest_error, row
+from htmpc.descriptions import cost_text
+from htmpc.simulation import roll_out
+
+
+def random_problem(seed):
+    """Up to 6 states and 3 inputs in mixed units, often lightly damped or unstable, with uneven bounds."""
+    random = np.random.default_rng(seed)
+    n, m = int(random.integers(3, 7)), int(random.integers(1, 4))
+    A = random.normal(size=(n, n))
+    A -= (np.linalg.eigvals(A).real.max() - random.uniform(-0.3, 0.4)) * np.eye(n)
+    x, u = 10 ** random.uniform(-2, 2, n), 10 ** random.uniform(-2, 2, m)
+    return htmpc.Problem(
+        A * x[:, None] / x,
+        random.normal(size=(n, m)) * x[:, None] / u,
+        10 ** random.uniform(-1, 1, n) / x**2,
+        10 ** random.uniform(-2, 0, m) / u**2,
+        int(random.integers(8, 21)),
+        continuous=True,
+        sample_time=0.1,
+        u_min=-u * random.uniform(0.5, 1.5, m),
+        u_max=u,
+        x_min=-x,
+        x_max=x,
+    )
+
+
+def closed_loop_costs(network, problem):
+    starts = fresh_states(problem, 500, seed=5)
+    true = roll_out(problem, htmpc.ExactMPC(problem), starts, 400)
+    held = true.distance[-1] < 0.01
+    costs = roll_out(problem, network, starts[held], 400).cost
+    return costs.sum() / true.cost[held].sum(), (costs / true.cost[held]).max()
+
+
+def main(names):
+    columns = ("problem", "network", "ops", "error on 100,000 states", "reported error", "cost", "worst start")
+    heading("Default designs", *columns, "output at 0", "s", "MB", "exit")
+    for name in names:
+        source = name
+        if name.startswith("random-"):
+            source = htmpc.save_problem(random_problem(int(name[7:])), CACHE / name / "problem.toml")
+        found, status, seconds, megabytes = command("design", source, "--out", CACHE / name)
+        if "failure" in found:
+            print(name, found["failure"], file=sys.stderr)
+        network = htmpc.load_design(CACHE / name / "design.htmpc").network
+        problem = network.problem
+        error, origin = largest_error(network, problem, fresh_states(problem)), max(map(abs, found["origin_output"]))
+        costs = map(cost_text, closed_loop_costs(network, problem))
+        row(
+            name,
+            found["name"],
+            network.multiply_adds,
+            error,
+            found["max_error"],
+            *costs,
+            origin,
+            seconds,
+            megabytes,
+            status,
+        )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or [*htmpc.example_names(), *(f"random-{seed}" for seed in range(1, 5))])

@@ -1,0 +1,2 @@
+/* The generated controller needs no preparation. */
+void prepare(int warm) { (void)warm; }
