@@ -33,6 +33,7 @@ _CYCLES = ((800, math.inf), (2500, 5.0), (6000, 2.0), (12_000, 1.3))
 
 _GROWTH = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _DEPTHS = (2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)
+_SLOW_TO_TRAIN = 15_000
 _SHRINK_EFFORT = 2
 _WORTH_TRYING_EXACT = 1000
 _EXACT_DIMENSIONS = 6
@@ -159,7 +160,8 @@ class AutoSearch:
             if not self._worth_building(shape) or self._try(*shape, eager=False):
                 return
             errors.append(self._candidates[shape].error)
-            if len(errors) > 5 and min(errors[-2:]) > min(errors[:-2]):
+            # Past this depth training is slow, so growth has to pay well.
+            if shape[0] >= 16 and errors[-1] > 0.6 * min(errors[:-1]):
                 return
 
     def _shrink(self) -> None:
@@ -236,7 +238,8 @@ class AutoSearch:
             self._judge(self._candidates[layers, width])
         candidate = self._candidates[layers, width]
         before = math.inf
-        for steps, promising in _CYCLES[candidate.cycles : len(_CYCLES) if eager else 2] if train else ():
+        cycles = len(_CYCLES) if eager else 2 if self._work(layers, width) < _SLOW_TO_TRAIN else 1
+        for steps, promising in _CYCLES[candidate.cycles : cycles] if train else ():
             stalled = candidate.score > 0.85 * before and candidate.cycles > 1
             # A shallow network has little left to gain after its first cycle.
             hopeless = candidate.error > self._goal * promising ** min((layers - 1) / 5, 1)

@@ -22,6 +22,7 @@ from htmpc.training.settings import TrainingSettings
 
 _ROUND = 100
 _VALIDATE_EVERY = 200
+_LEAK = 0.1
 _WARM_UP = 50
 _RATE_PER_ERROR = 0.15
 _CHALLENGE_FRESH = 6000
@@ -130,14 +131,15 @@ class Trainer:
 
     def _loss(self, rows: Tensor) -> Tensor:
         vectors, target, lower, upper, importance = self._pool.columns(rows)
-        weights = self._weights
-        if self._settings.worst_case:
-            weights = weights * importance
-            # Overshooting a limit that the label sits on is free. Any other miss keeps its gradient.
-            lower = torch.where(target <= lower, lower, -torch.inf)
-            upper = torch.where(target >= upper, upper, torch.inf)
-        moves = self.model(vectors)[:, : self._pool.outputs].clamp(lower, upper)
-        return ((moves - target) * weights).square().mean()
+        wanted = self.model(vectors)[:, : self._pool.outputs]
+        moves = wanted.clamp(lower, upper)
+        if not self._settings.worst_case:
+            return ((moves - target) * self._weights).square().mean()
+        # A clipped move has no gradient, so unless the label is on that limit, some of the overshoot counts.
+        leak = _LEAK * (moves.detach() != target)
+        return (
+            ((torch.lerp(moves, wanted, leak.to(moves.dtype)) - target) * (self._weights * importance)).square().mean()
+        )
 
     @torch.no_grad()
     def _deviations(self, rows: Tensor) -> Tensor:
