@@ -84,6 +84,7 @@ def test_formatting_reads_back_exactly(seed):
     "text",
     [
         "1,0.1\n0,1",
+        "# From pandas\n,x,v\n0,1,0.1\n1,0,1\n",
         "sep=;\r\n1;0,1\r\n0;1\r\n",
         "Syst\u00e8me A, 2 states\n\nx,v\n1,0.1\n,\n0,1\n\n",
         ';x;v;\nx;"1";"0,1";\nv;0;1;\n',

@@ -12,7 +12,7 @@ from htmpc.errors import InputError
 
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE | re.ASCII)
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark} ']\d{{3}})+(?!\d)") for mark in ",."}
-_MISSING = re.compile(r"nan|n/?a|#.*[!?a]|null|none|[-+.,\d].*", re.IGNORECASE)
+_MISSING = re.compile(r"nan|n/?a|#[a-z/0]+[!?]?|null|none|[-+.,\d].*", re.IGNORECASE)
 
 
 def readings(text: str) -> list[Array]:
@@ -70,8 +70,13 @@ def _read(lines: list[tuple[int, str]], delimiter: str, decimal: str) -> Array:
         return all(map(is_label, cells)) or (starts_in_words and not has_number)
 
     # Titles and headers come first, and hold no numbers.
+    header: list[str] = []
     while rows and is_title(rows[0][1]):
-        rows.pop(0)
+        header = rows.pop(0)[1]
+    firsts = [cells[0] for _, cells in rows]
+    if header[:1] == [""] and any(firsts == [str(first + i) for i in range(len(rows))] for first in (0, 1)):
+        # Row numbers under an empty heading, as pandas and R write them.
+        rows = [(number, cells[1:]) for number, cells in rows]
     if not rows:
         raise InputError("There are no numbers.")
     while all(cells and cells[-1] == "" for _, cells in rows):

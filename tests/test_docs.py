@@ -1,0 +1,57 @@
+import re
+import runpy
+import shlex
+
+import pytest
+
+import htmpc
+from htmpc import limits
+from htmpc.cli.main import main
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def test_the_python_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
+    runpy.run_path("page.py")
+    assert (tmp_path / "controller.onnx").exists()
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    page = ROOT / "docs" / "tutorial.md"
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "motor.toml").write_text(*blocks(page, "toml"))
+    for line in blocks(page, "sh")[0].splitlines():
+        assert main(shlex.split(line)[1:]) == 0, line
+    assert htmpc.load_problem("again.toml") == htmpc.load_problem("motor.toml")
+
+
+def test_the_problem_file_page(tmp_path):
+    page = ROOT / "docs" / "problem-file.md"
+    (tmp_path / "p.toml").write_text(*blocks(page, "toml"))
+    text = page.read_text(encoding="utf-8")
+    assert ", ".join(htmpc.load_problem(tmp_path / "p.toml").vector_names) in text
+    for limit in (limits.MAX_STATES, limits.MAX_HORIZON, limits.MAX_QP_ROWS, limits.MAX_SAMPLES, limits.MAX_PARAMETERS):
+        assert f" {limit:,} |" in text
+
+
+def test_every_public_name_is_documented():
+    text = (ROOT / "docs" / "python-api.md").read_text(encoding="utf-8")
+    assert [name for name in htmpc.__all__ if f"`{name}`" not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
