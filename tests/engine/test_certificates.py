@@ -262,3 +262,43 @@ def test_the_report_stands_alone_and_keeps_names_as_text(name, tmp_path):
     )
     assert problem.states[0] in texts
     assert any(text.startswith(f"{rounded(result.certificate.lipschitz.upper, 'up')}, proved") for text in texts)
+
+
+SCALAR = htmpc.Problem(0.9, 1, 1, 1, 1, x_min=-1, x_max=1, u_min=-1, u_max=1)
+GAIN = htmpc.solve(SCALAR, [1]).u.item()
+
+
+@pytest.mark.parametrize(
+    ("slopes", "biases", "limits", "weights", "constant"),
+    [
+        ([1, 10], [0, -1e6], ([-1, 0], 1), [0.5, 1], 10),
+        ([1, 1e11], 0, (-1, 1), [0.5, 0.1], 1e10),
+        ([1, 1], [0.1, 0.1 - 1e-11], (0, np.inf), [1e10, -1e10], 1e10),
+    ],
+)
+def test_a_thin_or_distant_piece_is_not_overlooked(slopes, biases, limits, weights, constant):
+    layers = [Layer.of({0: np.array([slopes]).T}, biases, *limits), Layer.of({1: np.array([weights])}, 0, -1, 1)]
+    assert htmpc.certify(htmpc.Network(1, layers, SCALAR), time_limit=2).lipschitz.upper >= constant
+
+
+def test_the_error_bound_allows_for_limits_narrower_than_the_problems():
+    problem = SCALAR.replace(A=0.9 * np.eye(2), B=np.eye(2))
+    network = htmpc.Network(2, [Layer.of({0: GAIN * np.eye(2)}, [0.01, 0], [-1, -0.1], [1, 0.1])], problem)
+    proved = min(ErrorProver(network, htmpc.explicit_law(problem), np.full(2, 2.0), 0, 1).bounds())
+    assert proved == pytest.approx((-GAIN - 0.1) / 2, abs=1e-6)
+    narrow_input = htmpc.Network(1, [Layer.of({0: np.array([[GAIN]])}, 0, -1, 1)], SCALAR, input_limit=0.5)
+    assert htmpc.certify(narrow_input, time_limit=2).error.upper == 1
+
+
+def test_networks_that_no_architecture_would_build():
+    unclipped = htmpc.Network(1, [Layer.of({0: -np.eye(1)})], SCALAR)
+    assert htmpc.noise_bands(unclipped, htmpc.simulate(SCALAR, unclipped, [1]), 0.1).input_lower[0, 0] <= -1.1
+    idle = [Layer.of({0: np.ones((3, 1))}, 0, -1, 1), Layer.of({0: np.array([[GAIN]]), 1: np.zeros((1, 3))}, 0, -1, 1)]
+    assert htmpc.certify(htmpc.Network(1, idle, SCALAR), time_limit=2).lipschitz.upper == pytest.approx(-GAIN)
+
+
+def test_a_cell_too_large_to_cut_keeps_its_bound(monkeypatch):
+    network, law = network_of(PLANAR, "htnn"), htmpc.explicit_law(PLANAR)
+    monkeypatch.setattr("htmpc.polytope._MAX_PAIRS", 0)
+    proved = min(ErrorProver(network, law, np.array([2.0]), 0, 100).bounds())
+    assert errors(network, PLANAR, uniform(PLANAR, 5000)).max() <= proved < np.inf

@@ -123,10 +123,16 @@ class _Certifier:
     def _walk_pieces(self) -> None:
         network, bracket = self._network, self._certificate.lipschitz
         small = network.input_size <= slope_pieces.MAX_INPUTS and neuron_count(network) <= slope_pieces.MAX_NEURONS
-        if not small or bracket.upper <= _CLOSED * bracket.lower:
+        if (
+            not small
+            or network.input_limit < self._problem.domain_scale.max()
+            or bracket.upper <= _CLOSED * bracket.lower
+        ):
             return
         walk = slope_pieces.PieceWalk(network, self._problem, self._stop_after(_PIECES_SHARE))
         for everywhere, steepest in enumerate(walk.results()):
+            if steepest.upper < self._certificate.lipschitz.lower * (1 - 1e-6):
+                return
             slope, pair = pair_through(network, self._problem, steepest.point)
             # A witness inside the domain is worth more than a slightly steeper one outside it.
             if slope > bracket.lower * (1.01 if everywhere else 1):
@@ -177,7 +183,9 @@ class _Certifier:
 
     def _prove_error(self) -> None:
         bracket = self._certificate.error
-        law = None if bracket is None else self._law(bracket)
+        # The prover follows the layers only, so the clip of the input must be idle on the domain.
+        provable = self._network.input_limit >= self._problem.domain_scale.max()
+        law = self._law(bracket) if bracket is not None and provable else None
         if bracket is None or law is None:
             return
         slope = self._certificate.lipschitz.upper

@@ -16,6 +16,7 @@ import numpy as np
 
 from htmpc.arrays import Array
 from htmpc.certificates.enclosure import relax_clip
+from htmpc.errors import BudgetExceeded
 from htmpc.exact.law import ExplicitLaw, Region
 from htmpc.exact.regions import SLIVER
 from htmpc.networks.model import Network
@@ -61,7 +62,12 @@ class ErrorProver:
             negated, _, cell = heapq.heappop(self._open)
             self._bytes -= cell.polytope.nbytes + _BYTES_PER_CELL
             assert cell.kink is not None
-            for half in cell.polytope.split(cell.kink):
+            try:
+                halves = cell.polytope.split(cell.kink)
+            except BudgetExceeded:
+                self._closed = max(self._closed, -negated)
+                break
+            for half in halves:
                 if half is not None:
                     self._add(half, cell.region, -negated)
         yield self._bound()
@@ -109,11 +115,11 @@ class ErrorProver:
             values.append(output)
             columns += len(relaxed)
 
-        # The true move is within the limits, so the last clip can only bring the output nearer to it.
+        # clip(s) - f = min(max(s - f, lower - f), upper - f), and each part is largest at a vertex.
         true = region.gain @ vectors.T + region.offset[:, None]
         gap = level - true
-        over = np.minimum(gap.max(axis=1) + doubt, layer.upper - true.min(axis=1))
-        under = np.minimum(doubt - gap.min(axis=1), true.max(axis=1) - layer.lower)
+        over = np.clip(gap.max(axis=1) + doubt, layer.lower - true.min(axis=1), layer.upper - true.min(axis=1))
+        under = np.clip(doubt - gap.min(axis=1), true.max(axis=1) - layer.upper, true.max(axis=1) - layer.lower)
         errors = np.maximum(over, under) / self._scale
         worst = int(errors.argmax())
         certain = np.abs(np.clip(level[worst], layer.lower[worst], layer.upper[worst]) - true[worst]) - doubt[worst]

@@ -22,7 +22,7 @@ class NoiseBands:
     """For a measurement error of 2-norm at most `epsilon`. Arrays have time first, and then the run.
 
     Proved: at each state of the noise-free run, the move lies from `input_lower` to `input_upper`, which
-    is +-`local_bound` * epsilon within the limits. `noisy_inputs` are sampled moves at those same states.
+    is +-`local_bound` * epsilon within the bounds. `noisy_inputs` are sampled moves at those same states.
 
     Sampled: with the noise in the loop the states drift too, and the moves can then leave that band.
     `loop_states` and `loop_inputs` are such runs, and `state_lower` and `state_upper` their envelope.
@@ -76,7 +76,7 @@ def noise_bands(
         progress.check()
         bounds[step] = min(bound, local_lipschitz_bound(network, vectors[step], epsilon))
     moves, reach = network(vectors), bounds[:, None] * epsilon
-    lower, upper = problem.move_limits(vectors)
+    lower, upper = network.layers[-1].lower, network.layers[-1].upper
 
     # Errors on the sphere are the largest allowed, and so the most telling.
     noise = np.random.default_rng(random_seed(seed)).normal(size=(steps, runs, problem.n_states))
@@ -90,8 +90,8 @@ def noise_bands(
         epsilon,
         bound,
         bounds,
-        np.maximum(moves - reach, np.minimum(lower, moves)),
-        np.minimum(moves + reach, np.maximum(upper, moves)),
+        np.maximum(moves - reach, lower),
+        np.minimum(moves + reach, upper),
         noisy,
         loops.x,
         loops.u,

@@ -7,6 +7,7 @@ Each of these faces is cut along the network's kinks, layer by layer.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ import numpy as np
 
 from htmpc.arrays import Array, positive_or_one
 from htmpc.certificates.slope_bounds import ROUNDING_MARGIN
+from htmpc.errors import BudgetExceeded
 from htmpc.networks.model import Network
 from htmpc.networks.weights import dense
 from htmpc.polytope import ON_PLANE, Polytope
@@ -21,6 +23,12 @@ from htmpc.problems.definition import Problem
 
 MAX_INPUTS = 6
 MAX_NEURONS = 200
+_ROUNDING = 1e-13
+_NARROWEST_BAND = 1e-8
+
+
+class _TooThin(Exception):
+    """A piece may hide within the cutting tolerance, and however thin, it could be the steepest."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,11 @@ class PieceWalk:
         self._largest, self._point = 0.0, self._input[:, -1]
 
     def results(self) -> Iterator[Steepest]:
-        """First for the domain, and then for all inputs. Ends early, without that result, if told to stop."""
+        """First for the domain, and then for all inputs. Ends early if told to stop, or if in doubt."""
+        with contextlib.suppress(_TooThin, BudgetExceeded):
+            yield from self._results()
+
+    def _results(self) -> Iterator[Steepest]:
         n, cube = self._size, Polytope.cube(self._size)
         if not self._walk(Polytope(np.column_stack([cube.vertices, np.ones(len(cube.vertices))]), cube.tight, n)):
             return
@@ -90,10 +102,15 @@ class PieceWalk:
 
 def _kink_planes(total: Array, lower: Array, upper: Array) -> Array:
     planes, limits = np.vstack([total, total]), np.concatenate([lower, upper])
-    real = np.isfinite(limits) & planes[:, :-1].any(axis=1)
+    real = np.isfinite(limits) & planes[:, :-1].any(axis=1) & np.tile(lower < upper, 2)
     planes = planes[real]
     planes[:, -1] -= limits[real]
-    return planes / np.linalg.norm(planes, axis=1, keepdims=True)
+    norms = np.linalg.norm(planes, axis=1)
+    # The angle between a neuron's two kinks must be wide enough to tell them apart.
+    bands, slopes = np.tile(upper - lower, 2)[real], np.abs(planes[:, :-1]).max(axis=1)
+    if (bands * slopes < _NARROWEST_BAND * norms**2).any():
+        raise _TooThin
+    return planes / norms[:, None]
 
 
 def _parts(cell: Polytope, planes: Array) -> Iterator[Polytope]:
@@ -101,7 +118,10 @@ def _parts(cell: Polytope, planes: Array) -> Iterator[Polytope]:
     while stack:
         cell, planes = stack.pop()
         heights = planes @ cell.vertices.T
-        crossing = np.flatnonzero((heights.min(axis=1) < -ON_PLANE) & (heights.max(axis=1) > ON_PLANE))
+        depth = np.minimum(-heights.min(axis=1), heights.max(axis=1))
+        if ((depth > _ROUNDING) & (depth <= ON_PLANE)).any():
+            raise _TooThin
+        crossing = np.flatnonzero(depth > ON_PLANE)
         if len(crossing):
             stack += [(half, planes[crossing[1:]]) for half in cell.split(heights[crossing[0]]) if half is not None]
         else:

@@ -12,6 +12,7 @@ n^2 / 2. Every iterate is feasible, so each one is a bound, however early the ti
 
 from __future__ import annotations
 
+import contextlib
 import time
 from collections.abc import Iterator
 
@@ -113,9 +114,9 @@ class _Program:
         for span in [*reversed(spans), None]:
             own = slice(0, n) if span is None else slice(n + span.start, n + span.stop)
             block = demand[own, own]
-            sizes = np.maximum(np.diag(block), 1e-12 * np.diag(block).max() + 1e-200)
+            sizes = np.maximum(np.diag(block), 1e-12 * np.diag(block).max() + 1e-100)
             sizes = np.ones(n) if span is None else sizes
-            chosen = 2 * sizes * max(np.linalg.eigvalsh(block / np.sqrt(np.outer(sizes, sizes)))[-1], 1e-200)
+            chosen = 2 * sizes * max(np.linalg.eigvalsh(block / np.sqrt(np.outer(sizes, sizes)))[-1], 1e-6)
             if span is None:
                 point[0] = chosen[0]
                 break
@@ -129,7 +130,12 @@ class _Program:
 
 def sdp_bounds(network: Network, deadline: float) -> Iterator[float]:
     """Ever smaller proved bounds, one for each Newton step, until the optimum or the deadline."""
-    S, Y, spans = standard_form(network)
+    # A numerical failure ends the search, and leaves the bounds so far as they are.
+    with contextlib.suppress(np.linalg.LinAlgError):
+        yield from _barrier_method(*standard_form(network), deadline)
+
+
+def _barrier_method(S: Array, Y: Array, spans: list[slice], deadline: float) -> Iterator[float]:
     if len(S) == 0 or not Y.any():
         yield float(np.linalg.norm(Y, 2)) * ROUNDING_MARGIN
         return
