@@ -100,7 +100,7 @@ class DataPage(Page):
         with silently(self.preset, *self.numbers.values()):
             self.preset.setCurrentIndex([*presets, session.recipe].index(session.recipe))
             for key, box in self.numbers.items():
-                box.setValue(getattr(session.recipe, key))
+                box.setValue(min(getattr(session.recipe, key), box.maximum()))
         show_text(self.error, "")
         self.generate.setEnabled(self.bench.status("Data") not in ("running", "queued"))
         if data is None:

@@ -282,3 +282,11 @@ def test_a_file_that_fails_its_check_is_not_written(tmp_path, monkeypatch):
     with pytest.raises(htmpc.ExportError, match="differs from the network"):
         htmpc.export(network_of(STAGE, "anchored"), path)
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize("u_min", [-1, -np.inf])
+def test_a_far_bound_costs_onnx_no_precision(u_min, tmp_path):
+    network = network_of(STAGE.replace(u_min=u_min, u_max=[1e9, 3]), "anchored")
+    exported, points = in_onnxruntime(htmpc.export(network, tmp_path, "onnx").files[0]), uniform(STAGE, 100)
+    np.testing.assert_allclose(exported(points), network(points), atol=1e-4)
+    assert not exported(np.zeros((1, 4))).any()

@@ -203,3 +203,12 @@ def test_broken_and_foreign_files(tmp_path):
             htmpc.import_problem(tmp_path / "bad.mat")
     with pytest.raises(htmpc.InputError, match=r"no plant.*found speed"):
         imported(tmp_path, {"speed": 1})
+
+
+def test_bytes_that_crash_the_compiled_reader(tmp_path):
+    scipy.io.savemat(tmp_path / "w.mat", {"Ad": A, "Bd": B})
+    content = bytearray((tmp_path / "w.mat").read_bytes())
+    content[176:178] = b"\xff\x7f"  # The type of the first array's numbers, which indexes a table unchecked.
+    (tmp_path / "w.mat").write_bytes(content)
+    with pytest.raises(htmpc.InputError, match="damaged"):
+        htmpc.import_problem(tmp_path / "w.mat")

@@ -69,7 +69,8 @@ def run(options: argparse.Namespace) -> Outcome:
             files |= contents
             checks += report.checks
         except ExportError as failure:
-            error = f"{failure} A file of that name in {folder} is from an earlier design."
+            stale = (folder / f"controller.{format}").exists()
+            error = str(failure) + f" The file of that name in {folder} is from an earlier design." * stale
     write_files(files)
 
     summary = {key: getattr(result, key) for key in ("name", "architecture", "layers", "width", "tolerance", "stopped")}

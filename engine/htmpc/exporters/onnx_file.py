@@ -12,7 +12,7 @@ import onnxruntime
 import scipy.sparse
 from onnx import helper, numpy_helper
 
-from htmpc.arrays import Array, Indices
+from htmpc.arrays import Array, Indices, magnitude, positive_or_one
 from htmpc.errors import ExportError
 from htmpc.exporters.common import FLOAT32_TOLERANCE, Job, Rendered
 from htmpc.exporters.matlab_text import quoted
@@ -23,6 +23,7 @@ from htmpc.version import __version__
 
 _OPSET, _IR_VERSION = 13, 7
 _SPARSE_BLOCK = 64
+_MOST_RATIOS = 4
 _EPSILON = float(np.finfo(np.float32).eps)
 
 
@@ -119,7 +120,7 @@ class _Graph:
     def _layer(self, total: _Affine, layer: Layer) -> _Affine:
         """Clip takes scalar limits, so neurons are grouped by kind of limit and scaled to common ones."""
         result = _Affine({}, np.where(layer.lower == layer.upper, layer.lower, 0.0))
-        for rows, centre, scale, low, high in _groups(layer, exact=not self._relu):
+        for rows, centre, scale, low, high in _groups(layer, self._relu):
             part = total.mapped(_select(rows, layer.size, 1 / scale), -centre / scale)
             part = (
                 _tensor(self._compute(part), len(rows)) if np.isinf([low, high]).all() else self._clip(part, low, high)
@@ -129,29 +130,45 @@ class _Graph:
         return result
 
 
-def _groups(layer: Layer, exact: bool) -> Iterator[tuple[Indices, Array, Array, float, float]]:
-    """Each group's neurons are centre + scale * clip(., low, high)."""
-    lower, upper = layer.lower, layer.upper
-    has_lower, has_upper = np.isfinite(lower), np.isfinite(upper)
-    both = has_lower & has_upper & (lower < upper)
+_Group = tuple[Indices, Array, Array, float, float]
+"""Some neurons, each of which is its centre + its scale * clip(., low, high)."""
+
+
+def _groups(layer: Layer, relu: bool) -> Iterator[_Group]:
     sparse = all(map(scipy.sparse.issparse, layer.weights.values())) or layer.size > 500
     block = _SPARSE_BLOCK if sparse and layer.size > 4 * _SPARSE_BLOCK else layer.size
     for start in range(0, layer.size, block):
-        here = np.arange(layer.size) // block == start // block
-        if len(rows := np.flatnonzero(here & ~has_lower & ~has_upper)):
-            yield rows, np.zeros(len(rows)), np.ones(len(rows)), -np.inf, np.inf
-        if len(rows := np.flatnonzero(here & (has_lower != has_upper))):
-            yield rows, np.where(has_lower, lower, upper)[rows], np.where(has_lower, 1.0, -1.0)[rows], 0.0, np.inf
-        if len(rows := np.flatnonzero(here & both)):
-            low, high = lower[rows], upper[rows]
-            if exact and np.ptp(low) == 0 and np.ptp(high) == 0:
-                yield rows, np.zeros(len(rows)), np.ones(len(rows)), low[0], high[0]
-                continue
-            half = (high - low) / 2
-            if layer.guard:
-                # Scaling back rounds, so a promised limit gives up a few units in the last place.
-                half = np.maximum(half - 4 * _EPSILON * np.maximum(np.abs(low), np.abs(high)), half / 2)
-            yield rows, (low + high) / 2, half, -1.0, 1.0
+        rows = start + np.flatnonzero((layer.lower < layer.upper)[start : start + block])
+        unshifted = [] if relu else list(_by_ratio(layer, rows))
+        yield from unshifted if unshifted and (layer.guard or len(unshifted) <= _MOST_RATIOS) else _by_kind(layer, rows)
+
+
+def _by_ratio(layer: Layer, rows: Indices) -> Iterator[_Group]:
+    """Scaling alone keeps zero exact and small values precise. Promised limits are not even scaled."""
+    limits = np.column_stack([layer.lower, layer.upper])[rows]
+    sizes = positive_or_one(np.where(np.isfinite(limits), np.abs(limits), 0).max(axis=1))
+    scale = np.ones(len(rows)) if layer.guard else sizes
+    pairs, member = np.unique((limits / scale[:, None]).astype(np.float32), axis=0, return_inverse=True)
+    for index, (low, high) in enumerate(pairs.tolist()):
+        yield rows[member == index], np.zeros((member == index).sum()), scale[member == index], low, high
+
+
+def _by_kind(layer: Layer, rows: Indices) -> Iterator[_Group]:
+    lower, upper = layer.lower, layer.upper
+    finite_ends = 1 * np.isfinite(lower[rows]) + np.isfinite(upper[rows])
+    free, one_sided, two_sided = (rows[finite_ends == count] for count in range(3))
+    if len(free):
+        yield free, np.zeros(len(free)), np.ones(len(free)), -np.inf, np.inf
+    if len(one_sided):
+        from_below = np.isfinite(lower[one_sided])
+        yield one_sided, np.where(from_below, lower[one_sided], upper[one_sided]), 2.0 * from_below - 1, 0.0, np.inf
+    if len(two_sided):
+        low, high = lower[two_sided], upper[two_sided]
+        half = (high - low) / 2
+        if layer.guard:
+            # Scaling back rounds, so a promised limit gives up a few units in the last place.
+            half = np.maximum(half - 4 * _EPSILON * magnitude(low, high), half / 2)
+        yield two_sided, (low + high) / 2, half, -1.0, 1.0
 
 
 def _model(job: Job, relu: bool) -> onnx.ModelProto:

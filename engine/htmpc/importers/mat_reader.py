@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import gzip
 import math
+import subprocess
+import sys
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +22,7 @@ from htmpc.importers.values import MAX_DEPTH, MAX_ENTRIES, TOO_LARGE, ModelObjec
 from htmpc.limits import MAX_BINARY_BYTES
 
 _MAX_OCTAVE_BYTES = 400_000_000
+_TRIAL = "import sys, pathlib, htmpc.importers.mat_reader as m; m._read_matlab(pathlib.Path(sys.argv[1]))"
 _MODEL_CLASSES = ("ss", "tf", "zpk", "idss", "idtf", "frd", "genss", "sparss")
 _PLAIN_CLASSES = ("double", "single", "int", "uint", "logical", "sparse", "char", "complex")
 
@@ -49,7 +52,7 @@ def _reader_for(head: bytes) -> Callable[[Path], Workspace] | None:
     ):
         return _read_octave
     if head[126:128] in (b"IM", b"MI") or _is_version_4(head):
-        return _read_matlab
+        return _read_matlab_with_care
     return None
 
 
@@ -74,6 +77,17 @@ def _read_octave(file: Path) -> Workspace:
     if b"# name:" not in content[:1000]:
         raise InputError(f"{file} is not an Octave workspace with named variables.")
     return octave_text.read(content)
+
+
+def _read_matlab_with_care(file: Path) -> Workspace:
+    """mat-io's compiled reader can crash Python on damaged bytes, so another process tries the file first."""
+    trial = subprocess.run(
+        [sys.executable, "-P", "-c", _TRIAL, str(file)], stdin=subprocess.DEVNULL, capture_output=True, check=False
+    )
+    # Status 1 is an exception, which reading the file here will raise again with its details.
+    if trial.returncode not in (0, 1):
+        raise InputError(f"{file} is damaged: it crashes the MAT-file reader.")
+    return _read_matlab(file)
 
 
 def _read_matlab(file: Path) -> Workspace:

@@ -83,9 +83,9 @@ class Regulator:
             warnings.simplefilter("ignore")
             P = symmetric(scipy.linalg.solve_discrete_are(self.A, self.B, self.Q, self.R, s=self.S))
         # Iterating checks SciPy's answer, and finds the cost where Q ignores a mode on the unit circle.
-        for _ in range(20_000):
+        for step in range(20_000):
             earlier = self.backward_step(P)[2]
-            if np.abs(earlier - P).max() <= 1e-11 * np.abs(P).max():
+            if np.abs(earlier - P).max() <= (1e-11 if step < 100 else 1e-9) * np.abs(P).max():
                 return earlier
             P = earlier
         raise InputError(

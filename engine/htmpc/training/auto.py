@@ -149,8 +149,8 @@ class AutoSearch:
 
     def _scan_untrained(self) -> None:
         """Untrained networks cost little to try, and one that passes is an answer to fall back on."""
-        soon = time.monotonic() + self._seconds / 5
-        for shape in map(self._diagonal, _GROWTH[2::2]):
+        soon = time.monotonic() + self._seconds / 3
+        for shape in ((layers, self._most_width) for layers in _GROWTH[2::2]):
             if not self._worth_building(shape) or time.monotonic() > soon or self._try(*shape, train=False):
                 break
 
