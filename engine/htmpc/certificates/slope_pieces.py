@@ -66,7 +66,7 @@ class PieceWalk:
 
     def _walk(self, face: Polytope) -> bool:
         # Each activation is a linear map of (p, t) on the cell.
-        stack = [(face, (self._input,))]
+        stack: list[tuple[Polytope, tuple[Array, ...]]] = [(face, (self._input,))]
         while stack:
             if self._should_stop():
                 return False

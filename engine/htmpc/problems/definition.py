@@ -194,7 +194,9 @@ class Problem:
         demand = demand * scaled.input_scale + steady[n:]
         demand = np.where(demand > 0, demand, scaled.input_scale)
         half_range = (self.u_max - self.u_min) / 2
-        self.input_scale = frozen(np.where(np.isfinite(half_range) & (half_range > 0), half_range, demand))
+        demand = np.maximum(demand, np.abs(np.clip(0, self.u_min, self.u_max)))
+        # A bound such as 1e9 means no bound, and would be a useless unit.
+        self.input_scale = frozen(np.where((half_range > 0) & (half_range < 1000 * demand), half_range, demand))
         lower, upper = [self.x_min, self.r_min], [self.x_max, self.r_max]
         labels = [*self.states, *(f"{output} reference" for output in self.tracked)]
         if self.uses_previous_input:
