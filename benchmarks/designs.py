@@ -38,7 +38,7 @@ def random_problem(seed):
 def closed_loop_costs(network, problem):
     starts = fresh_states(problem, 500, seed=5)
     true = roll_out(problem, htmpc.ExactMPC(problem), starts, 400)
-    held = true.distance[-1] < 0.01
+    held = ~true.diverged
     costs = roll_out(problem, network, starts[held], 400).cost
     return costs.sum() / true.cost[held].sum(), (costs / true.cost[held]).max()
 

@@ -12,7 +12,7 @@ from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.qp.solver import ExactMPC, affordable
 from htmpc.results import Metrics
-from htmpc.settling import fates, next_vectors
+from htmpc.settling import runs_away
 from htmpc.simulation import roll_out
 from htmpc.worst_case import Judge, Labelled
 
@@ -32,9 +32,8 @@ class CostYardstick:
         count = _STARTS_IF_UNSTABLE if spectral_radius(problem.Ad) > 1 + 1e-6 else _STARTS
         starts = sampling.uniform(problem, max(affordable(problem, count), 20), random)
         loops = roll_out(problem, mpc, starts, _STEPS, progress=progress)
-        settled, lost = fates(problem, mpc, next_vectors(loops), 300, progress)
-        # A slow plant, or one whose limits forbid the set point, settles nowhere in that time.
-        usable = (settled if settled.any() else ~lost) & (loops.cost > 0)
+        # A slow mode can take far longer than this to settle, so any loop that does not run away counts.
+        usable = ~runs_away(mpc, loops, progress) & (loops.cost > 0)
         self._problem, self._starts, self._costs = problem, starts[usable], loops.cost[usable]
 
     def relative_costs(self, network: Network) -> tuple[float | None, float | None]:
