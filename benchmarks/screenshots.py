@@ -35,12 +35,11 @@ def main():
     window.documents.open_example(options.example)
 
     def settle():
-        quiet_since = time.monotonic()
-        while time.monotonic() - quiet_since < 0.3:
+        quiet_turns = 0
+        while quiet_turns < 20:
             application.processEvents()
             time.sleep(0.01)
-            if window.bench.jobs.busy or window.bench.views.busy:
-                quiet_since = time.monotonic()
+            quiet_turns = 0 if window.bench.jobs.busy or window.bench.views.busy else quiet_turns + 1
 
     def shoot_pages(state):
         options.all.mkdir(parents=True, exist_ok=True)

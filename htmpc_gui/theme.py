@@ -78,6 +78,8 @@ QToolButton[role="section"] {{ border: none; font-weight: 600; padding: 3px 0; b
 QListWidget[role="steps"] {{ background: transparent; border: none; outline: none; }}
 QListWidget[role="steps"]::item {{ border-radius: 5px; padding: 6px; color: {c.text}; }}
 QListWidget[role="steps"]::item:selected {{ background: {c.surface}; border: 1px solid {c.border}; }}
+QCheckBox::indicator:unchecked, QTreeView::indicator:unchecked {{ border: 1px solid {c.muted}; border-radius: 2px;
+    background: {c.surface}; width: 12px; height: 12px; }}
 QScrollArea {{ border: none; }}
 """
 

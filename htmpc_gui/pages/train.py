@@ -106,8 +106,6 @@ class TrainPage(Page):
                     self.curves.line(0, name, steps, values, shade)
                 else:
                     self.curves.dots(0, f"{name} ", steps, values, shade, 8)
-        else:
-            self.curves.plots[0].setRange(xRange=(0, 1000), yRange=(-4, 0), disableAutoRange=False)
         self.curves.end()
 
         if self.trade_off.arrange([("operations per step", "largest error")], log_y=True):
@@ -115,7 +113,7 @@ class TrainPage(Page):
         self.trade_key.setText(legend([("Auto: passes", colours.good), ("fails", colours.muted)], "◆"))
         self.trade_off.begin()
         trials = source.trials if source else ()
-        for passed, shade in ((False, colours.muted), (True, colours.good)):
+        for passed, shade in ((False, colours.muted), (True, colours.good)) if trials else ():
             points = np.array([(t.multiply_adds, t.error) for t in trials if t.passed == passed]).reshape(-1, 2)
             self.trade_off.dots(
                 0, "passes" if passed else "fails", points[:, 0], np.maximum(points[:, 1], 1e-6), shade, 8, symbol="d"
@@ -125,8 +123,6 @@ class TrainPage(Page):
             self.trade_off.dots(0, result.name, x, y, self.theme.colour_of(result.name), 11)
         if isinstance(source, htmpc.Result) and source.tolerance:
             self.trade_off.level(0, "tolerance", source.tolerance, colours.bad, fit=True)
-        if not trials and not self.session.current_results:
-            self.trade_off.plots[0].setRange(xRange=(1, 4), yRange=(-4, 0), disableAutoRange=False)
         self.trade_off.end()
         self.trade_off.setToolTip(
             "Circles are your networks, and diamonds what Auto tried. Errors below 1e-6 are drawn at 1e-6."

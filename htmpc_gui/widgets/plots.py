@@ -97,6 +97,10 @@ class Plots(QWidget):
         for key in self._items.keys() - self._drawn:
             self.plots[key[0]].removeItem(self._items.pop(key))
             self._looks.pop(key, None)
+        used = {index for index, _ in self._items}
+        for index, plot in enumerate(self.plots):
+            for side in ("left", "bottom"):
+                plot.getAxis(side).set_blank(index not in used)
 
     def item(self, index: int, key: Hashable, make: Any, fit: bool = True) -> Any:
         """The item of that key in that plot, made if it is not there. The axes ignore it unless `fit`."""
@@ -221,7 +225,17 @@ class Plots(QWidget):
 class _Axis(pg.AxisItem):  # type: ignore[misc]
     """Major ticks only: they are calmer to read and much quicker to draw."""
 
+    _blank = False
+
+    def set_blank(self, blank: bool) -> None:
+        """An empty plot has no scale to show."""
+        if blank != self._blank:
+            self._blank, self.picture = blank, None
+            self.update()
+
     def tickValues(self, low: float, high: float, size: float) -> list[Any]:
+        if self._blank:
+            return []
         low, high = sorted((low, high))
         room = max(size / (32 if self.orientation == "left" else 70), 2.5)
         if not self.logMode or max(-low, high) > 300:
