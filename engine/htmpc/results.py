@@ -118,9 +118,15 @@ class Result:
         return self.tolerance is None or self.metrics.max_error <= self.tolerance
 
     def with_certificate(self, certificate: Certificate) -> Result:
+        """If the certificate found a larger error than the test did, that becomes `max_error`."""
         if certificate.fingerprint != self.network.fingerprint:
             raise InputError("That certificate is for other weights or another problem.")
-        return replace(self, certificate=certificate)
+        error, metrics, warnings = certificate.error, self.metrics, self.warnings
+        if error is not None and error.lower > metrics.max_error:
+            if self.tolerance is not None and metrics.max_error <= self.tolerance < error.lower:
+                warnings = (f"Certifying found an error above the tolerance of {self.tolerance:g}.", *warnings)
+            metrics = replace(metrics, max_error=error.lower, worst_vector=tuple(error.witness.tolist()))
+        return replace(self, certificate=certificate, metrics=metrics, warnings=warnings)
 
     def renamed_like(self, problem: Problem) -> Result:
         """Take the names of a problem that has the same numbers."""

@@ -67,7 +67,11 @@ class TrainPage(Page):
         self.remove.setEnabled(result is not None)
         waiting = [job.title for job in jobs.waiting if job.step == "Train"]
         show_text(self.queue, f"Queued: {', '.join(waiting)}" if waiting else "")
-        tabled = ([(r.name, session.matches(r.problem)) for r in session.results], session.selected, self.theme.colours)
+        tabled = (
+            [(r.name, r.metrics, session.matches(r.problem)) for r in session.results],
+            session.selected,
+            self.theme.colours,
+        )
         if tabled != self._tabled:
             self._tabled = tabled
             self.table.show_results(session, self.theme)

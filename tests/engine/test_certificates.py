@@ -302,3 +302,11 @@ def test_a_cell_too_large_to_cut_keeps_its_bound(monkeypatch):
     monkeypatch.setattr("htmpc.polytope._MAX_PAIRS", 0)
     proved = min(ErrorProver(network, law, np.array([2.0]), 0, 100).bounds())
     assert errors(network, PLANAR, uniform(PLANAR, 5000)).max() <= proved < np.inf
+
+
+def test_a_larger_error_found_by_certifying_is_reported():
+    result = result_of(PLANAR, "anchored", layers=2)
+    flattered = replace(result, tolerance=1e-3, metrics=replace(result.metrics, max_error=1e-4))
+    corrected = flattered.with_certificate(htmpc.certify(flattered, time_limit=2))
+    assert corrected.metrics.max_error == corrected.certificate.error.lower
+    assert not corrected.meets_tolerance and "above the tolerance" in corrected.warnings[0]

@@ -54,4 +54,4 @@ def run(options: argparse.Namespace) -> Outcome:
             "mpc_settles": int((stability.mpc_fates > 0).sum()),
         }
     data["noise"] = {"epsilon": epsilon, "input_band": bands.lipschitz * epsilon, "local_bound": bands.local_bound}
-    return Outcome(data, lines, warnings)
+    return Outcome(data, lines, list(dict.fromkeys([*result.warnings, *warnings])))
