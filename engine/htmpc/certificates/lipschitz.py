@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from htmpc import sampling
 from htmpc.arrays import Array
 from htmpc.certificates.enclosure import relax_clip
-from htmpc.certificates.slope_bounds import bound_for_slopes, fast_lipschitz_bound
+from htmpc.certificates.slope_bounds import Slopes, bound_for_slopes, global_slopes
 from htmpc.errors import InputError
 from htmpc.limits import positive_number
 from htmpc.networks.linearise import jacobians, piece_at
@@ -81,9 +81,13 @@ def local_lipschitz_bound(network: Network, centre: ArrayLike, radius: float) ->
     point = input_vectors(centre, network.input_names, "centre")
     if point.ndim != 1:
         raise InputError("centre must be one input vector.", "centre")
-    radius = positive_number("radius", radius, or_zero=True)
+    return bound_for_slopes(network, local_slopes(network, point, positive_number("radius", radius, or_zero=True)))
+
+
+def local_slopes(network: Network, point: Array, radius: float) -> Slopes:
+    """Each neuron's least and greatest slope in the ball."""
     if np.abs(point).max() + radius >= network.input_limit:
-        return fast_lipschitz_bound(network)
+        return global_slopes(network)
     n = network.input_size
     # Columns: the value at the centre, the gain over the ball, then one slack for each relaxed neuron.
     values = [np.column_stack([point, radius * np.eye(n)])]
@@ -106,7 +110,7 @@ def local_lipschitz_bound(network: Network, centre: ArrayLike, radius: float) ->
         fresh[relaxed, np.arange(len(relaxed))] = slack[relaxed]
         values.append(np.hstack([total, fresh]))
         columns += len(relaxed)
-    return bound_for_slopes(network, slopes)
+    return slopes
 
 
 def product_of_norms(controller: Network | Result) -> float:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from htmpc.arrays import Array
-from htmpc.certificates.lipschitz import local_lipschitz_bound
-from htmpc.certificates.slope_bounds import fast_lipschitz_bound
+from htmpc.certificates.lipschitz import local_slopes
+from htmpc.certificates.slope_bounds import bound_for_slopes, fast_lipschitz_bound
 from htmpc.errors import InputError
 from htmpc.limits import positive_number, random_seed, whole_number
 from htmpc.networks.model import Network
@@ -71,10 +71,14 @@ def noise_bands(
     vectors = run.measured[:steps]
     if steps == 0 or vectors.shape[1] != network.input_size:
         raise InputError("run must be a simulation of this network.", "run")
-    bounds = np.full(steps, bound)
+    bounds, known = np.full(steps, bound), dict[bytes, float]()
     for step in range(steps if local else 0):
         progress.check()
-        bounds[step] = min(bound, local_lipschitz_bound(network, vectors[step], epsilon))
+        slopes = local_slopes(network, vectors[step], epsilon)
+        # A loop that has settled meets the same slopes at every step.
+        if (key := np.hstack(slopes).tobytes()) not in known:
+            known[key] = min(bound, bound_for_slopes(network, slopes))
+        bounds[step] = known[key]
     moves, reach = network(vectors), bounds[:, None] * epsilon
     lower, upper = network.layers[-1].lower, network.layers[-1].upper
 

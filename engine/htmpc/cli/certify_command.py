@@ -6,6 +6,8 @@ import argparse
 from dataclasses import asdict, replace
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 from htmpc.certificates.certifier import certify
 from htmpc.certificates.noise import default_epsilon, noise_bands
 from htmpc.certificates.report import save_report
@@ -37,7 +39,8 @@ def run(options: argparse.Namespace) -> Outcome:
     save_design(replace(latest, results=tuple(results)), path)
 
     nominal = simulate(problem, result.network, example_start(problem))
-    bands = noise_bands(result.network, nominal, epsilon, lipschitz=certificate.lipschitz.global_upper)
+    with threadpool_limits(1):
+        bands = noise_bands(result.network, nominal, epsilon, lipschitz=certificate.lipschitz.global_upper)
     lines = table([("Network", result.name), *certificate_rows(problem, certificate), *noise_rows(bands)])
     if options.report:
         lines += ["", f"Wrote {save_report(result, options.report, epsilon=epsilon)}"]
