@@ -35,6 +35,7 @@ def main(folder):
     import numpy as np
     from PyQt6.QtCore import QSettings
     from PyQt6.QtWidgets import QApplication
+    from threadpoolctl import threadpool_limits
 
     import htmpc
     from _common import heading, row
@@ -46,6 +47,7 @@ def main(folder):
     application.setStyle("Fusion")
     window = Window(QSettings(str(folder / "settings.ini"), QSettings.Format.IniFormat), folder)
     window.show()
+    threadpool_limits(1)  # As the app does.
     bench, session = window.bench, window.session
 
     def run_until(done):

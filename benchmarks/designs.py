@@ -10,7 +10,7 @@ import numpy as np
 import htmpc
 from _common import CACHE, command, fresh_states, heading, largest_error, row
 from htmpc.descriptions import cost_text
-from htmpc.simulation import roll_out
+from htmpc.rollout import roll_out
 
 
 def random_problem(seed):

@@ -19,7 +19,7 @@ import scipy.sparse
 import htmpc
 from _common import CACHE, best_time, default_design, fresh_states, heading, row
 from htmpc.qp.parametric import parametric_qp
-from htmpc.simulation import roll_out
+from htmpc.rollout import roll_out
 
 RACE = Path(__file__).parent / "race"
 FLAGS = {"-O2": ["-O2"], "-O3 -march=native": ["-O3", "-march=native"]}

@@ -15,8 +15,8 @@ from htmpc.limits import MAX_SAMPLES, random_seed, whole_number
 from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.qp.solver import ExactMPC
+from htmpc.rollout import roll_out
 from htmpc.settling import runs_away
-from htmpc.simulation import roll_out
 from htmpc.worst_case import Labelled
 
 _STAGE = "Generating data"

@@ -12,8 +12,8 @@ from htmpc.networks.linearise import piece_at
 from htmpc.networks.model import Network
 from htmpc.problems.definition import Problem
 from htmpc.qp.parametric import parametric_qp
+from htmpc.rollout import roll_out
 from htmpc.settling import next_vectors
-from htmpc.simulation import roll_out
 
 _NEGLIGIBLE_OFFSET = 1e-6
 _REFERENCES_CHECKED = 8

@@ -8,7 +8,7 @@ from htmpc.arrays import Array, Controller, Mask, spectral_radius
 from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.qp.solver import ExactMPC
-from htmpc.simulation import Rollout, roll_out
+from htmpc.rollout import Rollout, roll_out
 
 SETTLED = 0.01
 """A loop has settled within this fraction of the domain's size from its steady state."""

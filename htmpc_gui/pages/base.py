@@ -32,7 +32,7 @@ class Page(QWidget):
         self._stale = True
         self._timer = QTimer(self)
         self._timer.setSingleShot(True)
-        self._timer.timeout.connect(self._refresh_if_needed)
+        self._timer.timeout.connect(self.refresh_if_needed)
         self._runs: tuple[object, dict[str, htmpc.Run]] = (None, {})
         self._requested: object = None
         bench.changed.connect(self._topic_changed)
@@ -53,7 +53,7 @@ class Page(QWidget):
         if topic in self.topics:
             self.schedule()
 
-    def _refresh_if_needed(self) -> None:
+    def refresh_if_needed(self) -> None:
         if self._stale and self.isVisible():
             self._stale = False
             self.refresh()

@@ -23,7 +23,7 @@ Subject = tuple[htmpc.Network, float, str] | None
 """A network, a proved Lipschitz bound for it over all inputs, and its colour."""
 
 _NOTCHES_PER_DECADE = 20
-_QUICK_WORK = 3e6
+_QUICK_WORK = 3e5
 _CAPTION = (
     "Inputs: the light band is ±Lε and the darker one uses the local bound. Both are proved at the states of "
     "the noise-free run, where the dots are moves from noisy measurements. States: runs with the noise in the "

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from typing import Any
 
-from PyQt6.QtCore import Qt
+from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtWidgets import QHeaderView, QTabWidget, QTreeWidget, QTreeWidgetItem
 
 import htmpc
@@ -23,6 +23,7 @@ from htmpc_gui.widgets.time_plots import TimePlots, signal_groups
 from htmpc_gui.workbench import Workbench
 
 IN_TRAINING, LQR, APGD, EXPLICIT = "In training", "Clipped LQR", "APGD", "Explicit law"
+_DRAG_PAUSE_MS = 300
 _TIPS = {
     TRUE_MPC: "The QP, solved exactly at every step.",
     IN_TRAINING: "The best weights so far of the network that is training.",
@@ -69,6 +70,9 @@ class SimulatePage(Page):
         self.list.itemChanged.connect(self._tick_changed)
         self.iterations.valueChanged.connect(lambda: self.schedule())
         self.phase.moved.connect(self._start_dragged)
+        self._drag_pause = QTimer(self)
+        self._drag_pause.setSingleShot(True)
+        self._drag_pause.timeout.connect(self.schedule)
         for box in (*self.axes, self.signals):
             box.activated.connect(lambda: self.schedule())
         plane = row((self.axes[1], 1), label("against", wrap=False), (self.axes[0], 1))
@@ -87,7 +91,10 @@ class SimulatePage(Page):
     def _start_dragged(self, across: float, up: float) -> None:
         x0, (first, second) = list(self.session.scenario.x0), self._plane()
         x0[second], x0[first] = float(f"{up:.3g}"), float(f"{across:.3g}")
+        self._drag_pause.start(_DRAG_PAUSE_MS)
         self.session.set_scenario(x0=x0, u_prev=[])
+        # Drawing now lets the marker and the curves share one paint.
+        self.refresh_if_needed()
 
     def _explicit_law(self) -> htmpc.ExplicitLaw | None:
         """The law of the present problem, which is requested if it is not there yet."""
@@ -134,6 +141,8 @@ class SimulatePage(Page):
         for default, axis in enumerate(self.axes):
             refill(axis, problem.states, default)
         signals = groups[self.signals.currentText()]
+        for plots in (self.curves, self.phase):
+            plots.set_moving(self._drag_pause.isActive())
         self.curves.show_runs(problem, runs, signals, 1 if len(signals) <= 4 else 2)
         self.phase.show_runs(problem, runs, session.scenario.x0, self._plane())
         self._list_controllers([TRUE_MPC, *available], runs)

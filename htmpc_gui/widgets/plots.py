@@ -58,6 +58,8 @@ class Plots(QWidget):
         self._looks: dict[tuple[int, Hashable], Hashable] = {}
         self._drawn: set[tuple[int, Hashable]] = set()
         self._arrangement: Hashable = None
+        self._moving = False
+        self._held: list[Any] = []
 
     def arrange(
         self, labels: list[tuple[str, str]], across: int = 1, linked: bool = False, log_y: bool = False
@@ -90,6 +92,22 @@ class Plots(QWidget):
             self.plots.append(plot)
         return True
 
+    def set_moving(self, moving: bool) -> None:
+        """During a drag, axes only grow and lines are not smoothed: calmer to watch, and quicker to draw."""
+        if moving and not self._moving:
+            self._held = [plot for plot in self.plots if all(plot.getViewBox().autoRangeEnabled())]
+        if moving != self._moving:
+            for plot in (plot for plot in self._held if plot in self.plots):
+                plot.enableAutoRange(enable=not moving)
+        self._moving = moving
+
+    def _make_room(self, plot: Any, y: np.ndarray) -> None:
+        low, high = plot.getViewBox().viewRange()[1]
+        least, most = np.fmin.reduce(y, initial=low), np.fmax.reduce(y, initial=high)
+        if least < low or most > high:
+            extra = 0.15 * (most - least)
+            plot.setYRange(least - extra * (least < low), most + extra * (most > high), padding=0)
+
     def begin(self) -> None:
         self._drawn, self.columns = set(), {}
 
@@ -101,6 +119,8 @@ class Plots(QWidget):
         for index, plot in enumerate(self.plots):
             for side in ("left", "bottom"):
                 plot.getAxis(side).set_blank(index not in used)
+            # Left to the paint event, a change of range would cause a second one.
+            plot.getViewBox().prepareForPaint()
 
     def item(self, index: int, key: Hashable, make: Any, fit: bool = True) -> Any:
         """The item of that key in that plot, made if it is not there. The axes ignore it unless `fit`."""
@@ -140,7 +160,12 @@ class Plots(QWidget):
         self._record(index, name, x, y)
         if self.plots[index].getAxis("left").logMode:
             y = np.log10(np.where(np.isfinite(y), np.maximum(y, 1e-16), np.nan))
-        curve.setData(np.asarray(x, dtype=float), np.asarray(y, dtype=float), connect="finite")
+        if self._moving and self.plots[index] in self._held:
+            self._make_room(self.plots[index], y)
+        connect = "all" if np.isfinite(y).all() else "finite"
+        curve.setData(
+            np.asarray(x, dtype=float), np.asarray(y, dtype=float), connect=connect, antialias=not self._moving
+        )
         return curve
 
     def dots(
@@ -163,7 +188,7 @@ class Plots(QWidget):
         scatter.setData(x=x, y=y, size=size, symbol=symbol, brush=pg.mkBrush(translucent(colour, alpha)))
 
     def area(self, index: int, name: str, x: np.ndarray, y: np.ndarray, colour: str, alpha: int = 70) -> None:
-        shape = self.item(index, name, lambda: pg.PlotCurveItem(pen=None, antialias=True, fillLevel="enclosed"))
+        shape = self.item(index, name, lambda: pg.PlotCurveItem(pen=None, antialias=False, fillLevel="enclosed"))
         keep = np.isfinite(x + y)
         shape.setData(x[keep], y[keep], brush=pg.mkBrush(translucent(colour, alpha)), fillLevel="enclosed")
         self._record(index, name, x, y)

@@ -15,7 +15,7 @@ from htmpc.certificates.slope_pieces import PieceWalk
 from htmpc.certificates.slope_sdp import sdp_bounds
 from htmpc.descriptions import rounded
 from htmpc.networks.linearise import jacobians
-from htmpc.simulation import roll_out
+from htmpc.rollout import roll_out
 from support import LEARNED, errors, example, hostile_names, model_of, network_of, random_problem, result_of, uniform
 
 Layer = htmpc.Layer

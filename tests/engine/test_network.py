@@ -34,7 +34,8 @@ def by_definition(network, point):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_both_evaluators_and_the_simplified_network_follow_the_definition(seed):
+def test_both_evaluators_and_the_simplified_network_follow_the_definition(seed, monkeypatch):
+    monkeypatch.setattr("htmpc.networks.evaluation._SMALL", 250 * (seed % 2))
     network = random_network(seed)
     simple, points = simplify(network), np.random.default_rng(seed).normal(size=(30, 3)) * 3
     expected = [by_definition(network, point) for point in points]

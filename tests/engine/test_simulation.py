@@ -5,7 +5,8 @@ import pytest
 import scipy.linalg
 
 import htmpc
-from support import example, network_of, result_of
+from htmpc.rollout import roll_out
+from support import example, network_of, result_of, uniform
 
 
 def test_the_unconstrained_cost_is_the_riccati_value():
@@ -106,3 +107,16 @@ def test_curves_as_csv(tmp_path):
         header, *rows = csv.reader(stream)
     assert header[1:4] == ["MPC: state x1", "MPC: input u1", "'=cmd(): state x1"]
     assert [row[:3] for row in rows] == [["0.0", "3.0", "-1.0"], ["1.0", "2.0", "-1.0"], ["2.0", "1.0", ""]]
+
+
+@pytest.mark.parametrize("name", ["rate-limited-masses", "fast-unstable-pole"])
+def test_one_loop_and_many_take_the_same_steps(name):
+    problem, random = example(name), np.random.default_rng(0)
+    starts = uniform(problem, 6) * np.where(np.arange(problem.vector_size) < problem.n_states, 2, 1)
+    noise, push = random.normal(size=(2, 30, 6, problem.n_states)) * 1e-3
+    for controller in (htmpc.ExactMPC(problem), htmpc.clipped_lqr(problem)):
+        many = roll_out(problem, controller, starts, 30, noise=noise, disturbance=push)
+        for k in range(6):
+            one = roll_out(problem, controller, starts[[k]], 30, noise=noise[:, [k]], disturbance=push[:, [k]])
+            np.testing.assert_allclose(one.x[:, 0], many.x[:, k], atol=1e-7)
+            np.testing.assert_allclose(one.u[:, 0], many.u[:, k], atol=1e-7)

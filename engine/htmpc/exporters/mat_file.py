@@ -14,7 +14,7 @@ import scipy.sparse
 from htmpc.arrays import Array
 from htmpc.exporters.common import FLOAT64_TOLERANCE, Job, Rendered
 from htmpc.exporters.matlab_text import quoted
-from htmpc.simulation import roll_out
+from htmpc.rollout import roll_out
 from htmpc.version import __version__
 
 MAT_FORMAT = 1

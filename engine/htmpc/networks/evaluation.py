@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from htmpc.networks.model import Layer, Network
 
 _CHUNK_VALUES = 20_000
+_SMALL = 250
 
 
 def _is_copy(layer: Layer) -> bool:
@@ -23,7 +25,38 @@ def _is_copy(layer: Layer) -> bool:
     return diagonal is not None and bool((diagonal == 1).all())
 
 
-class StepEvaluator:
+def step_evaluator(network: Network) -> Callable[[Array], Array]:
+    return _SmallStepEvaluator(network) if sum(network.sizes) <= _SMALL else _StepEvaluator(network)
+
+
+class _SmallStepEvaluator:
+    """Calls cost more than arithmetic here, so layers that do not clip are multiplied into those that do."""
+
+    def __init__(self, network: Network) -> None:
+        n, last = network.input_size, network.layers[-1]
+        self._length = 1 + n + sum(layer.size for layer in network.layers if layer.clips or layer is last)
+        self._limit, self._input = network.input_limit, slice(1, 1 + n)
+        maps, used = [np.eye(n, self._length, 1)], 1 + n
+        self._steps = []
+        for layer in network.layers:
+            total = np.outer(layer.bias, np.eye(1, self._length))
+            for source, weight in layer.weights.items():
+                total += weight @ maps[source]
+            if layer.clips or layer is last:
+                self._steps.append((total.dot, layer.lower, layer.upper, slice(used, used + layer.size)))
+                total, used = np.eye(layer.size, self._length, used), used + layer.size
+            maps.append(total)
+
+    def __call__(self, vector: Array) -> Array:
+        minimum, maximum, values = np.minimum, np.maximum, np.zeros(self._length)
+        values[0] = 1.0
+        result = values[self._input] = minimum(maximum(vector, -self._limit), self._limit)
+        for product, lower, upper, target in self._steps:
+            result = values[target] = minimum(maximum(product(values), lower), upper)
+        return result
+
+
+class _StepEvaluator:
     """Keeps every activation in one vector that starts with a 1, so that a layer is a single product."""
 
     def __init__(self, network: Network) -> None:

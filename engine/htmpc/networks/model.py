@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from htmpc.arrays import Array, frozen
 from htmpc.errors import InputError
-from htmpc.networks.evaluation import BatchEvaluator, StepEvaluator
+from htmpc.networks.evaluation import BatchEvaluator, step_evaluator
 from htmpc.networks.weights import Weight, nonzeros
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
@@ -114,12 +114,13 @@ class Network:
         """The output for one input vector, or for one in each row."""
         points = input_vectors(vectors, self.input_names)
         if points.size == self.input_size:
-            return self._step(points.ravel()).reshape(*points.shape[:-1], -1)
+            return self.unchecked_step(points.ravel()).reshape(*points.shape[:-1], -1)
         return self._batch(points)
 
     @cached_property
-    def _step(self) -> StepEvaluator:
-        return StepEvaluator(self)
+    def unchecked_step(self) -> Callable[[Array], Array]:
+        """The quickest way to the output for one finite float64 vector of the right length."""
+        return step_evaluator(self)
 
     @cached_property
     def _batch(self) -> BatchEvaluator:
@@ -158,7 +159,7 @@ class Network:
 
     def __getstate__(self) -> dict[str, Any]:
         # Evaluators are rebuilt on demand, so they need not travel between processes.
-        return {key: value for key, value in self.__dict__.items() if not key.startswith("_")}
+        return {key: value for key, value in self.__dict__.items() if key not in ("unchecked_step", "_batch")}
 
     def __repr__(self) -> str:
         return (

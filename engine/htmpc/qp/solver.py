@@ -73,6 +73,14 @@ class ExactMPC:
             moves[start : start + _CHUNK] = self._solve_chunk(flat[start : start + _CHUNK])[0][:, :m]
         return moves.reshape(*points.shape[:-1], m)
 
+    def unchecked_step(self, vector: Array) -> Array:
+        """The quickest way to the first move for one finite float64 vector of the right length."""
+        qp, m = self.qp, self.problem.n_inputs
+        rows = qp.gain.dot(vector)
+        if np.count_nonzero(rows <= qp.lower) or np.count_nonzero(rows >= qp.upper):
+            return self._solve_chunk(vector[None])[0][0, :m]
+        return np.minimum(np.maximum(rows[:m] * qp.scale[:m], self.problem.u_min), self.problem.u_max)
+
     def solve(self, vectors: ArrayLike, progress: Progress | None = None) -> Solution:
         points = input_vectors(vectors, self.problem.vector_names)
         flat = np.atleast_2d(points)

@@ -12,8 +12,8 @@ from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.qp.solver import ExactMPC, affordable
 from htmpc.results import Metrics
+from htmpc.rollout import roll_out
 from htmpc.settling import runs_away
-from htmpc.simulation import roll_out
 from htmpc.worst_case import Judge, Labelled
 
 _STARTS = 200
