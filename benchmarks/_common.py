@@ -1,10 +1,8 @@
 """What the benchmarks share: measured commands, fresh states, default designs and Markdown tables."""
 
 import json
-import os
 import subprocess
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -15,22 +13,25 @@ import htmpc
 CACHE = Path(__file__).parent / ".cache"
 
 
+# A process inherits its parent's peak memory, so a small one stands between the benchmark and the command.
+MEASURE = """
+import resource, subprocess, sys, time
+started = time.perf_counter()
+status = subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL).returncode
+print(status, time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)
+"""
+
+
 def command(*arguments):
     """Run htmpc in a new process. Gives its JSON, exit status, seconds and peak megabytes. Needs Linux."""
-    with tempfile.TemporaryFile() as output:
-        started = time.perf_counter()
-        process = subprocess.Popen(
-            [sys.executable, "-m", "htmpc", *map(str, arguments), "--json"], stdout=output, stderr=subprocess.DEVNULL
-        )
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - started
-        output.seek(0)
-        text = output.read()
+    line = [sys.executable, "-m", "htmpc", *map(str, arguments), "--json"]
+    done = subprocess.run([sys.executable, "-c", MEASURE, *line], capture_output=True, text=True, check=True)
+    status, seconds, kilobytes = done.stderr.split()
     return (
-        json.loads(text) if text.startswith(b"{") else {},
-        os.waitstatus_to_exitcode(status),
-        seconds,
-        usage.ru_maxrss / 1000,
+        json.loads(done.stdout) if done.stdout.startswith("{") else {},
+        int(status),
+        float(seconds),
+        int(kilobytes) / 1000,
     )
 
 

@@ -22,6 +22,7 @@ from htmpc.qp.parametric import parametric_qp
 from htmpc.rollout import roll_out
 
 RACE = Path(__file__).parent / "race"
+OSQP_STATES = 150
 FLAGS = {"-O2": ["-O2"], "-O3 -march=native": ["-O3", "-march=native"]}
 
 
@@ -98,6 +99,8 @@ def contenders(problem, flags, folder):
 
 def race(program, real, warm, states, problem, folder):
     """Mean ns, ns at the slowest state, and largest error."""
+    if program == "osqp":
+        states = states[:OSQP_STATES]
     states.astype(real).tofile(folder / "states")
     subprocess.run([folder / f"{program}.out", folder / "states", folder / "results", str(warm)], check=True)
     results = np.fromfile(folder / "results")
