@@ -60,7 +60,7 @@ def main():
     else:
         window.bench.train(
             [
-                {"architecture": "htnn", "layers": 7, "width": 4, "time_limit": 3},
+                {"architecture": "htnn", "layers": 7, "width": 4, "time_limit": 2},
                 {"architecture": "auto", "time_limit": 25},
             ]
         )

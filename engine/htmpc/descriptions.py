@@ -44,7 +44,7 @@ def result_rows(result: Result) -> Rows:
     if result.tolerance is not None:
         verdict = f"; {'meets' if result.meets_tolerance else 'MISSES'} the tolerance of {result.tolerance:g}"
     rows = [
-        ("Network", result.name + (" (stopped early)" if result.stopped else "")),
+        ("Network", result.name + (" (ended by a cancel or the time limit)" if result.stopped else "")),
         ("Largest error", f"{metrics.max_error:.3g} of the input range, found by search{verdict}"),
         ("Test split", f"RMS error {metrics.rms_error:.3g}, largest {metrics.test_max_error:.3g}"),
         (

@@ -61,7 +61,7 @@ class NoiseView(Page):
     def refresh(self) -> None:
         problem, subject, epsilon = self.session.problem, self._subject(), self.epsilon
         groups = signal_groups(problem, 7)
-        refill(self.signals, list(groups))
+        refill(self.signals, sorted(groups, key=lambda title: not title.startswith("Inputs")))
         self.signals.setVisible(len(groups) > 1)
         signals = groups[self.signals.currentText()]
         signals = [s for s in signals if s.kind == "u"] + [s for s in signals if s.kind != "u"]

@@ -82,7 +82,7 @@ class Plots(QWidget):
                 axes[side].enableAutoSIPrefix(False)
                 if text:
                     axes[side].setLabel(escape(text if len(text) <= 26 else f"{text[:25]}…"), color=colours.text)
-            axes["left"].setWidth(int(4.1 * self.fontMetrics().height()))
+            axes["left"].setWidth(int((4.7 if log_y else 4.1) * self.fontMetrics().height()))
             axes["bottom"].setStyle(showValues=not shares_axis)
             plot.showGrid(x=True, y=True, alpha=0.35)
             plot.hideButtons()
