@@ -225,8 +225,8 @@ def test_c_for_a_cortex_m4_calls_nothing_and_has_the_size_reported(case, tmp_pat
     assert output("nm", "--undefined-only") == ""
     constants = int(re.search(r"\.rodata\s+(\d+)", output("size", "-A"))[1])
     assert 0.7 * report.footprint["flash_bytes"] <= constants <= report.footprint["flash_bytes"] + 8
-    _, stack, kind = (tmp_path / "controller.su").read_text().split()
-    assert kind == "static" and int(stack) <= report.footprint["ram_bytes"] + 150
+    _, stacks, kinds = zip(*map(str.split, (tmp_path / "controller.su").read_text().splitlines()))
+    assert set(kinds) == {"static"} and sum(map(int, stacks)) <= report.footprint["ram_bytes"] + 150
 
 
 def test_the_c_self_test_can_fail(tmp_path):

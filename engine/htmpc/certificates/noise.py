@@ -14,7 +14,8 @@ from htmpc.limits import positive_number, random_seed, whole_number
 from htmpc.networks.model import Network
 from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
-from htmpc.simulation import Run, roll_out
+from htmpc.rollout import roll_out
+from htmpc.simulation import Run
 
 
 @dataclass(frozen=True)

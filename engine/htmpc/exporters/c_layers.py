@@ -1,6 +1,6 @@
 """Lays a network out as C loops that compilers vectorise.
 
-A dense product keeps a block of outputs in a small local array and adds one column of weights at a
+A dense product keeps a block of outputs in registers and adds one column of weights at a
 time. That order needs no reassociation, so it vectorises without fast-math flags. Layers are padded to
 whole vectors, and every loop count is a constant.
 """
@@ -20,6 +20,7 @@ from htmpc.networks.weights import Weight, dense, diagonal_of, padded_rows
 
 _LANES = 4
 _BLOCK = 16
+_INLINED_WORK = 200
 _NUMBERS_PER_LINE = 6
 
 
@@ -33,12 +34,14 @@ class Footprint:
 
 
 class CProgram:
-    """`constants` and `body` are lines of C. The body reads h0 and leaves the output in `result`."""
+    """`constants`, `kernels` and `body` are lines of C. The body reads h0 and leaves the output in `result`."""
 
     def __init__(self, network: Network, real: str) -> None:
         self.real, self.bytes = real, 4 if real == "float" else 8
         self.constants: list[str] = []
         self.body: list[str] = []
+        self.kernels: dict[str, list[str]] = {}
+        self._inlined = network.multiply_adds <= _INLINED_WORK
         self._constant_bytes = self._work = 0
         self._known: dict[tuple[str, bytes], str] = {}
         self._padded = [network.input_size, *(_padded(layer.size) for layer in network.layers)]
@@ -99,7 +102,9 @@ class CProgram:
         for start in range(0, size, block):
             rows, count = slice(start, start + block), min(block, size - start)
             target = f"{self._arrays[number]}[{f'{start} + ' if start else ''}i]"
-            terms = [self._entry(layer.bias[rows], count)] if layer.bias[rows].any() else []
+            products = {self._arrays[s]: weight[rows] for s, weight in full.items() if weight[rows].any()}
+            looped = self._inlined or bool(direct) or not products
+            terms = [self._entry(layer.bias[rows], count)] if layer.bias[rows].any() and looped else []
             for source, weight in direct.items():
                 terms += self._direct_terms(self._arrays[source], weight, start, count, self._padded[source] >= size)
             first = " + ".join(terms) or self.literal(0)
@@ -108,23 +113,48 @@ class CProgram:
             if not full:
                 yield from (f"{loop} {{", f"    {self.real} v = {first};", *clip, f"    {target} = v;", "}")
                 continue
-            yield from ("{", f"    {self.real} s[{count}];", f"    {loop} s[i] = {first};")
-            for source, weight in full.items():
-                yield from (f"    {line}" for line in self._dense_product(self._arrays[source], weight[rows], count))
+            yield from ("{", f"    {self.real} s[{count}];")
+            begin = "s"
+            if looped:
+                yield f"    {loop} s[i] = {first};"
+            else:
+                # Starting from a table avoids a loop of zeros, which compilers turn into a call of memset.
+                begin = self.table(np.pad(layer.bias[rows], (0, count - len(layer.bias[rows]))))
+            for operand, weight in products.items():
+                yield from (f"    {line}" for line in self._dense_product(operand, weight, count, begin))
+                begin = "s"
             yield from (f"    {loop} {{", f"        {self.real} v = s[i];", *(f"    {line}" for line in clip))
             yield from (f"        {target} = v;", "    }", "}")
 
-    def _dense_product(self, source: str, weight: Array, count: int) -> Iterator[str]:
+    def _dense_product(self, source: str, weight: Array, count: int, begin: str) -> Iterator[str]:
         used = np.flatnonzero(weight.any(axis=0))
-        if len(used) == 0:
-            return
         first, columns = int(used[0]), int(used[-1] - used[0] + 1)
         table = self.table(np.pad(weight[:, first : first + columns], ((0, count - len(weight)), (0, 0))).T)
         self._work += columns * count
-        yield f"for (j = 0; j < {columns}; ++j) {{"
-        yield f"    const {self.real} x = {source}[{f'{first} + ' if first else ''}j];"
-        yield from (f"    s[{i}] += {table}[{count} * j + {i}] * x;" for i in range(count))
-        yield "}"
+        if self._inlined:
+            yield f"for (j = 0; j < {columns}; ++j) {{"
+            yield from (f"    s[{i}] += {table}[{count} * j + {i}] * {source}[{first} + j];" for i in range(count))
+            yield "}"
+        else:
+            yield f"{self._kernel(count)}(s, {begin}, {table}, {source} + {first}, {columns});"
+
+    def _kernel(self, count: int) -> str:
+        """s = b + w x, in one function for each block size, which keeps the code small."""
+        name, real = f"add_product_{count}", self.real
+        if name not in self.kernels:
+            self.kernels[name] = [
+                f"static SHARED void {name}({real} *s, const {real} *b, const {real} *w, const {real} *x, int n)",
+                "{",
+                *(f"    {real} s{i} = b[{i}];" for i in range(count)),
+                "    int j;",
+                f"    for (j = 0; j < n; ++j, w += {count}) {{",
+                *(f"        s{i} += w[{i}] * x[j];" for i in range(count)),
+                "    }",
+                *(f"    s[{i}] = s{i};" for i in range(count)),
+                "}",
+                "",
+            ]
+        return name
 
     def _direct_terms(self, source: str, weight: Weight, start: int, count: int, aligned: bool) -> Iterator[str]:
         diagonal = diagonal_of(weight)
