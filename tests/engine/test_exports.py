@@ -158,7 +158,7 @@ def test_the_model_builder_wires_every_block(tmp_path):
         "add_line": "function add_line(model, a, b, varargin)\nfprintf('line %s>%s\\n', a, b);",
         "bdIsLoaded": "function r = bdIsLoaded(m)\nr = false;",
         "sfroot": "function r = sfroot()\nr = 0;",
-        "find": "function r = find(varargin)\nr = struct();",
+        "find": "function r = find(varargin)\nr = struct();\nif nargin < 5, r = builtin('find', varargin{:}); end",
         **{name: f"function {name}(varargin)" for name in ("load_system", "new_system", "set_param", "open_system")},
     }
     for name, body in recorders.items():

@@ -66,7 +66,7 @@ def _read(lines: list[tuple[int, str]], delimiter: str, decimal: str) -> Array:
 
     def is_title(cells: list[str]) -> bool:
         starts_in_words = all(map(is_label, cells[: 2 if delimiter == " " else 1])) and bool(cells[0])
-        has_number = delimiter != " " and any(_number(cell, decimal, grouping) is not None for cell in cells)
+        has_number = delimiter != " " and any(_NUMBER.fullmatch(cell.replace(",", ".")) for cell in cells)
         return all(map(is_label, cells)) or (starts_in_words and not has_number)
 
     # Titles and headers come first, and hold no numbers.
