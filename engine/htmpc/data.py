@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from htmpc import sampling
-from htmpc.arrays import Array, Indices, Mask, positive_or_one
+from htmpc.arrays import Array, Indices, Mask
 from htmpc.errors import InputError, SolverError, require_choice
 from htmpc.limits import MAX_SAMPLES, random_seed, whole_number
 from htmpc.problems.definition import Problem
@@ -17,7 +17,7 @@ from htmpc.progress import Progress
 from htmpc.qp.solver import ExactMPC
 from htmpc.rollout import roll_out
 from htmpc.settling import runs_away
-from htmpc.worst_case import Labelled
+from htmpc.worst_case import Labelled, error_scale_of
 
 _STAGE = "Generating data"
 _LEAST_GROUPS = 10
@@ -91,8 +91,7 @@ class Dataset:
     @cached_property
     def error_scale(self) -> Array:
         """Each input's range, or where that is infinite, the range seen in the data."""
-        stated = self.problem.u_max - self.problem.u_min
-        return positive_or_one(np.where(np.isfinite(stated), stated, np.ptp(self.moves, axis=0)))
+        return error_scale_of(self.problem, self.moves)
 
     @cached_property
     def split(self) -> Split:

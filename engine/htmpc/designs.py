@@ -8,13 +8,12 @@ from typing import Any
 from htmpc.data import Recipe, generate_data
 from htmpc.errors import InputError, suggestion
 from htmpc.exact.budget import Budget
-from htmpc.limits import positive_number
 from htmpc.networks.model import Network
 from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.results import Result
 from htmpc.training.entry import train
-from htmpc.training.settings import TrainingSettings, checked_size
+from htmpc.training.settings import TrainingSettings, checked_goals, checked_size
 
 
 @dataclass(frozen=True)
@@ -55,10 +54,6 @@ class Design:
             raise InputError(f"The design has no network {name!r}: {suggestion(name, names)}", "network")
         return replace(self, selected=names.index(name))
 
-    def with_result(self, result: Result) -> Design:
-        """Put `result` in place of the selected one."""
-        return replace(self, results=(*self.results[: self.selected], result, *self.results[self.selected + 1 :]))
-
 
 def design(
     problem: Problem,
@@ -78,9 +73,7 @@ def design(
     settings = TrainingSettings.named(settings) if isinstance(settings, str) else settings
     recipe = Recipe.named(recipe, seed) if isinstance(recipe, str) else recipe
     checked_size(problem, architecture, layers, width, settings)
-    for name, value in (("tolerance", tolerance), ("time_limit", time_limit)):
-        if value is not None:
-            positive_number(name, value)
+    checked_goals(tolerance, time_limit)
     result = train(
         generate_data(problem, recipe, progress=progress),
         architecture,

@@ -22,6 +22,10 @@ MAX_DIMENSION = 12
 _MAX_PAIRS = 50_000_000
 
 
+class PolytopeTooLarge(BudgetExceeded):
+    """Too many dimensions or vertices to hold or to cut."""
+
+
 @dataclass(frozen=True)
 class Polytope:
     """`tight[v, f]` says whether vertex v lies on plane f. The vertices may have more coordinates than
@@ -36,7 +40,9 @@ class Polytope:
     def cube(cls, dimension: int) -> Polytope:
         """The box from -1 to 1."""
         if dimension > MAX_DIMENSION:
-            raise BudgetExceeded(f"The domain has {dimension} dimensions, and regions are limited to {MAX_DIMENSION}.")
+            raise PolytopeTooLarge(
+                f"The domain has {dimension} dimensions, and regions are limited to {MAX_DIMENSION}."
+            )
         vertices = np.array(list(itertools.product((-1.0, 1.0), repeat=dimension)))
         return cls(vertices, np.hstack([vertices < 0, vertices > 0]), dimension)
 
@@ -85,7 +91,7 @@ class Polytope:
         dimension = self.dimension
         inner, outer = np.flatnonzero(below), np.flatnonzero(above)
         if len(inner) * len(outer) > _MAX_PAIRS:
-            raise BudgetExceeded(f"One region alone has over {len(self.vertices):,} vertices.")
+            raise PolytopeTooLarge(f"One region alone has over {len(self.vertices):,} vertices.")
         tight = self.tight.astype(np.float32)
         pairs = np.nonzero(tight[inner] @ tight[outer].T >= dimension - 1)
         inner, outer = inner[pairs[0]], outer[pairs[1]]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from htmpc import sampling
-from htmpc.arrays import Array, Controller, Indices, Mask
+from htmpc.arrays import Array, Controller, Indices, Mask, positive_or_one
 from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.qp.solver import ExactMPC, affordable
@@ -33,6 +33,12 @@ class Labelled:
 
     def __add__(self, other: Labelled) -> Labelled:
         return Labelled(np.vstack([self.vectors, other.vectors]), np.vstack([self.moves, other.moves]))
+
+
+def error_scale_of(problem: Problem, moves: Array) -> Array:
+    """Each input's range, or where that is infinite, the range seen in `moves`."""
+    stated = problem.u_max - problem.u_min
+    return positive_or_one(np.where(np.isfinite(stated), stated, np.ptp(moves, axis=0)))
 
 
 class Judge:

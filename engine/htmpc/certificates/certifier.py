@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from htmpc.arrays import Array, positive_or_one
+from htmpc.arrays import Array
 from htmpc.certificates import slope_pieces
 from htmpc.certificates.error_bound import ErrorProver
 from htmpc.certificates.lipschitz import pair_through, product_of_norms, steepest_pair
@@ -26,7 +26,7 @@ from htmpc.limits import positive_number, random_seed
 from htmpc.networks.model import Network
 from htmpc.progress import Progress
 from htmpc.results import Result
-from htmpc.worst_case import Judge
+from htmpc.worst_case import Judge, error_scale_of
 
 DEFAULT_SECONDS = 60.0
 _REPORT_EVERY = 0.25
@@ -93,9 +93,9 @@ class _Certifier:
         deadline = self._deadline(share)
         return lambda: self._progress.cancelled or time.monotonic() > deadline
 
-    def _update(self, stage: str, force: bool = True, **parts: Any) -> None:
+    def _update(self, stage: str, **parts: Any) -> None:
         self._certificate = replace(self._certificate, **parts)
-        self._publish(stage, force)
+        self._publish(stage, force=True)
 
     def _publish(self, stage: str, force: bool = False) -> None:
         now = time.monotonic()
@@ -108,9 +108,9 @@ class _Certifier:
         network, deadline = self._network, self._deadline(_LIPSCHITZ_SHARE)
         if self._result is not None and "law_lipschitz" in self._result.facts:
             return self._exact_lipschitz(self._result.facts["law_lipschitz"])
-        methods = [("layer-wise", layerwise_bounds(network, self._deadline(_LIPSCHITZ_SHARE / 4)))]
         if neuron_count(network) <= MAX_NEURONS:
-            methods.append(("SDP", sdp_bounds(network, deadline)))
+            sooner = self._deadline(_LIPSCHITZ_SHARE / 4)
+            methods = [("layer-wise", layerwise_bounds(network, sooner)), ("SDP", sdp_bounds(network, deadline))]
         else:
             methods = [("layer-wise", layerwise_bounds(network, deadline))]
         for method, bounds in methods:
@@ -157,8 +157,7 @@ class _Certifier:
         states = judge.fresh(network, 60_000, hurry)
         if len(states) == 0:
             return
-        stated = problem.u_max - problem.u_min
-        judge.error_scale = positive_or_one(np.where(np.isfinite(stated), stated, np.ptp(states.moves, axis=0)))
+        judge.error_scale = error_scale_of(problem, states.moves)
         if self._result is not None:
             judge.error_scale = np.array(self._result.metrics.error_scale)
             states += judge.label(np.array([self._result.metrics.worst_vector]), hurry)
@@ -166,7 +165,9 @@ class _Certifier:
         lower = float(judge.errors(network, worst)[0])
         last = network.layers[-1]
         bounded = (
-            np.isfinite(stated).all() and (last.lower >= problem.u_min).all() and (last.upper <= problem.u_max).all()
+            np.isfinite(problem.u_max - problem.u_min).all()
+            and (last.lower >= problem.u_min).all()
+            and (last.upper <= problem.u_max).all()
         )
         method = "both moves are within the input bounds" if bounded else "not proved"
         self._update("Worst error", error=ErrorBracket(lower, 1.0 if bounded else None, worst.vectors[0], method))

@@ -18,11 +18,10 @@ from htmpc.exact.budget import Budget
 from htmpc.exporters.common import Check
 from htmpc.exporters.registry import prepare
 from htmpc.files import writable_folder, write_files
-from htmpc.limits import positive_number
 from htmpc.locations import default_output_folder
 from htmpc.problems.toml_file import load_problem
 from htmpc.training.entry import train
-from htmpc.training.settings import TrainingSettings, checked_size
+from htmpc.training.settings import TrainingSettings, checked_goals, checked_size
 
 
 def _given(**values: object) -> dict[str, Any]:
@@ -43,8 +42,7 @@ def run(options: argparse.Namespace) -> Outcome:
     )
     budget = Budget(**_given(regions=options.max_regions, megabytes=options.max_memory))
     checked_size(problem, options.arch, options.layers, options.width, settings)
-    for flag, value in _given(tolerance=options.tolerance, time_limit=options.time_limit).items():
-        positive_number(flag, value)
+    checked_goals(options.tolerance, options.time_limit)
     folder = writable_folder(options.out or default_output_folder() / Path(options.problem).stem)
 
     with progress_bar() as progress:

@@ -9,10 +9,10 @@ from threadpoolctl import threadpool_limits
 
 from htmpc import sampling
 from htmpc.arrays import Array, Indices
-from htmpc.errors import BudgetExceeded, SolverError
+from htmpc.errors import SolverError
 from htmpc.exact.budget import Budget, Meter
 from htmpc.exact.law import CubeCoordinates, ExplicitLaw, Region
-from htmpc.polytope import ON_PLANE, Polytope
+from htmpc.polytope import ON_PLANE, Polytope, PolytopeTooLarge
 from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.qp.solver import ExactMPC
@@ -35,8 +35,8 @@ def find_law(problem: Problem, meter: Meter) -> ExplicitLaw:
         try:
             explorer = _Explorer(problem, meter)
             explorer.explore()
-        except BudgetExceeded as error:
-            raise error if "auto" in str(error) else meter.exceeded(f"a limit ({str(error)[:-1]})") from None
+        except PolytopeTooLarge as error:
+            raise meter.exceeded(f"a limit ({str(error)[:-1]})") from None
         law = ExplicitLaw(problem, explorer.regions)
         explorer.check_cover(law)
     return law

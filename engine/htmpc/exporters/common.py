@@ -10,12 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from htmpc import sampling
-from htmpc.arrays import Array, positive_or_one
+from htmpc.arrays import Array
 from htmpc.errors import ExportError
 from htmpc.networks.model import Network
 from htmpc.problems.definition import Problem
 from htmpc.set_point import set_point_warnings
 from htmpc.version import __version__
+from htmpc.worst_case import error_scale_of
 
 FLOAT32_TOLERANCE = 1e-4
 FLOAT64_TOLERANCE = 1e-10
@@ -104,9 +105,7 @@ class Job:
 
     @cached_property
     def error_scale(self) -> Array:
-        stated = self.problem.u_max - self.problem.u_min
-        seen = np.ptp(self.network(self.vectors), axis=0)
-        return positive_or_one(np.where(np.isfinite(stated), stated, seen))
+        return error_scale_of(self.problem, self.network(self.vectors))
 
     @cached_property
     def stored_vectors(self) -> Array:

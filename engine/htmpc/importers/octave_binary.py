@@ -11,7 +11,7 @@ import scipy.sparse
 
 from htmpc.errors import InputError
 from htmpc.importers.octave_text import container, range_row
-from htmpc.importers.values import MAX_DEPTH, MAX_ENTRIES, TOO_LARGE, Unread, Workspace
+from htmpc.importers.values import MAX_DEPTH, MAX_ENTRIES, TOO_LARGE, Unread, Workspace, text_value
 
 _STORED_TYPES = ("u1", "u2", "u4", "i1", "i2", "i4", "f4", "f8", "u8", "i8")
 _INTEGER = re.compile(r"(u?)int(\d+) (?:scalar|matrix)")
@@ -68,8 +68,7 @@ class _Reader:
         if kind.endswith("string"):
             shape = self._shape()
             rows = self._take("u1", math.prod(shape)).reshape(shape[0], math.prod(shape[1:]), order="F")
-            texts = [row.tobytes().decode(errors="replace") for row in rows]
-            return [text.rstrip() for text in texts] if len(texts) > 1 else "".join(texts)
+            return text_value(row.tobytes() for row in rows)
         if kind.endswith("range"):
             return range_row(*self._reals(3))
         if kind == "sparse matrix":

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from htmpc.errors import InputError
 from htmpc.importers.octave_text import container, range_row
-from htmpc.importers.values import MAX_DEPTH, MAX_ENTRIES, TOO_LARGE, Unread, Workspace
+from htmpc.importers.values import MAX_DEPTH, MAX_ENTRIES, TOO_LARGE, Unread, Workspace, text_value
 
 
 def read(file: Path) -> Workspace:
@@ -53,6 +53,5 @@ def _value(entry: Any, depth: int) -> Any:
         return range_row(*value[()].tolist()[:3])
     array = np.atleast_2d(value[()]).T
     if kind.endswith("string"):
-        texts = [row.astype("u1").tobytes().decode(errors="replace") for row in array]
-        return [text.rstrip() for text in texts] if len(texts) > 1 else "".join(texts)
+        return text_value(row.astype("u1").tobytes() for row in array)
     return array

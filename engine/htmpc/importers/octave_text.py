@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from htmpc.importers.values import MAX_DEPTH, MAX_ENTRIES, TOO_LARGE, ModelObject, Unread, Workspace
+from htmpc.importers.values import MAX_DEPTH, MAX_ENTRIES, TOO_LARGE, ModelObject, Unread, Workspace, text_value
 
 _ENTRY = re.compile(rb"^# name: (.*)\r?\n# type: (?:global )?(.*?)\r?$", re.MULTILINE)
 _HEADER = re.compile(rb"\s*# ([a-z_, ]+?)(?:: (.*?))?\r?\n")
@@ -59,8 +59,7 @@ class _Reader:
     def _value(self, kind: str, start: int, end: int, depth: int) -> Any:
         if kind.endswith("string"):
             rows = re.findall(rb"# length: \d+\r?\n(.*?)\r?$", self._content[start:end], re.MULTILINE)
-            texts = [row.decode(errors="replace") for row in rows]
-            return [text.rstrip() for text in texts] if len(texts) > 1 else "".join(texts)
+            return text_value(rows)
         if kind == "function handle":
             # The variables that an anonymous function captured follow it, and are not the workspace's.
             captured = re.search(rb"^# length: (\d+)", self._content[start:end], re.MULTILINE)

@@ -6,6 +6,7 @@ dictionaries (structs), `ModelObject` and `Unread`.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -31,3 +32,9 @@ class Unread:
 
 
 TOO_LARGE = Unread(f"larger than {MAX_ENTRIES:,} entries")
+
+
+def text_value(rows: Iterable[bytes]) -> str | list[str]:
+    """A character array: one string, or a list if it has several rows, which are padded with spaces."""
+    texts = [row.decode(errors="replace") for row in rows]
+    return [text.rstrip() for text in texts] if len(texts) > 1 else "".join(texts)

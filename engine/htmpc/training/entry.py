@@ -15,7 +15,7 @@ from htmpc.data import Dataset
 from htmpc.errors import Cancelled, InputError
 from htmpc.exact.budget import Budget
 from htmpc.exact.compiler import exact_network
-from htmpc.limits import positive_number, random_seed
+from htmpc.limits import random_seed
 from htmpc.networks.model import Network
 from htmpc.progress import Progress
 from htmpc.results import Metrics, Result, Snapshot
@@ -26,6 +26,7 @@ from htmpc.training.settings import (
     DEFAULT_TIME_LIMIT,
     DEFAULT_TOLERANCE,
     TrainingSettings,
+    checked_goals,
     checked_size,
     network_name,
 )
@@ -67,8 +68,7 @@ def train(
     asked = {"layers": layers, "width": width, "tolerance": tolerance, "time_limit": time_limit, "seed": seed}
     request = {"architecture": architecture} | {key: value for key, value in asked.items() if value is not None}
     layers, width = checked_size(data.problem, architecture, layers, width, settings)
-    tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
-    time_limit = None if time_limit is None else positive_number("time_limit", time_limit)
+    tolerance, time_limit = checked_goals(tolerance, time_limit)
     progress = progress or Progress()
     progress.report("Preparing to train")
     progress.check()

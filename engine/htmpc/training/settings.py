@@ -115,6 +115,13 @@ def checked_size(
     return layers, width
 
 
+def checked_goals(tolerance: float | None, time_limit: float | None) -> tuple[float | None, float | None]:
+    return (
+        None if tolerance is None else positive_number("tolerance", tolerance),
+        None if time_limit is None else positive_number("time_limit", time_limit),
+    )
+
+
 def network_name(architecture: str, layers: int, width: int) -> str:
     entry = ARCHITECTURES[architecture]
     if entry.layers is None:
