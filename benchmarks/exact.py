@@ -6,14 +6,15 @@ import resource
 import time
 
 import numpy as np
-import onnxruntime
 
 import htmpc
 from _common import CACHE, command, fresh_states, heading, row
 from htmpc.exact.compiler import network_needs
+from htmpc.exporters.onnx_file import load_onnxruntime
 
 
 def networks():
+    onnxruntime = load_onnxruntime()
     masses = htmpc.load_problem("masses2")
     problems = {name: htmpc.load_problem(name) for name in ("mpt-scalar", "mpt-regulation")}
     columns = ("problem", "regions", "terms", "literals", "layers", "neurons", "neuron bound")

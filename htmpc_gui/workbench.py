@@ -128,13 +128,29 @@ class Workbench(QObject):
 
     def certify(self, seconds: float, after_training: bool = False) -> None:
         problem, now = self.session.problem, None if after_training else self.session.chosen
+        taken: list[htmpc.Result] = []
 
         def arguments() -> tuple[Any, ...] | None:
             result = self._chosen_for(problem, now)
+            taken.extend([result] if result else [])
             return None if result is None else (result, seconds)
 
-        store = self.session.set_certificate
-        self.jobs.submit(Job("Robustness", "Certifying", tasks.certify, arguments, store, store))
+        def failed(error: htmpc.HtmpcError) -> bool:
+            if isinstance(error, htmpc.ProofError):
+                self.session.drop_certificate(taken[0].network)
+            return False
+
+        def store(certificate: htmpc.Certificate) -> None:
+            try:
+                self.session.set_certificate(certificate)
+            except htmpc.ProofError as error:
+                failed(error)
+                self._report_failure("The earlier certificate was removed", error)
+
+        self.jobs.submit(Job("Robustness", "Certifying", tasks.certify, arguments, store, store, failed))
+
+    def retest(self, result: htmpc.Result) -> None:
+        self.jobs.submit(Job("Train", "Testing", tasks.retest, lambda: (result,), self.session.set_retested))
 
     def export(self, folder: Path, formats: list[str], name: str, precision: str, after_training: bool = False) -> None:
         problem, now = self.session.problem, None if after_training else self.session.chosen

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from htmpc.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from htmpc.assessment.records import Metrics as Metrics
     from htmpc.certificates.certifier import certify as certify
     from htmpc.certificates.lipschitz import local_lipschitz_bound as local_lipschitz_bound
     from htmpc.certificates.lipschitz import product_of_norms as product_of_norms
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from htmpc.errors import ExportError as ExportError
     from htmpc.errors import HtmpcError as HtmpcError
     from htmpc.errors import InputError as InputError
+    from htmpc.errors import ProofError as ProofError
     from htmpc.errors import SolverError as SolverError
     from htmpc.exact.budget import Budget as Budget
     from htmpc.exact.construction import min_max_network as min_max_network
@@ -44,6 +46,7 @@ if TYPE_CHECKING:
     from htmpc.exporters.registry import FORMATS as FORMATS
     from htmpc.exporters.registry import ExportReport as ExportReport
     from htmpc.exporters.registry import export as export
+    from htmpc.exporters.registry import export_formats as export_formats
     from htmpc.files import write_file as write_file
     from htmpc.importers.matrix_text import format_matrix as format_matrix
     from htmpc.importers.matrix_text import parse_matrix as parse_matrix
@@ -66,9 +69,10 @@ if TYPE_CHECKING:
     from htmpc.qp.solver import Solution as Solution
     from htmpc.qp.solver import solve as solve
     from htmpc.results import Checkpoint as Checkpoint
-    from htmpc.results import Metrics as Metrics
     from htmpc.results import Result as Result
     from htmpc.results import Snapshot as Snapshot
+    from htmpc.retesting import retest as retest
+    from htmpc.reviews import Review as Review
     from htmpc.simulation import Run as Run
     from htmpc.simulation import clipped_lqr as clipped_lqr
     from htmpc.simulation import compare as compare
@@ -81,6 +85,7 @@ if TYPE_CHECKING:
     from htmpc.training.settings import TrainingSettings as TrainingSettings
 
 _EXPORTS = {
+    "assessment.records": "Metrics",
     "certificates.certifier": "certify",
     "certificates.lipschitz": "local_lipschitz_bound product_of_norms",
     "certificates.noise": "NoiseBands noise_bands default_epsilon",
@@ -91,14 +96,14 @@ _EXPORTS = {
     "data": "Dataset Recipe generate_data",
     "design_file": "load_design save_design",
     "designs": "Design design",
-    "errors": "BudgetExceeded Cancelled ChoiceNeeded ExportError HtmpcError InputError SolverError",
+    "errors": "BudgetExceeded Cancelled ChoiceNeeded ExportError HtmpcError InputError ProofError SolverError",
     "exact.budget": "Budget",
     "exact.construction": "min_max_network",
     "exact.law": "ExplicitLaw",
     "exact.minmax": "MinMax",
     "exact.regions": "explicit_law",
     "exporters.c_file": "c_footprint",
-    "exporters.registry": "FORMATS ExportReport export",
+    "exporters.registry": "FORMATS ExportReport export export_formats",
     "files": "write_file",
     "importers.matrix_text": "format_matrix parse_matrix read_matrix",
     "importers.workspace": "Imported import_problem",
@@ -111,7 +116,9 @@ _EXPORTS = {
     "qp.condensed": "condense",
     "qp.first_order": "GradientMPC",
     "qp.solver": "ExactMPC Solution solve",
-    "results": "Checkpoint Metrics Result Snapshot",
+    "results": "Checkpoint Result Snapshot",
+    "retesting": "retest",
+    "reviews": "Review",
     "simulation": "Run clipped_lqr compare example_start simulate",
     "training.entry": "train",
     "training.settings": "ARCHITECTURES TrainingSettings",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,18 +11,23 @@ import numpy as np
 
 from htmpc import sampling
 from htmpc.arrays import Array, Indices, Mask
-from htmpc.errors import InputError, SolverError, require_choice
-from htmpc.limits import MAX_SAMPLES, random_seed, whole_number
+from htmpc.errors import Cancelled, InputError, SolverError, require_choice
+from htmpc.limits import MAX_SAMPLES, positive_number, random_seed, whole_number
 from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
-from htmpc.qp.solver import ExactMPC
+from htmpc.qp.parametric import parametric_qp
+from htmpc.qp.solver import affordable, labeller
 from htmpc.rollout import roll_out
 from htmpc.settling import runs_away
-from htmpc.worst_case import Labelled, error_scale_of
+from htmpc.time_limit import TimeLimit, batches
+from htmpc.worst_case import Labelled, error_scale_of, label_until_cancelled
 
 _STAGE = "Generating data"
 _LEAST_GROUPS = 10
+_LEAST_FILL = 300
 _CHUNK = 2000
+_FIRST_BATCH = 25
+_LOOP_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,7 @@ class Dataset:
     `trajectory[i]` numbers the closed loop that row i came from, and is -1 for a single state.
     `active[i]` says whether any limit is active over the horizon. `unstabilised_share` is the share of
     uniform starts from which the true MPC runs away. `unsolved` counts the states left out because
-    no label passed the optimality check.
+    no label passed the optimality check. `stopped` means that a time limit left part of the recipe undone.
     """
 
     problem: Problem
@@ -74,6 +80,7 @@ class Dataset:
     active: Mask
     unstabilised_share: float
     unsolved: int
+    stopped: bool = False
 
     def __len__(self) -> int:
         return len(self.vectors)
@@ -90,8 +97,8 @@ class Dataset:
 
     @cached_property
     def error_scale(self) -> Array:
-        """Each input's range, or where that is infinite, the range seen in the data."""
-        return error_scale_of(self.problem, self.moves)
+        """Each input's range, or where a bound is infinite or far, the range seen in the domain."""
+        return error_scale_of(self.problem, self.in_domain(np.arange(len(self))).moves)
 
     @cached_property
     def split(self) -> Split:
@@ -131,48 +138,86 @@ class Dataset:
         return tuple(found)
 
 
-def generate_data(problem: Problem, recipe: Recipe | str = "default", *, progress: Progress | None = None) -> Dataset:
-    """Sample and label input vectors. The same problem and recipe give the same data."""
+def generate_data(
+    problem: Problem,
+    recipe: Recipe | str = "default",
+    *,
+    time_limit: float | None = None,
+    progress: Progress | None = None,
+) -> Dataset:
+    """Sample and label input vectors. The same problem and recipe give the same data.
+
+    At the `time_limit`, in seconds, it returns the part that it has, with `stopped` set.
+    """
     recipe = Recipe.named(recipe) if isinstance(recipe, str) else recipe
     progress = progress or Progress()
+    limit = TimeLimit(None if time_limit is None else positive_number("time_limit", time_limit), progress)
     random = np.random.default_rng([recipe.seed, 0])
-    mpc = ExactMPC(problem)
     progress.report(_STAGE, 0.0)
-    visited, trajectory, unstabilised = _closed_loop_states(mpc, recipe, random, progress)
-    vectors = np.vstack([visited, sampling.covering(problem, recipe.fill, random)])
-    trajectory = np.concatenate([trajectory, np.full(recipe.fill, -1)])
-    moves, active = np.empty((len(vectors), problem.n_inputs)), np.empty(len(vectors), dtype=bool)
-    for start in range(0, len(vectors), _CHUNK):
-        progress.report(_STAGE, 0.3 + 0.7 * start / len(vectors))
-        chunk = slice(start, start + _CHUNK)
-        solution = mpc.solve(vectors[chunk], progress)
-        moves[chunk], active[chunk] = solution.first_move, solution.active
-    solved = np.isfinite(moves[:, 0])
-    kept = trajectory[solved]
-    if (kept < 0).sum() + len(np.unique(kept[kept >= 0])) < _LEAST_GROUPS:
+    loops = _closed_loops(problem, recipe, random, limit.stage(_LOOP_SHARE if recipe.fill else 1.0))
+    progress.check()
+    wanted = recipe.fill if loops.run == recipe.trajectories else max(recipe.fill, _LEAST_FILL)
+    single = _single_states(problem, sampling.covering(problem, wanted, random), limit.stage())
+    progress.check()
+    states = loops.states + single
+    trajectory = np.concatenate([loops.trajectory, np.full(len(single), -1)])
+    solved = np.isfinite(states.moves[:, 0])
+    states, trajectory = states[solved], trajectory[solved]
+    if (trajectory < 0).sum() + len(np.unique(trajectory[trajectory >= 0])) < _LEAST_GROUPS:
         raise SolverError(
-            "Too little data is left, because the true MPC does not stabilise the plant from most of the "
-            "domain: shrink the domain, widen the bounds, or use a recipe that fills the domain."
+            f"Too little data is left: the true MPC ran away in {loops.lost} of {loops.run} closed loops, and "
+            f"{(~solved).sum():,} states have no checked solution. Shrink the domain, or use a recipe that fills it."
         )
     progress.report(_STAGE, 1.0)
     return Dataset(
-        problem, recipe, vectors[solved], moves[solved], kept, active[solved], unstabilised, int((~solved).sum())
+        problem,
+        recipe,
+        states.vectors,
+        states.moves,
+        trajectory,
+        np.concatenate([parametric_qp(problem).is_active(part) for part in np.array_split(states.vectors, 100)]),
+        unstabilised_share=loops.lost / max(loops.run, 1),
+        unsolved=int((~solved).sum()),
+        stopped=loops.run < recipe.trajectories or len(single) < recipe.fill,
     )
 
 
-def _closed_loop_states(
-    mpc: ExactMPC, recipe: Recipe, random: np.random.Generator, progress: Progress
-) -> tuple[Array, Indices, float]:
-    problem, count, steps = mpc.problem, recipe.trajectories, recipe.steps
-    if count == 0:
-        return np.zeros((0, problem.vector_size)), np.zeros(0, dtype=int), 0.0
+class _Loops(NamedTuple):
+    """The states of the closed loops that the true MPC held, which are `run` less `lost`."""
+
+    states: Labelled
+    trajectory: Indices
+    run: int
+    lost: int
+
+
+def _closed_loops(problem: Problem, recipe: Recipe, random: np.random.Generator, progress: Progress) -> _Loops:
+    count, steps, mpc = recipe.trajectories, recipe.steps, labeller(problem, progress)
     starts = sampling.uniform(problem, count, random)
     # Each loop sees one reference step, at a random time.
     later = problem.split(sampling.uniform(problem, count, random))[1]
     stepped = np.arange(steps)[:, None] >= random.integers(steps // 4, steps, count)
     reference = np.where(stepped[:, :, None], later, problem.split(starts)[1])
-    loops = roll_out(problem, mpc, starts, steps, reference=reference, progress=progress)
-    lost = runs_away(mpc, loops, progress)
-    states = loops.measured.swapaxes(0, 1)
-    keep = np.repeat(~lost[:, None], steps, axis=1)
-    return states[keep], np.nonzero(keep)[0], float(lost.mean())
+    done = _Loops(Labelled.none(problem), np.zeros(0, dtype=int), 0, 0)
+    with contextlib.suppress(Cancelled):
+        for rows in batches(count, _FIRST_BATCH):
+            loops = roll_out(problem, mpc, starts[rows], steps, reference=reference[:, rows], progress=progress)
+            lost = runs_away(mpc, loops, progress)
+            keep = np.repeat(~lost[:, None], steps, axis=1)
+            states = Labelled(loops.measured.swapaxes(0, 1)[keep], loops.u.swapaxes(0, 1)[keep])
+            trajectory = np.concatenate([done.trajectory, rows.start + np.nonzero(keep)[0]])
+            done = _Loops(done.states + states, trajectory, rows.stop, done.lost + int(lost.sum()))
+            progress.report(_STAGE, _LOOP_SHARE * rows.stop / count)
+    return done
+
+
+def _single_states(problem: Problem, vectors: Array, progress: Progress) -> Labelled:
+    """As many as there is time for, and in any case enough to be split."""
+    mpc, moves = labeller(problem), np.empty((len(vectors), problem.n_inputs))
+    done = min(max(affordable(problem, _LEAST_FILL), 2 * _LEAST_GROUPS), len(vectors))
+    moves[:done] = mpc(vectors[:done])
+    while done < len(vectors) and not progress.cancelled:
+        progress.report(_STAGE, _LOOP_SHARE + (1 - _LOOP_SHARE) * done / len(vectors))
+        moves[done : done + _CHUNK], count = label_until_cancelled(mpc, vectors[done : done + _CHUNK], progress, 0)
+        done += count
+    return Labelled(vectors, moves)[:done]

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from htmpc.certificates.records import Certificate, Stability
     from htmpc.problems.definition import Problem
     from htmpc.results import Result
+    from htmpc.reviews import Review
     from htmpc.simulation import Run
 
 Rows = list[tuple[str, str]]
@@ -37,19 +38,37 @@ def cost_text(ratio: float | None) -> str:
     return "runs away" if math.isinf(ratio) else f"{round(100 * (ratio - 1), 3) + 0.0:+.3f}%"
 
 
+def review_line(review: Review) -> str:
+    """The review in a few words."""
+    failures, warnings = (sum(check.status == status for check in review.checks) for status in ("fail", "warn"))
+    if failures:
+        return f"FAILS {failures} of {len(review.checks)} checks"
+    if warnings:
+        return f"no check fails, but {warnings} of {len(review.checks)} {'warns' if warnings == 1 else 'warn'}"
+    return f"passes all {len(review.checks)} checks"
+
+
+def review_rows(review: Review) -> Rows:
+    return [(check.status.upper() if check.status == "fail" else check.status, check.text) for check in review.checks]
+
+
+def notes_beside_review(result: Result) -> list[str]:
+    """The warnings that the review does not hold: those about the problem, and about how the work went."""
+    return [text for text in result.warnings if text not in result.review.warnings]
+
+
 def result_rows(result: Result) -> Rows:
     metrics, facts = result.metrics, result.facts
     total, worst = cost_text(metrics.relative_cost), cost_text(metrics.worst_relative_cost)
-    verdict = ""
-    if result.tolerance is not None:
-        verdict = f"; {'meets' if result.meets_tolerance else 'MISSES'} the tolerance of {result.tolerance:g}"
+    if not result.is_measured:
+        return [("Network", f"{result.name}, with other weights than were tested")]
     rows = [
         ("Network", result.name + (" (ended by a cancel or the time limit)" if result.stopped else "")),
-        ("Largest error", f"{metrics.max_error:.3g} of the input range, found by search{verdict}"),
+        ("Largest error", f"{metrics.max_error:.3g} of the input range, found by search"),
         ("Test split", f"RMS error {metrics.rms_error:.3g}, largest {metrics.test_max_error:.3g}"),
         (
             "Closed-loop cost",
-            f"{total} over the true MPC; worst start {worst}",
+            total if metrics.relative_cost is None else f"{total} over the true MPC; worst start {worst}",
         ),
         ("Output at the origin", _listed(metrics.origin_output)),
         ("Size", f"{metrics.parameters:,} parameters, {metrics.multiply_adds:,} multiply-adds per step"),
@@ -61,10 +80,19 @@ def result_rows(result: Result) -> Rows:
         )
         rows += [
             ("Explicit law", f"{facts['regions']:,.0f} regions, Lipschitz constant {facts['law_lipschitz']:.5g}"),
+            ("Slivers", _slivers_text(facts)),
             ("Min-max form", ", ".join(f"{facts[key]:,.0f} {key}" for key in ("pieces", "terms", "literals"))),
             ("Theorems 1 and 2", ", ".join(sizes)),
         ]
     return rows
+
+
+def _slivers_text(facts: Mapping[str, float]) -> str:
+    if "slivers" not in facts:
+        return "not counted"
+    if not facts["slivers"]:
+        return "none was stepped over"
+    return f"{facts['slivers']:,.0f} gaps stepped over, each under {facts['resolution']:.1g} of the domain's half width"
 
 
 def trial_rows(result: Result) -> list[tuple[str, ...]]:
@@ -113,31 +141,40 @@ def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
             ),
             ("Error, at most", proved + error.method),
         ]
+        if error.scale:
+            ranges = ", ".join(f"{size:.4g} for {name!r}" for name, size in zip(problem.inputs, error.scale))
+            rows.append(("The input range", ranges))
     return rows + ([] if certificate.stability is None else _stability_rows(problem, certificate.stability))
 
 
 def _stability_rows(problem: Problem, stability: Stability) -> Rows:
+    reference = _listed(problem.split(problem.set_point())[1])
+    at_one = f", at the reference {reference} only" if problem.tracked else ""
     rows = []
     if stability.offset is not None:
         negligible = np.abs(stability.offset / problem.state_scale).max() < 1e-12
-        rows += [
-            (
-                "Equilibrium",
-                "the set point, to rounding" if negligible else f"off the set point by {_listed(stability.offset)}",
-            ),
-            ("Largest pole there", f"{stability.spectral_radius:.6g}"),
-        ]
-    proved = (
-        f"proved, covering about {stability.region_share:.1%} of the domain. " if stability.region else "none proved. "
-    )
+        where = "the set point, to rounding" if negligible else f"off the set point by {_listed(stability.offset)}"
+        rows += [("Equilibrium", where + at_one), ("Largest pole there", f"{stability.spectral_radius:.6g}")]
+    covering = f"covering about {stability.region_share:.1%} of the domain"
+    if stability.references and stability.region_share:
+        proved = (
+            f"proved at single references only, {covering} on average over {stability.references} references "
+            f"across the range. At the reference {reference}: {stability.note}"
+        )
+    elif stability.region:
+        proved = f"proved{at_one}, {covering}{' there' if problem.tracked else ''}. {stability.note}"
+    else:
+        proved = f"none proved. {stability.note}"
     counts = [
         f"{name} settles from {(fates > 0).sum()} and runs away from {(fates < 0).sum()}"
         for name, fates in (("the network", stability.network_fates), ("the true MPC", stability.mpc_fates))
     ]
+    over = " over the whole reference range" if stability.references else at_one
+    sampled = f"of {len(stability.starts)}{over}, within {stability.steps} steps {'; '.join(counts)}"
     return [
         *rows,
-        ("Region of attraction", proved + stability.note),
-        ("Sampled starts", f"of {len(stability.starts)}, within {stability.steps} steps {'; '.join(counts)}"),
+        ("Region of attraction", proved),
+        ("Sampled starts", sampled if len(stability.starts) else "none, for lack of time"),
     ]
 
 

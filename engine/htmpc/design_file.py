@@ -27,10 +27,10 @@ from htmpc.errors import InputError
 from htmpc.files import PathLike, readable_file, write_file
 from htmpc.limits import MAX_BINARY_BYTES
 from htmpc.networks.model import Layer, Network
-from htmpc.problems.definition import Problem
+from htmpc.problems.definition import Problem, under_first_rules
 from htmpc.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _DOCUMENT = "design.json"
 _FORMAT_NAME = "htmpc-design"
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, EOFError, OSError, RuntimeError, MemoryError)
@@ -73,7 +73,8 @@ def load_design(path: PathLike) -> Design:
             if document["version"] > FORMAT_VERSION:
                 raise InputError(f"{file} has format version {document['version']}: upgrade htmpc to open it.")
             try:
-                return _Decoder(archive).decode(document["design"], Design)
+                stored = _from_version_1(document["design"]) if document["version"] == 1 else document["design"]
+                return _Decoder(archive, document["version"]).decode(stored, Design)
             except InputError as error:
                 raise ValueError(error) from None
     except InputError:
@@ -83,6 +84,14 @@ def load_design(path: PathLike) -> Design:
             if stream.read(2) != b"PK":
                 raise foreign from None
         raise InputError(f"{file} is damaged or cut short ({str(error)[:120].rstrip('.')}).") from None
+
+
+def _from_version_1(design: dict[str, Any]) -> dict[str, Any]:
+    """A certificate's errors had the scale of its result's. The decoder sees to the problems' rules."""
+    for result in design["results"]:
+        if result["certificate"] and result["certificate"]["error"]:
+            result["certificate"]["error"]["scale"] = result["metrics"]["error_scale"]
+    return design
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
@@ -108,8 +117,8 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
 class _Decoder:
     """Builds only the types that the dataclasses declare. Nothing in the file names a class."""
 
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive = archive
+    def __init__(self, archive: zipfile.ZipFile, version: int) -> None:
+        self._archive, self._version = archive, version
 
     def plain(self, value: Any) -> Any:
         if isinstance(value, list):
@@ -132,7 +141,8 @@ class _Decoder:
         if origin is tuple:
             return tuple(self.decode(item, arguments[0]) for item in value)
         if kind is Problem:
-            return Problem(**self.plain(value))
+            problem = Problem(**self.plain(value))
+            return under_first_rules(problem) if self._version == 1 else problem
         if kind is Network:
             layers = [self._layer(self.plain(layer)) for layer in value["layers"]]
             return Network(value["input_size"], layers, self.decode(value["problem"], Problem), value["input_limit"])

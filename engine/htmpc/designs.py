@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from htmpc.data import Recipe, generate_data
+from htmpc.data import Recipe
 from htmpc.errors import InputError, suggestion
 from htmpc.exact.budget import Budget
 from htmpc.networks.model import Network
 from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.results import Result
-from htmpc.training.entry import train
-from htmpc.training.settings import TrainingSettings, checked_goals, checked_size
+from htmpc.training.entry import Order
+from htmpc.training.settings import TrainingSettings
 
 
 @dataclass(frozen=True)
@@ -69,21 +69,11 @@ def design(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Design:
-    """`generate_data` and `train` in one call. `seed` also seeds a recipe that is given by name."""
-    settings = TrainingSettings.named(settings) if isinstance(settings, str) else settings
+    """`generate_data` and `train` in one call. `seed` also seeds a recipe that is given by name.
+
+    `time_limit`, in seconds, is for the two together.
+    """
+    asked = {"layers": layers, "width": width, "tolerance": tolerance, "time_limit": time_limit, "seed": seed}
+    order = Order(problem, architecture, settings, budget, progress, **asked)
     recipe = Recipe.named(recipe, seed) if isinstance(recipe, str) else recipe
-    checked_size(problem, architecture, layers, width, settings)
-    checked_goals(tolerance, time_limit)
-    result = train(
-        generate_data(problem, recipe, progress=progress),
-        architecture,
-        layers=layers,
-        width=width,
-        tolerance=tolerance,
-        settings=settings,
-        time_limit=time_limit,
-        budget=budget,
-        seed=seed,
-        progress=progress,
-    )
-    return Design(problem, recipe, (result,))
+    return Design(problem, recipe, (order.carry_out(order.data(recipe)),))

@@ -30,6 +30,10 @@ class SolverError(HtmpcError):
     """No solution passed the check of the optimality conditions."""
 
 
+class ProofError(HtmpcError):
+    """A value found by search contradicts a bound, so that bound is wrong."""
+
+
 class BudgetExceeded(HtmpcError):
     """The work needs more regions, time or memory than it was allowed."""
 

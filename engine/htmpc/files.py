@@ -71,10 +71,14 @@ def read_text(path: PathLike, *, unreadable: str | None = None, max_bytes: int =
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
+def _temporary_in(folder: Path) -> Path:
+    return folder / f".htmpc-{secrets.token_hex(4)}.tmp"
+
+
 def writable_folder(path: PathLike) -> Path:
     """Create the folder and prove that it takes a file, before any long work is spent on it."""
     folder = Path(path)
-    probe = folder / f".htmpc-{secrets.token_hex(4)}.tmp"
+    probe = _temporary_in(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         probe.touch()
@@ -87,29 +91,56 @@ def writable_folder(path: PathLike) -> Path:
 
 
 def write_files(contents: Mapping[Path, bytes]) -> None:
-    """Write every file beside its target first, and only then move them all into place."""
+    """Write every file beside its target first, and only then move them all into place.
+
+    If one cannot be moved, as on Windows while it is open elsewhere, the others are put back as they were.
+    """
     staged: dict[Path, Path] = {}
+    earlier: dict[Path, Path] = {}
+    replaced: list[Path] = []
     target = Path()
     try:
         for named, content in contents.items():
             target = Path(os.path.realpath(named))
             if target.exists() and not target.is_file():
                 raise InputError(f"Cannot write {named}: it exists and is not a file.", "out")
-            staged[target] = writable_folder(target.parent) / f".htmpc-{secrets.token_hex(4)}.tmp"
+            staged[target] = _temporary_in(writable_folder(target.parent))
             with staged[target].open("xb") as stream:
                 stream.write(content)
                 stream.flush()
                 os.fsync(stream.fileno())
             if target.exists():
                 shutil.copymode(target, staged[target])
+                if len(contents) > 1:
+                    earlier[target] = _temporary_in(target.parent)
+                    shutil.copy2(target, earlier[target])
         for target, temporary in staged.items():
             os.replace(temporary, target)
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror}.", "out") from None
+            replaced.append(target)
+    except BaseException as error:
+        stuck = _put_back(replaced, earlier)
+        if not isinstance(error, OSError):
+            raise
+        raise InputError(f"Cannot write {target}: {error.strerror or error}.{stuck}", "out") from None
     finally:
-        for temporary in staged.values():
+        for temporary in (*staged.values(), *earlier.values()):
             with contextlib.suppress(OSError):
                 temporary.unlink()
+
+
+def _put_back(replaced: list[Path], earlier: dict[Path, Path]) -> str:
+    """Undo the replacements. Says which ones could not be undone, and keeps their earlier files."""
+    stuck = ""
+    for target in replaced:
+        copy = earlier.pop(target, None)
+        try:
+            if copy is None:
+                target.unlink()
+            else:
+                os.replace(copy, target)
+        except OSError:
+            stuck += f" {target.name} is new already" + (f", and the earlier one is in {copy.name}." if copy else ".")
+    return stuck
 
 
 def write_file(path: PathLike, content: bytes) -> Path:

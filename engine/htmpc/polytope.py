@@ -51,6 +51,22 @@ class Polytope:
         return self.vertices.mean(axis=0)
 
     @property
+    def volume(self) -> float:
+        from scipy.spatial import ConvexHull, QhullError
+
+        # Qhull needs a body that is not thin, so it gets one with equal principal axes.
+        rounded, lengths, _ = np.linalg.svd(self.vertices - self.centre, full_matrices=False)
+        if len(self.vertices) <= self.dimension:
+            return 0.0
+        if self.dimension == 1:
+            return float(np.ptp(self.vertices))
+        try:
+            hull = ConvexHull(rounded)
+        except QhullError:
+            hull = ConvexHull(rounded, qhull_options="QJ")
+        return float(hull.volume * lengths.prod())
+
+    @property
     def nbytes(self) -> int:
         return self.vertices.nbytes + self.tight.nbytes
 

@@ -5,36 +5,22 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from htmpc.assessment.records import Findings, Metrics
 from htmpc.errors import InputError
 from htmpc.networks.model import Network
 from htmpc.problems.definition import Problem
+from htmpc.qp.solver import ExactMPC
+from htmpc.reviews import Goal, Review, review
+from htmpc.summary import problem_warnings
 from htmpc.training.settings import TrainingSettings, network_name
 
 if TYPE_CHECKING:
     from htmpc.certificates.records import Certificate
     from htmpc.data import Recipe
 
-
-@dataclass(frozen=True)
-class Metrics:
-    """Errors are the first move's distance from the true MPC's, over each input's `error_scale`.
-
-    `rms_error` and `test_max_error` are for the test split. `max_error` adds fresh states and a search,
-    and occurs at `worst_vector`: it was found, so the true worst case may be larger. The costs are
-    closed-loop costs over the true MPC's, from starts that it stabilises: their total, and the worst one.
-    """
-
-    max_error: float
-    rms_error: float
-    test_max_error: float
-    worst_vector: tuple[float, ...]
-    error_scale: tuple[float, ...]
-    origin_output: tuple[float, ...]
-    relative_cost: float | None
-    worst_relative_cost: float | None
-    parameters: int
-    multiply_adds: int
-    seconds: float
+_OTHER_NETWORK = "These figures were measured on another network, and say nothing of this one: retest it."
 
 
 @dataclass(frozen=True)
@@ -84,6 +70,7 @@ class Result:
 
     `tolerance` and `trials` are set by `auto`, and `facts` holds figures of one architecture alone.
     `request` holds the plain arguments of the call, which with `settings` and `recipe` repeat it.
+    `metrics`, `findings` and `facts` are for the network that has this `fingerprint`, and for no other.
     """
 
     name: str
@@ -102,35 +89,74 @@ class Result:
     facts: dict[str, float] = field(default_factory=dict)
     certificate: Certificate | None = None
     request: dict[str, Any] = field(default_factory=dict)
+    findings: Findings | None = None
+    fingerprint: str = ""
 
     def __post_init__(self) -> None:
         # A certificate speaks of one set of weights and one problem, and of no other.
         if self.certificate is not None and self.certificate.fingerprint != self.network.fingerprint:
             object.__setattr__(self, "certificate", None)
+        object.__setattr__(self, "fingerprint", self.fingerprint or self.network.fingerprint)
+        if not self.is_measured:
+            for name, nothing in (("facts", {}), ("findings", None), ("warnings", (_OTHER_NETWORK,))):
+                object.__setattr__(self, name, nothing)
 
     @property
     def problem(self) -> Problem:
         return self.network.problem_or_error("part of a result")
 
     @property
+    def is_measured(self) -> bool:
+        """False once `network` has been replaced by one that `metrics` were not measured on."""
+        return self.fingerprint == self.network.fingerprint
+
+    @property
     def meets_tolerance(self) -> bool:
-        """True also where no tolerance was asked for."""
-        return self.tolerance is None or self.metrics.max_error <= self.tolerance
+        """For the error alone, and true also where no tolerance was asked for. `review` is the whole verdict."""
+        return self.tolerance is None or (self.is_measured and self.metrics.max_error <= self.tolerance)
+
+    @property
+    def review(self) -> Review:
+        """Whether the controller is good, from the figures stored here. Without `findings`, see `retest`."""
+        goal = Goal(self.tolerance, self.architecture == "exact" and self.is_measured, bool(self.trials))
+        return review(self.problem, goal, self.metrics if self.is_measured else None, self.findings)
+
+    def with_warnings(self, *notes: str) -> Result:
+        """`warnings` become these notes, what the review does not pass, and what is amiss with the problem."""
+        return replace(self, warnings=(*notes, *self.review.warnings, *problem_warnings(self.problem)))
 
     def with_certificate(self, certificate: Certificate) -> Result:
-        """If the certificate found a larger error than the test did, that becomes `max_error`."""
+        """A stored bound that is tighter stays. An error that is larger than the test's becomes `max_error`.
+
+        Raises `ProofError` if what one certificate found contradicts what the other proved.
+        """
         if certificate.fingerprint != self.network.fingerprint:
             raise InputError("That certificate is for other weights or another problem.")
-        error, metrics, warnings = certificate.error, self.metrics, self.warnings
-        if error is not None and error.lower > metrics.max_error:
-            if self.tolerance is not None and metrics.max_error <= self.tolerance < error.lower:
-                warnings = (f"Certifying found an error above the tolerance of {self.tolerance:g}.", *warnings)
-            metrics = replace(metrics, max_error=error.lower, worst_vector=tuple(error.witness.tolist()))
-        return replace(self, certificate=certificate, metrics=metrics, warnings=warnings)
+        certificate = certificate if self.certificate is None else certificate.joined(self.certificate, self.problem)
+        certified = replace(self, certificate=certificate)
+        if certificate.error is None or not self.is_measured:
+            return certified
+        found, witness = certificate.error.lower, certificate.error.witness
+        if certificate.error.scale != self.metrics.error_scale:
+            found = float(
+                (np.abs(self.network(witness) - ExactMPC(self.problem)(witness)) / self.metrics.error_scale).max()
+            )
+        if not found > self.metrics.max_error:
+            return certified
+        worse = replace(certified, metrics=replace(self.metrics, max_error=found, worst_vector=tuple(witness.tolist())))
+        notes = [text for text in self.warnings if text not in self.review.warnings]
+        new = (
+            [f"Certifying found an error above the tolerance of {self.tolerance:g}."]
+            if self.meets_tolerance and not worse.meets_tolerance
+            else []
+        )
+        return replace(worse, warnings=(*new, *worse.review.warnings, *notes))
 
     def renamed_like(self, problem: Problem) -> Result:
         """Take the names of a problem that has the same numbers."""
         if problem.fingerprint != self.problem.fingerprint:
             raise InputError(f"{self.name} was made for another problem.")
         old = self.network
-        return replace(self, network=Network(old.input_size, old.layers, problem, old.input_limit))
+        renamed = replace(self, network=Network(old.input_size, old.layers, problem, old.input_limit))
+        reworded = dict(zip(self.review.warnings, renamed.review.warnings))
+        return replace(renamed, warnings=tuple(reworded.get(text, text) for text in self.warnings))

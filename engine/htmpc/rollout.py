@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 
 _RUNAWAY = 1e4
-_GROWTH = 10.0
+GROWTH = 10.0
+"""A loop that ends this many times further out than it began, or than the domain, is running away."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,19 @@ class Rollout:
     """The input vectors that the controller saw."""
     first_previous: Array
 
-    @property
+    @cached_property
+    def steady_states(self) -> tuple[Array, Array]:
+        """x_s at every step, the last included, and u_s at every move."""
+        problem, n = self.problem, self.problem.n_states
+        vectors = np.concatenate([self.measured, self.measured[-1:]])
+        problem.split(vectors)[0][:] = self.x
+        # Only a frozen input's u_prev counts, and that stays as it began.
+        if problem.uses_previous_input:
+            problem.split(vectors)[2][:] = self.first_previous
+        steady = problem.steady_map(vectors)
+        return steady[..., :n], steady[:-1, :, n:]
+
+    @cached_property
     def violation(self) -> Array:
         """How far each output is outside its limits, at steps 1 and later."""
         y = self.x[1:] @ self.problem.C.T
@@ -36,24 +50,23 @@ class Rollout:
     def cost(self) -> Array:
         """The sum of the stage costs. It is infinite for a loop that stopped."""
         problem = self.problem
-        x_s, u_s = problem.steady_state(self.reference)
+        x_s, u_s = self.steady_states
         change = np.diff(self.u, axis=0, prepend=self.first_previous[None])
-        stage = quadratic(self.x[:-1] - x_s, problem.Q) + quadratic(self.u - u_s, problem.R)
+        stage = quadratic(self.x[:-1] - x_s[:-1], problem.Q) + quadratic(self.u - u_s, problem.R)
         stage += quadratic(change, problem.R_rate) + self.violation**2 @ problem.y_penalty
         return np.where(np.isnan(self.x[-1, :, 0]), np.inf, stage.sum(axis=0) / 2)
 
-    @property
+    @cached_property
     def distance(self) -> Array:
-        """From the current steady state, in the largest state as a fraction of the domain's size."""
-        x_s = self.problem.steady_state(np.concatenate([self.reference, self.reference[-1:]]))[0]
-        return np.abs((self.x - x_s) / self.problem.state_scale).max(axis=-1)
+        """From the current steady state, in the largest state as a fraction of half the domain's width."""
+        return np.abs((self.x - self.steady_states[0]) / (self.problem.state_width / 2)).max(axis=-1)
 
     @property
     def diverged(self) -> Mask:
         """Stopped, or ended far outside the domain and still moving away."""
         distance = self.distance
         late = distance[-max(len(distance) // 4, 2) :]
-        running_away = (distance[-1] > _GROWTH * np.maximum(distance[0], 1)) & (distance[-1] >= late.max(axis=0))
+        running_away = (distance[-1] > GROWTH * np.maximum(distance[0], 1)) & (distance[-1] >= late.max(axis=0))
         return np.isnan(distance[-1]) | running_away
 
 

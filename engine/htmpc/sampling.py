@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from htmpc.arrays import Array, Controller, Indices, Mask
+from htmpc.arrays import Array, Controller, Indices, positive_or_one
 from htmpc.problems.definition import Problem
 
 _BISECTIONS = 9
+_MOST_BISECTIONS = 45
+"""Enough to find a band of 1e-13 of the domain."""
 
 
 def uniform(problem: Problem, count: int, random: np.random.Generator) -> Array:
@@ -26,9 +28,23 @@ def covering(problem: Problem, count: int, random: np.random.Generator) -> Array
     corner = np.where(random.random(points.shape) < 0.5, problem.domain_min, problem.domain_max)
     points = np.where(pinned, corner, points)
     inner = points[role == 1]
-    rest = problem.set_point(problem.split(inner)[1])
+    rest = problem.rest_at(inner)
     points[role == 1] = rest + random.random((len(inner), 1)) * (inner - rest)
     return np.clip(points, problem.domain_min, problem.domain_max)
+
+
+def near_set_points(problem: Problem, count: int, random: np.random.Generator) -> Array:
+    """Around random set points, at distances from a tenth of the domain down to rounding."""
+    rest = problem.rest_at(uniform(problem, count, random))
+    span = (problem.domain_max - problem.domain_min) * 10 ** random.uniform(-9, -1, (count, 1))
+    return np.clip(rest + span * random.uniform(-1, 1, rest.shape), problem.domain_min, problem.domain_max)
+
+
+def reference_steps(problem: Problem, count: int, random: np.random.Generator) -> Array:
+    """At rest at one reference, and just given another."""
+    starts = problem.rest_at(uniform(problem, count, random))
+    problem.split(starts)[1][:] = problem.split(uniform(problem, count, random))[1]
+    return np.clip(starts, problem.domain_min, problem.domain_max)
 
 
 def neighbours(problem: Problem, parents: Array, random: np.random.Generator) -> Array:
@@ -57,18 +73,34 @@ def transitions(problem: Problem, controller: Controller, count: int, random: np
     which = random.integers(problem.n_inputs, size=len(first))
     share = np.clip(random.uniform(-0.1, 1.1, len(first)), 1e-3, 1 - 1e-3)
 
-    def above(points: Array, rows: Indices) -> Mask:
-        lower, upper = problem.move_limits(points)
-        move, low, high = (v[np.arange(len(rows)), which[rows]] for v in (controller(points), lower, upper))
-        with np.errstate(invalid="ignore"):
-            return move > low + share[rows] * (high - low)
+    def level(points: Array, rows: Indices) -> Array:
+        """The chosen input's place between its limits, less the place that is sought."""
+        lower, width = _band(problem, points)
+        move, low, span = (v[np.arange(len(rows)), which[rows]] for v in (controller(points), lower, width))
+        return (move - low) / positive_or_one(span) - share[rows]
 
     every = np.arange(len(first))
-    side = above(first, every)
-    rows = np.flatnonzero(side != above(second, every))[:count]
-    first, second = first[rows], second[rows]
-    for _ in range(_BISECTIONS if len(rows) else 0):
-        middle = (first + second) / 2
-        like_first = (above(middle, rows) == side[rows])[:, None]
-        first, second = np.where(like_first, middle, first), np.where(like_first, second, middle)
-    return (first + second) / 2
+    ends = np.array([level(first, every), level(second, every)])
+    rows = np.flatnonzero((ends[0] > 0) != (ends[1] > 0))[:count]
+    points, ends, open_ = np.array([first[rows], second[rows]]), ends[:, rows], np.arange(len(rows))
+    for step in range(_MOST_BISECTIONS):
+        if step >= _BISECTIONS:
+            open_ = np.flatnonzero(np.abs(ends[0] - ends[1]) > 0.5)
+        if len(open_) == 0:
+            break
+        middle = points[:, open_].mean(axis=0)
+        found = level(middle, rows[open_])
+        replaced = ((found > 0) != (ends[0, open_] > 0)).astype(int)
+        points[replaced, open_], ends[replaced, open_] = middle, found
+    return points.mean(axis=0)
+
+
+def _band(problem: Problem, vectors: Array) -> tuple[Array, Array]:
+    """The lowest allowed move and the width above it. The input's own size stands in for a missing limit."""
+    near, shape = problem.near_limits, (len(vectors), problem.n_inputs)
+    lower, upper = np.broadcast_to(near.u.lower, shape), np.broadcast_to(near.u.upper, shape)
+    if problem.uses_previous_input:
+        previous = problem.split(vectors)[2]
+        lower, upper = np.maximum(lower, previous + near.du.lower), np.minimum(upper, previous + near.du.upper)
+    width = np.where(np.isfinite(upper - lower), upper - lower, problem.input_scale)
+    return np.where(np.isfinite(lower), lower, upper - width), width

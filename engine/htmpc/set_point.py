@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
 
-from htmpc import sampling
-from htmpc.arrays import Array, spectral_radius
+from htmpc.arrays import Array, Mask
 from htmpc.networks.linearise import piece_at
 from htmpc.networks.model import Network
 from htmpc.problems.definition import Problem
@@ -15,8 +16,8 @@ from htmpc.qp.parametric import parametric_qp
 from htmpc.rollout import roll_out
 from htmpc.settling import next_vectors
 
-_NEGLIGIBLE_OFFSET = 1e-6
-_REFERENCES_CHECKED = 8
+_ROUNDING = 1e-13
+_ON_THE_LIMIT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class LocalLoop:
     """The closed loop near an input vector, in the loop's state s = [x; u_prev] over `scale`.
 
     A change d of s leads to `drift` + `matrix` @ d, wherever `normals` @ d <= `slack`.
+    The columns of `freedom` span the changes that leave constant states and frozen inputs alone.
     """
 
     vector: Array
@@ -33,6 +35,11 @@ class LocalLoop:
     drift: Array
     normals: Array
     slack: Array
+    freedom: Array
+
+    @property
+    def poles(self) -> NDArray[np.complex128]:
+        return np.linalg.eigvals(self.freedom.T @ self.matrix @ self.freedom).astype(complex)
 
 
 def local_loop(network: Network, problem: Problem, vector: Array) -> LocalLoop:
@@ -46,7 +53,11 @@ def local_loop(network: Network, problem: Problem, vector: Array) -> LocalLoop:
         matrix, following = np.vstack([matrix, gain]), np.concatenate([following, piece.output])
     drift = (following - vector[columns]) / scale
     normals = piece.normals[:, columns] * scale
-    return LocalLoop(vector, columns, scale, matrix * scale / scale[:, None], drift, normals, piece.slack)
+    invariants = problem.invariants[:, columns] * scale
+    freedom = np.eye(len(columns))
+    if len(invariants):
+        freedom = scipy.linalg.null_space(invariants / np.linalg.norm(invariants, axis=1, keepdims=True))
+    return LocalLoop(vector, columns, scale, matrix * scale / scale[:, None], drift, normals, piece.slack, freedom)
 
 
 def find_equilibrium(network: Network, problem: Problem, set_point: Array) -> LocalLoop | None:
@@ -61,48 +72,20 @@ def find_equilibrium(network: Network, problem: Problem, set_point: Array) -> Lo
 def _newton(network: Network, problem: Problem, vector: Array) -> LocalLoop | None:
     for _ in range(20):
         loop = local_loop(network, problem, vector)
-        if np.abs(loop.drift).max() <= 1e-13:
+        if np.abs(loop.drift).max() <= _ROUNDING * max(np.abs(loop.matrix).sum(axis=1).max(), 1):
             return loop
-        step = np.linalg.lstsq(np.eye(len(loop.drift)) - loop.matrix, loop.drift, rcond=None)[0]
+        towards_rest = (np.eye(len(loop.drift)) - loop.matrix) @ loop.freedom
+        step = loop.freedom @ np.linalg.lstsq(towards_rest, loop.drift, rcond=None)[0]
         vector = vector.copy()
         vector[loop.columns] += step * loop.scale
     return None
 
 
-def holdable(problem: Problem, set_points: Array) -> Array:
-    """The set points at which no limit is active."""
-    qp = parametric_qp(problem)
-    rows = set_points @ qp.gain.T
-    return set_points[((rows >= qp.lower) & (rows <= qp.upper)).all(axis=1)]
-
-
-def set_point_warnings(network: Network) -> tuple[str, ...]:
-    """Plain sentences, if the loop is unstable at the set point or settles away from it.
-
-    With tracking it also tries a few references that the limits allow.
-    """
-    problem = network.problem_or_error("checked in closed loop")
-    points = problem.set_point()[None]
-    if problem.tracked:
-        others = sampling.uniform(problem, _REFERENCES_CHECKED, np.random.default_rng(0))
-        allowed = holdable(problem, np.vstack([points, problem.set_point(problem.split(others)[1])]))
-        points = allowed if len(allowed) else points
-    radius, offset, name, amount = 0.0, 0.0, "", 0.0
-    for point in points:
-        loop = find_equilibrium(network, problem, point)
-        if loop is None:
-            return ("The closed loop does not come to rest near the set point.",)
-        radius = max(radius, spectral_radius(loop.matrix))
-        gap = (loop.vector - point)[: problem.n_states]
-        worst = int(np.abs(gap / problem.state_scale).argmax())
-        if abs(gap[worst]) / problem.state_scale[worst] > offset:
-            offset, name, amount = abs(gap[worst]) / problem.state_scale[worst], problem.states[worst], gap[worst]
-    if radius > 1 + 1e-7:
-        return (f"The closed loop is unstable at the set point: it has a pole of magnitude {radius:.6g}.",)
-    found = []
-    if radius >= 1 - 1e-9:
-        found.append("The closed loop has a pole on the unit circle, so it need not return to the set point.")
-    if offset > _NEGLIGIBLE_OFFSET:
-        cause = "" if len(holdable(problem, points)) else " The limits do not allow that set point."
-        found.append(f"The closed loop settles away from the set point: {name!r} is off by {amount:.3g}.{cause}")
-    return tuple(found)
+def holdable(problem: Problem, set_points: Array) -> Mask:
+    """The set points at which no limit is active, and that ask nothing of an input that cannot move."""
+    allowed = ~parametric_qp(problem).is_active(set_points, _ON_THE_LIMIT)
+    if problem.fixed_inputs.any():
+        asked = problem.steady_map(set_points)[:, problem.n_states :][:, problem.fixed_inputs]
+        gaps = asked - np.clip(asked, problem.u_min[problem.fixed_inputs], problem.u_max[problem.fixed_inputs])
+        allowed &= (np.abs(gaps) <= _ON_THE_LIMIT * problem.input_scale[problem.fixed_inputs]).all(axis=1)
+    return allowed

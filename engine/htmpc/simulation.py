@@ -27,7 +27,7 @@ def clipped_lqr(problem: Problem) -> Network:
     """The infinite-horizon LQR, clipped to the input and rate limits."""
     qp = parametric_qp(problem.replace(P="riccati", horizon=1))
     m = problem.n_inputs
-    return controller_network(problem, [], Layer.of({0: qp.gain[:m] * qp.scale[:m, None]}))
+    return controller_network(problem, [], Layer.of({0: qp.gain[:m] * qp.scale[:m, None]}, (qp.offset * qp.scale)[:m]))
 
 
 @dataclass(frozen=True)

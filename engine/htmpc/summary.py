@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from htmpc.arrays import Array, spectral_radius
 from htmpc.problems.definition import Problem
+from htmpc.problems.scales import Interval
 from htmpc.qp.condensed import condition_number
 
 
@@ -40,8 +41,15 @@ def problem_warnings(problem: Problem) -> tuple[str, ...]:
     found = []
     if _closed_loop_radius(problem) > 1 + 1e-7:
         found.append('The true MPC itself is unstable at the set point: use P = "riccati" or a longer horizon.')
+    if problem.rules == 1 and problem.depends_on_rules:
+        found.append(
+            "This problem has rules = 1, to keep the law of an earlier design: a far output limit weakens the "
+            "default penalty, and the steady state counts on inputs that cannot move. Remove that for new designs."
+        )
+    elif problem.counts_on_fixed_inputs:
+        found.append("The tracked outputs cannot be held without an input that cannot move, so expect an offset.")
     n = problem.n_states
-    low, high = _steady_range(problem, problem.steady_state_gain[n:])
+    low, high = _steady_range(problem, np.eye(n + problem.n_inputs)[n:])
     slack = 1e-9 * problem.input_scale
     for index in np.flatnonzero((low < problem.u_min - slack) | (high > problem.u_max + slack)):
         name, bounds = problem.inputs[index], f"[{problem.u_min[index]:g}, {problem.u_max[index]:g}]"
@@ -52,19 +60,19 @@ def problem_warnings(problem: Problem) -> tuple[str, ...]:
             )
         else:
             found.append(f"The bounds {bounds} of {name!r} exclude zero, so the state cannot rest at the origin.")
-    low, high = _steady_range(problem, problem.C @ problem.steady_state_gain[:n])
+    low, high = _steady_range(problem, problem.C @ np.eye(n, n + problem.n_inputs))
     slack = 1e-9 * problem.output_scale
     for index in np.flatnonzero((low < problem.y_min - slack) | (high > problem.y_max + slack)):
         found.append(f"At some set points the output {problem.outputs[index]!r} is beyond its limits.")
     if problem.tracked:
-        low, high = _steady_range(problem, problem.steady_state_gain[:n])
+        low, high = _steady_range(problem, np.eye(n, n + problem.n_inputs))
         slack = 1e-9 * problem.state_scale
         for index in np.flatnonzero((low < problem.x_min - slack) | (high > problem.x_max + slack)):
             found.append(f"Some references put {problem.states[index]!r} outside the domain: widen it.")
     return tuple(found)
 
 
-def _steady_range(problem: Problem, gain: Array) -> tuple[Array, Array]:
-    middle = gain @ (problem.r_min + problem.r_max) / 2
-    reach = np.abs(gain) @ (problem.r_max - problem.r_min) / 2
-    return middle - reach, middle + reach
+def _steady_range(problem: Problem, rows: Array) -> Interval:
+    """The range of rows @ [x_s; u_s] over the domain."""
+    steady = problem.steady_map
+    return Interval(problem.domain_min, problem.domain_max).image(rows @ steady.gain, rows @ steady.offset)

@@ -26,7 +26,18 @@ _SIZED_BY = {
     "tracked": ("r_min", "r_max"),
 }
 _WEIGHTS = ("Q", "P", "R", "R_rate")
-FIELDS = ("name", "continuous", "sample_time", "A", "B", "C", "horizon", *NAME_LISTS, *sum(_SIZED_BY.values(), ()))
+FIELDS = (
+    "name",
+    "continuous",
+    "sample_time",
+    "A",
+    "B",
+    "C",
+    "horizon",
+    "rules",
+    *NAME_LISTS,
+    *sum(_SIZED_BY.values(), ()),
+)
 
 
 @dataclass(frozen=True)
@@ -112,7 +123,7 @@ def _parse(draft: Draft, keys: tuple[str, ...]) -> tuple[dict[str, Any], dict[st
 
 def _squeezed(key: str, matrix: np.ndarray) -> Any:
     value = matrix.squeeze().tolist()
-    return int(value) if key == "horizon" and isinstance(value, float) and value.is_integer() else value
+    return int(value) if key in ("horizon", "rules") and isinstance(value, float) and value.is_integer() else value
 
 
 def read_draft(draft: Draft) -> Reading:

@@ -27,14 +27,14 @@ class Scenario:
     u_prev: list[float] = field(default_factory=list)
 
     def arguments(self, problem: htmpc.Problem) -> dict[str, Any]:
-        """For `htmpc.simulate`. Noise and disturbance are percentages of the domain's size."""
+        """For `htmpc.simulate`. Noise and disturbance span these percentages of the domain's width."""
         return {
             "x0": self.x0,
             "steps": self.steps,
             "reference": {int(row[0]): row[1:] for row in self.reference} or None,
             "u_prev": self.u_prev or None,
-            "noise": (self.noise / 100 * problem.state_scale).tolist(),
-            "disturbance": (self.disturbance / 100 * problem.state_scale).tolist(),
+            "noise": (self.noise / 100 * problem.state_width / 2).tolist(),
+            "disturbance": (self.disturbance / 100 * problem.state_width / 2).tolist(),
         }
 
     def fitted(self, problem: htmpc.Problem) -> Scenario:
@@ -90,7 +90,7 @@ class Session:
             htmpc.simulate(self.problem, htmpc.ExactMPC(self.problem), **one_step)
             self.scenario = scenario
         with contextlib.suppress(TypeError, KeyError):
-            draft = {key: str(view["draft"][key]) for key in FIELDS}
+            draft = {key: str(({"rules": self.draft["rules"]} | view["draft"])[key]) for key in FIELDS}
             reading = read_draft(draft)
             if reading.problem in (None, self.problem):
                 self.draft, self.errors = draft, dict(reading.errors)
@@ -192,6 +192,22 @@ class Session:
         """It goes to the network that it is for, whatever is selected by now."""
         self.results = [
             result.with_certificate(certificate) if result.network.fingerprint == certificate.fingerprint else result
+            for result in self.results
+        ]
+        self._changed(RESULTS)
+
+    def drop_certificate(self, network: htmpc.Network) -> None:
+        self.results = [
+            replace(result, certificate=None) if result.network.fingerprint == network.fingerprint else result
+            for result in self.results
+        ]
+        self._changed(RESULTS)
+
+    def set_retested(self, tested: htmpc.Result) -> None:
+        self.results = [
+            self._with_current_names(tested)
+            if (result.name, result.network.fingerprint) == (tested.name, tested.network.fingerprint)
+            else result
             for result in self.results
         ]
         self._changed(RESULTS)

@@ -27,18 +27,11 @@ def certify(result: htmpc.Result, seconds: float, progress: htmpc.Progress) -> h
 def export(
     result: htmpc.Result, folder: Path, formats: list[str], name: str, precision: str, progress: htmpc.Progress
 ) -> list[htmpc.ExportReport]:
-    """A format that fails its check is reported with no files, and does not stop the others."""
-    reports = []
-    for index, format in enumerate(formats):
-        progress.check()
-        progress.report("Exporting", index / len(formats), format)
-        # Both ONNX forms would have the same file name.
-        stem = f"{name}_relu" if format == "onnx-relu" and {"onnx", "simulink"} & set(formats) else name
-        try:
-            reports.append(htmpc.export(result, folder, format, name=stem, precision=precision))
-        except htmpc.ExportError as error:
-            reports.append(htmpc.ExportReport(format, (), (), (str(error),), ""))
-    return reports
+    return htmpc.export_formats(result, folder, formats, name=name, precision=precision, progress=progress)
+
+
+def retest(result: htmpc.Result, progress: htmpc.Progress) -> htmpc.Result:
+    return htmpc.retest(result, progress=progress)
 
 
 def report(result: htmpc.Result, path: Path, epsilon: float, _progress: htmpc.Progress) -> Path:

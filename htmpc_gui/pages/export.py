@@ -16,6 +16,7 @@ from htmpc_gui.model import session as topics
 from htmpc_gui.pages.base import Page
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import button, column, combo, fixed_font, form, label, row, scrolling, show_text
+from htmpc_gui.widgets.review_panel import warning_lines
 from htmpc_gui.workbench import Workbench
 
 _TITLES = {
@@ -109,7 +110,7 @@ class ExportPage(Page):
         )
         self.reveal.setEnabled(folder is not None)
         self.copy.setEnabled(folder is not None)
-        notes = list(chosen.warnings) if chosen else [self.why_no_network()]
+        notes = warning_lines(chosen) if chosen else [self.why_no_network()]
         if status == "out of date" and session.exported:
             notes.insert(
                 0,
@@ -134,6 +135,7 @@ class ExportPage(Page):
             for c in report.checks
         ]
         lines += [] if report.files else [("✗", colours.bad, text) for text in report.warnings]
+        lines += [("⚠", colours.warning, text) for text in report.notes]
         lines += [("•", colours.muted, footprint_text(report.footprint))] if report.footprint else []
         lines += (
             [("•", colours.muted, f"Wrote {', '.join(file.name for file in report.files)}")] if report.files else []

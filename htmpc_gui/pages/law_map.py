@@ -103,7 +103,7 @@ class LawMap(Page):
         self.caption.setText("Computing the map…" if values is None else "")
         if values is not None:
             moves, true, edges = values[0][:, :, index], values[1][:, :, index], values[2]
-            span = (problem.u_max - problem.u_min)[index]
+            span = problem.near_limits.u.width[index]
             span = span if np.isfinite(span) and span > 0 else float(np.nanmax(true) - np.nanmin(true)) or 1.0
             errors = np.abs(moves - true) / span
             (left, bottom), (right, top) = problem.domain_min[list(axes)], problem.domain_max[list(axes)]

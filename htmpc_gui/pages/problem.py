@@ -82,6 +82,7 @@ class ProblemPage(Page):
             self._row("u_min", "u_max"),
             self._row("x_min", "x_max"),
             *self.sections.values(),
+            self.fields["rules"],
             None,
         )
         heading = row(label("Preview of the true MPC", "heading", wrap=False), None, self.signals)
@@ -137,6 +138,8 @@ class ProblemPage(Page):
         for key, field in self.fields.items():
             field.set_text(draft[key])
             field.set_error(errors.get(key, ""))
+        if topic == "opened" or draft["rules"]:
+            self.fields["rules"].setVisible(bool(draft["rules"]))
         with silently(self.timing):
             self.timing.setCurrentIndex(bool(draft["continuous"]))
         for title, _, rows in SECTIONS:

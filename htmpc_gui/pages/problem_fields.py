@@ -32,6 +32,7 @@ FIELD_TEXTS = {
     "y_min": ("Output limits, lower", _EACH, "-inf"),
     "y_max": ("Output limits, upper", _EACH, "inf"),
     "y_penalty": ("Penalty", "The weight on the squared violation. The default is scaled to the cost.", "automatic"),
+    "rules": ("Rules", "1 keeps the law of a design from an earlier release. Clear it for the present rules.", ""),
 }
 
 SECTIONS = (

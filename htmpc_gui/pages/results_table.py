@@ -10,11 +10,12 @@ from PyQt6.QtGui import QColor
 from PyQt6.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
 
 import htmpc
-from htmpc.descriptions import cost_text
+from htmpc.descriptions import cost_text, review_line
 from htmpc_gui.model.session import Session
 from htmpc_gui.signals import signal
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import dot, silently
+from htmpc_gui.widgets.review_panel import MARKS, status_colour
 
 _COLUMNS = {
     "Network": "Select a row to simulate, certify and export that network.",
@@ -86,7 +87,9 @@ class ResultsTable(QTableWidget):
 
     def _fill_row(self, index: int, result: htmpc.Result, current: bool, theme: Theme) -> None:
         metrics = result.metrics
-        mark = " (out of date)" if not current else " ⚠" if result.warnings else ""
+        review = result.review
+        status = "warn" if review.status == "pass" and result.warnings else review.status
+        mark = " (out of date)" if not current else "" if status == "pass" else f" {MARKS[status]}"
         entries: list[tuple[str, object]] = [(result.name + mark, result.name)]
         entries += [(f"{value:.2g}", value) for value in (metrics.max_error, metrics.rms_error)]
         entries += [(f"{value:,}", value) for value in (metrics.parameters, metrics.multiply_adds)]
@@ -102,6 +105,9 @@ class ResultsTable(QTableWidget):
                 cell.setTextAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
             else:
                 cell.setIcon(dot(theme.colour_of(result.name), filled=current))
+                cell.setToolTip(f"Review: {review_line(review)}")
+                if status != "pass":
+                    cell.setForeground(QColor(status_colour(status, theme.colours)))
             if not current:
                 cell.setForeground(QColor(theme.colours.muted))
             self.setItem(index, position, cell)

@@ -20,6 +20,7 @@ from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import boxed, button, column, combo, label, refill, row, scrolling, show_text, spin
 from htmpc_gui.widgets.phase_plane import draw_domain, in_plane, plane_labels
 from htmpc_gui.widgets.plots import Plots, legend
+from htmpc_gui.widgets.review_panel import warning_lines
 from htmpc_gui.workbench import Workbench
 
 
@@ -58,7 +59,9 @@ class RobustnessPage(Page):
         self.tabs.addTab(boxed(column((self.brackets, 1), about, margin=6)), "Bounds")
         above = row(self.axes[1], label("against", wrap=False), self.axes[0], (self.map_key, 1))
         about = label(
-            "Sampled starts are projected on this plane. The proved region is cut through the equilibrium.", "muted"
+            "Sampled starts are projected on this plane. The proved region is cut through the equilibrium, "
+            "and with set points it is for the reference nearest zero only.",
+            "muted",
         )
         self.tabs.addTab(boxed(column(above, (self.maps, 1), about, margin=6)), "Region of attraction")
         self.tabs.currentChanged.connect(lambda: self.schedule())
@@ -127,7 +130,7 @@ class RobustnessPage(Page):
         notes = (
             ["This is the network in training, as it stands."]
             if training
-            else list(chosen.warnings)
+            else warning_lines(chosen)
             if chosen
             else [self.why_no_network()]
         )

@@ -20,8 +20,8 @@ class ScenarioEditor(QWidget):
             "Reference steps", "One row for each change: the step at which it happens, then the new reference."
         )
         self.steps = spin(2, 20_000, 100, "How many steps to simulate.")
-        self.noise = percent_spin("Uniform noise on the measured state, as a share of the domain's size.")
-        self.disturbance = percent_spin("Uniform noise on the next state, as a share of the domain's size.")
+        self.noise = percent_spin("Uniform noise on the measured state, spanning this share of the domain's width.")
+        self.disturbance = percent_spin("Uniform noise on the next state, spanning this share of the domain's width.")
         self.start.edited.connect(self._start_typed)
         self.reference.edited.connect(self._reference_typed)
         self.steps.valueChanged.connect(lambda value: session.set_scenario(steps=value))

@@ -157,11 +157,11 @@ class SimulatePage(Page):
             )
         self.remarks.setText(" ".join(remarks) if runs or session.errors else "Simulating…")
         warnings = [
-            f"{r.name}: {text}"
+            f"{r.name}: {check.text}"
             for r in session.current_results
             if r.name in active
-            for text in r.warnings
-            if "closed loop" in text
+            for check in r.review.checks
+            if check.name in ("closed_loop", "stability", "output_limits") and check.status != "pass"
         ]
         show_text(self.notice, "\n".join(warnings) if session.chosen or session.live_network else self.why_no_network())
 

@@ -7,7 +7,7 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QMessageBox
 
 import htmpc
-from htmpc.descriptions import result_rows
+from htmpc.descriptions import notes_beside_review, result_rows
 from htmpc_gui.model import session as topics
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.results_table import ResultsTable
@@ -15,6 +15,7 @@ from htmpc_gui.pages.train_options import TrainOptions
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import button, column, label, row, scrolling, show_rows, show_text
 from htmpc_gui.widgets.plots import Plots, legend
+from htmpc_gui.widgets.review_panel import ReviewPanel
 from htmpc_gui.workbench import Workbench
 
 
@@ -29,6 +30,8 @@ class TrainPage(Page):
         )
         self.stop = button("Stop", "Keep the best weights so far, and empty the queue.", bench.jobs.stop)
         self.remove = button("Delete", "Delete the selected network.", self._remove)
+        self.retest = button("Test again", "Run the review's tests afresh on the selected network.", self._retest)
+        self.review = ReviewPanel()
         self.queue, self.notice, self.details = label(role="muted"), label(role="notice"), label()
         self.key, self.trade_key = label(), label()
         self.curves, self.trade_off = Plots(theme), Plots(theme)
@@ -39,8 +42,10 @@ class TrainPage(Page):
         self.table.chosen.connect(lambda name: self.session.select(name))
         left = column((scrolling(column(self.options, None), 345), 1), self.queue, row((self.start, 1), self.stop))
         plots = row((column(self.key, (self.curves, 1)), 3), (column(self.trade_key, (self.trade_off, 1)), 2))
-        below = row((scrolling(column(self.notice, self.details, None)), 1), column(self.remove, None))
-        self.setLayout(row(left, (column((plots, 9), (self.table, 5), (below, 5)), 1)))
+        below = row(
+            (scrolling(column(self.notice, self.review, self.details, None)), 1), column(self.retest, self.remove, None)
+        )
+        self.setLayout(row(left, (column((plots, 8), (self.table, 4), (below, 7)), 1)))
 
     def _train(self) -> None:
         try:
@@ -50,6 +55,10 @@ class TrainPage(Page):
 
     def _selected(self) -> htmpc.Result | None:
         return next((result for result in self.session.results if result.name == self.session.selected), None)
+
+    def _retest(self) -> None:
+        if result := self._selected():
+            self.bench.retest(result)
 
     def _remove(self) -> None:
         result = self._selected()
@@ -65,10 +74,11 @@ class TrainPage(Page):
         self.start.setEnabled(any(tick.isChecked() and tick.isEnabled() for tick in self.options.ticks.values()))
         self.stop.setEnabled(jobs.busy)
         self.remove.setEnabled(result is not None)
+        self.retest.setEnabled(result is not None and not jobs.busy)
         waiting = [job.title for job in jobs.waiting if job.step == "Train"]
         show_text(self.queue, f"Queued: {', '.join(waiting)}" if waiting else "")
         tabled = (
-            [(r.name, r.metrics, session.matches(r.problem)) for r in session.results],
+            [(r.name, r.metrics, r.findings, session.matches(r.problem)) for r in session.results],
             session.selected,
             self.theme.colours,
         )
@@ -86,8 +96,9 @@ class TrainPage(Page):
                 if session.matches(result.problem)
                 else ["Out of date: this network was made for an earlier problem."]
             )
-            notes += result.warnings
+            notes += notes_beside_review(result)
         show_text(self.notice, "\n".join(notes))
+        self.review.show_review(result.review if result else None, self.theme.colours)
         show_rows(self.details, result_rows(result) if result else [], self.theme.colours.muted)
         self._draw(session.live.snapshot if session.live else result)
 

@@ -12,7 +12,7 @@ import scipy.io
 
 import htmpc
 from htmpc.exporters import onnx_file
-from htmpc.exporters.common import identifier
+from htmpc.exporters.names import identifier
 from support import (
     LEARNED,
     ODD_BOUNDS,

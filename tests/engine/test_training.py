@@ -3,7 +3,6 @@ import pytest
 import torch
 
 import htmpc
-from htmpc.set_point import set_point_warnings
 from support import LEARNED, SMALL, errors, example, odd_bounds, result_of, small_data, uniform
 
 

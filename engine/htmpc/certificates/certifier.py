@@ -26,10 +26,13 @@ from htmpc.limits import positive_number, random_seed
 from htmpc.networks.model import Network
 from htmpc.progress import Progress
 from htmpc.results import Result
-from htmpc.worst_case import Judge, error_scale_of
+from htmpc.time_limit import TimeLimit
+from htmpc.worst_case import Judge, counts_far_bounds, error_scale_of
 
 DEFAULT_SECONDS = 60.0
 _REPORT_EVERY = 0.25
+_STABILITY_SHARE = 0.3
+_LEAST_SECONDS = 1.5
 _LIPSCHITZ_SHARE = 0.35
 _PIECES_SHARE = 0.3
 _CLOSED = 1.02
@@ -48,6 +51,7 @@ def certify(
 
     It ends early once the brackets close. At the time limit, or on a cancel, it returns the sound
     bounds reached so far. Each update's `partial` is the certificate as it stands.
+    Raises `ProofError` if a value that was found contradicts a bound.
     """
     seconds = positive_number("time_limit", time_limit)
     with threadpool_limits(1):
@@ -59,7 +63,7 @@ def certify(
 
 class _Certifier:
     def __init__(self, controller: Network | Result, seconds: float, seed: int, progress: Progress) -> None:
-        self._result = controller if isinstance(controller, Result) else None
+        self._result = controller if isinstance(controller, Result) and controller.is_measured else None
         self._network = network = controller.network if isinstance(controller, Result) else controller
         self._problem = problem = network.problem_or_error("certified")
         self._progress, self._seconds = progress, seconds
@@ -76,13 +80,16 @@ class _Certifier:
     def run(self) -> None:
         self._publish("Lipschitz constant", force=True)
         self._search_error()
-        self._update("Stability", stability=stability(self._network, self._problem, self._random, self._progress))
+        seconds = max(self._deadline(_STABILITY_SHARE) - time.monotonic(), _LEAST_SECONDS)
+        found = stability(self._network, self._problem, self._random, TimeLimit(seconds, self._progress))
+        self._progress.check()
+        self._update("Stability", stability=found)
         self._tighten_lipschitz()
         self._walk_pieces()
         self._prove_error()
 
     def finished(self) -> Certificate:
-        return replace(self._certificate, seconds=time.monotonic() - self._started)
+        return replace(self._certificate, seconds=time.monotonic() - self._started).checked(self._problem)
 
     def _deadline(self, share: float) -> float:
         """When `share` of the time that is left has passed."""
@@ -131,8 +138,6 @@ class _Certifier:
             return
         walk = slope_pieces.PieceWalk(network, self._problem, self._stop_after(_PIECES_SHARE))
         for everywhere, steepest in enumerate(walk.results()):
-            if steepest.upper < self._certificate.lipschitz.lower * (1 - 1e-6):
-                return
             slope, pair = pair_through(network, self._problem, steepest.point)
             # A witness inside the domain is worth more than a slightly steeper one outside it.
             if slope > bracket.lower * (1.01 if everywhere else 1):
@@ -146,7 +151,7 @@ class _Certifier:
     def _exact_lipschitz(self, law_constant: float) -> None:
         bracket = self._certificate.lipschitz
         if law_constant * ROUNDING_MARGIN < bracket.upper:
-            upper = max(law_constant, bracket.lower) * ROUNDING_MARGIN
+            upper = law_constant * ROUNDING_MARGIN
             tighter = replace(bracket, upper=upper, method="the explicit law's largest gain", over="the domain")
             self._update("Lipschitz constant", lipschitz=tighter)
 
@@ -159,26 +164,33 @@ class _Certifier:
             return
         judge.error_scale = error_scale_of(problem, states.moves)
         if self._result is not None:
-            judge.error_scale = np.array(self._result.metrics.error_scale)
-            states += judge.label(np.array([self._result.metrics.worst_vector]), hurry)
+            metrics = self._result.metrics
+            if not counts_far_bounds(problem, metrics.error_scale):
+                judge.error_scale = np.array(metrics.error_scale)
+            known = np.array([metrics.worst_vector])
+            states += judge.label(known[problem.contains(known)], hurry)
         worst = judge.search(network, states, 60_000, Progress(should_cancel=self._stop_after(0.15)))[:1]
         lower = float(judge.errors(network, worst)[0])
         last = network.layers[-1]
         bounded = (
-            np.isfinite(problem.u_max - problem.u_min).all()
+            (problem.u_max - problem.u_min <= judge.error_scale).all()
             and (last.lower >= problem.u_min).all()
             and (last.upper <= problem.u_max).all()
         )
         method = "both moves are within the input bounds" if bounded else "not proved"
-        self._update("Worst error", error=ErrorBracket(lower, 1.0 if bounded else None, worst.vectors[0], method))
+        scale = tuple(judge.error_scale.tolist())
+        self._update(
+            "Worst error", error=ErrorBracket(lower, 1.0 if bounded else None, worst.vectors[0], method, scale)
+        )
 
     def _law(self, bracket: ErrorBracket) -> ExplicitLaw | None:
         seconds = max(self._deadline(_LAW_SHARE) - time.monotonic(), 1e-3)
         relay = Progress(lambda _: self._publish("Worst error: finding regions"), lambda: self._progress.cancelled)
         try:
             return explicit_law(self._problem, budget=Budget(seconds=seconds, megabytes=_LAW_MEGABYTES), progress=relay)
-        except (BudgetExceeded, SolverError):
-            method = f"{bracket.method}; the explicit law, which a tighter proof needs, is beyond the budget"
+        except (BudgetExceeded, SolverError) as error:
+            why = "is beyond the budget" if isinstance(error, BudgetExceeded) else "could not be verified"
+            method = f"{bracket.method}; the explicit law, which a tighter proof needs, {why}"
             self._update("Worst error", error=replace(bracket, method=method))
             return None
 

@@ -10,16 +10,16 @@ from __future__ import annotations
 import heapq
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from htmpc.arrays import Array
 from htmpc.certificates.enclosure import relax_clip
+from htmpc.certificates.slope_bounds import fast_lipschitz_bound
 from htmpc.errors import BudgetExceeded
 from htmpc.exact.law import ExplicitLaw, Region
-from htmpc.exact.regions import SLIVER
-from htmpc.networks.model import Network
+from htmpc.networks.model import Layer, Network
 from htmpc.networks.weights import for_speed
 from htmpc.polytope import Polytope
 
@@ -38,6 +38,8 @@ class _Cell:
 
 
 class ErrorProver:
+    """`found` is an error that is known to occur. It only says when to stop, and is no part of the bound."""
+
     def __init__(self, network: Network, law: ExplicitLaw, error_scale: Array, found: float, lipschitz: float) -> None:
         self._law, self._scale = law, error_scale
         self._layers = [
@@ -46,8 +48,7 @@ class ErrorProver:
         self.found, self.witness = found, np.zeros(0)
         """The largest error seen at a vertex, if that beats what was found before, and where."""
         # Regions may miss slivers, in which the error can grow by at most slope times thickness.
-        reach = float(np.linalg.norm(law.cube.embedding[:, :-1], 2))
-        self._margin = 1e-9 + 4 * SLIVER * reach * (lipschitz + law.lipschitz) / float(error_scale.min())
+        self._margin = 1e-9 + 4 * law.resolution * _slope_of_error(network, law, error_scale, lipschitz)
         self._closed, self._bytes = 0.0, 0
         self._open: list[tuple[float, int, _Cell]] = []
         self._order = itertools.count()
@@ -73,7 +74,7 @@ class ErrorProver:
         yield self._bound()
 
     def _bound(self) -> float:
-        return max(self._closed, -self._open[0][0] if self._open else 0.0, self.found) + self._margin
+        return max(self._closed, -self._open[0][0] if self._open else 0.0) + self._margin
 
     def _add(self, polytope: Polytope, region: Region, inherited: float) -> None:
         bound, kink = self._examine(polytope, region)
@@ -131,6 +132,17 @@ class ErrorProver:
         return float(errors[worst]), _kink(
             level[worst], least[worst], most[worst], layer.lower[worst], layer.upper[worst]
         )
+
+
+def _slope_of_error(network: Network, law: ExplicitLaw, error_scale: Array, lipschitz: float) -> float:
+    """A bound on how fast the scaled error changes with the cube's coordinates, whatever the units."""
+    stretch = law.cube.embedding[:, :-1]
+    layers = [Layer.of({0: stretch})]
+    layers += [replace(layer, weights={s + 1: w for s, w in layer.weights.items()}) for layer in network.layers]
+    layers.append(Layer.of({len(layers): np.diag(1 / error_scale)}))
+    in_units = lipschitz * float(np.linalg.norm(stretch, 2)) / float(error_scale.min())
+    of_law = np.linalg.norm(law.gains @ stretch / error_scale[:, None], 2, axis=(1, 2)).max()
+    return min(in_units, fast_lipschitz_bound(Network(stretch.shape[1], layers))) + float(of_law)
 
 
 def _kink(level: Array, least: float, most: float, lower: float, upper: float) -> Array | None:

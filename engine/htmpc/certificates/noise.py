@@ -16,6 +16,7 @@ from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.rollout import roll_out
 from htmpc.simulation import Run
+from htmpc.time_limit import TimeLimit
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,8 @@ class NoiseBands:
 
 
 def default_epsilon(problem: Problem) -> float:
-    """One percent of the smallest state's size in the domain."""
-    return 0.01 * float(problem.state_scale.min())
+    """One percent of the domain's width in its narrowest state. A state with one value is left out."""
+    return 0.01 * float(problem.state_width[problem.x_min < problem.x_max].min())
 
 
 def noise_bands(
@@ -55,12 +56,14 @@ def noise_bands(
     local: bool = True,
     runs: int = 20,
     seed: int = 0,
+    time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> NoiseBands:
     """Bands around `run`, a noise-free simulation of `network`.
 
     `lipschitz` must be a proved bound over all inputs, and is by default the fast one.
-    Without `local` the band is that bound times epsilon throughout, which is quick.
+    Without `local` the band is that bound times epsilon throughout, which is quick. So it is for the
+    steps that are left after `time_limit` seconds.
     """
     problem = network.problem_or_error("simulated with noise")
     epsilon = positive_number("epsilon", epsilon, or_zero=True)
@@ -73,8 +76,11 @@ def noise_bands(
     if steps == 0 or vectors.shape[1] != network.input_size:
         raise InputError("run must be a simulation of this network.", "run")
     bounds, known = np.full(steps, bound), dict[bytes, float]()
+    limit = TimeLimit(None if time_limit is None else positive_number("time_limit", time_limit), progress)
     for step in range(steps if local else 0):
         progress.check()
+        if limit.left == 0:
+            break
         slopes = local_slopes(network, vectors[step], epsilon)
         # A loop that has settled meets the same slopes at every step.
         if (key := np.hstack(slopes).tobytes()) not in known:

@@ -2,12 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from htmpc.arrays import Array, Mask, quadratic
+from htmpc.errors import ProofError
+from htmpc.problems.definition import Problem
+
+_SLOPE_ROUNDING = 1e-5
+"""A slope is found as a quotient of small differences, and can be too large by this fraction."""
+
+
+def _contradiction(quantity: str, found: float, bound: float, method: str) -> ProofError:
+    return ProofError(
+        f"A search found {quantity} of {found:.6g}, above the bound of {bound:.6g} ({method}). "
+        "That bound is wrong, and must not be relied on."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +44,47 @@ class LipschitzBracket:
         """The best bound that holds over all inputs."""
         return self.upper if self.over == "all inputs" else self.fast_upper
 
+    def checked(self, inside_domain: bool) -> LipschitzBracket:
+        """Raises `ProofError` if the witness, which may be `inside_domain`, beats a bound that covers it."""
+        bounds = [self.global_upper, *([self.upper, self.domain_upper] if inside_domain else [])]
+        bound = min(value for value in bounds if value is not None)
+        if not self.lower <= bound * (1 + _SLOPE_ROUNDING):
+            raise _contradiction("a slope", self.lower, bound, self.method)
+        return replace(self, lower=min(self.lower, bound))
+
+    def joined(self, other: LipschitzBracket) -> LipschitzBracket:
+        """The better end of each. A bound over the domain alone is never passed off as one over all inputs."""
+        found, proved = max(self, other, key=lambda b: b.lower), min(self, other, key=lambda b: b.upper)
+        on_domain = [bracket.domain_upper for bracket in (self, other) if bracket.domain_upper is not None]
+        return replace(proved, lower=found.lower, witness=found.witness, domain_upper=min(on_domain, default=None))
+
 
 @dataclass(frozen=True, eq=False)
 class ErrorBracket:
-    """`lower` is the error at `witness`. `upper` is proved over the domain, or None."""
+    """`lower` is the error at `witness`. `upper` is proved over the domain, or None.
+
+    Both are fractions of `scale`, which has one entry for each input.
+    """
 
     lower: float
     upper: float | None
     witness: Array
     method: str
+    scale: tuple[float, ...] = ()
+
+    def checked(self) -> ErrorBracket:
+        """Raises `ProofError` if the error that was found is above the bound."""
+        if self.upper is not None and not self.lower <= self.upper:
+            raise _contradiction("an error", self.lower, self.upper, self.method)
+        return self
+
+    def joined(self, other: ErrorBracket) -> ErrorBracket:
+        """The better end of each, if they have the same scale."""
+        if other.scale != self.scale:
+            return self
+        found = max(self, other, key=lambda bracket: bracket.lower)
+        proved = min(self, other, key=lambda bracket: np.inf if bracket.upper is None else bracket.upper)
+        return replace(proved, lower=found.lower, witness=found.witness)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +130,14 @@ class AttractionRegion:
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """The loop at the reference nearest zero. `equilibrium` is an input vector, or None if none was found.
+    """`equilibrium`, `offset`, `poles` and `region` are for the one reference nearest zero.
 
-    `poles` has a row of real and imaginary part for each pole. `starts` are sampled input vectors, and
-    each fate is 1 if the loop settled within `steps`, -1 if it ran away and 0 if it was still under way.
+    `equilibrium` is an input vector, or None if none was found. `poles` has a row of real and imaginary part
+    for each pole. `starts` are sampled input vectors, and each fate is 1 if the loop settled within `steps`,
+    -1 if it ran away and 0 if it did neither.
+
+    With tracking, `starts` cover the reference range, and `region_share` is the mean over the regions proved
+    at a number of `references` across it. If that number is zero, they too are for the one reference.
     """
 
     equilibrium: Array | None
@@ -102,10 +150,11 @@ class Stability:
     network_fates: Array
     mpc_fates: Array
     steps: int
+    references: int = 0
 
     @property
     def spectral_radius(self) -> float | None:
-        return None if self.poles is None else float(np.linalg.norm(self.poles, axis=1).max())
+        return None if self.poles is None else float(np.linalg.norm(self.poles, axis=1).max(initial=0.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,3 +169,19 @@ class Certificate:
     error: ErrorBracket | None = None
     stability: Stability | None = None
     seconds: float = 0.0
+
+    def checked(self, problem: Problem) -> Certificate:
+        """Raises `ProofError` if anything that was found contradicts a bound."""
+        slope = self.lipschitz.checked(bool(problem.contains(self.lipschitz.witness).all()))
+        return replace(self, lipschitz=slope, error=self.error and self.error.checked())
+
+    def joined(self, stored: Certificate, problem: Problem) -> Certificate:
+        """With whatever an earlier run on the same network proved more tightly, or sampled more widely."""
+        error = self.error.joined(stored.error) if self.error and stored.error else self.error or stored.error
+        stability = max(
+            filter(None, (self.stability, stored.stability)),
+            key=lambda found: (found.references, len(found.starts)),
+            default=None,
+        )
+        both = replace(self, lipschitz=self.lipschitz.joined(stored.lipschitz), error=error, stability=stability)
+        return both.checked(problem)

@@ -11,11 +11,12 @@ import numpy as np
 from htmpc.certificates.noise import NoiseBands, default_epsilon, noise_bands
 from htmpc.certificates.records import Stability
 from htmpc.certificates.svg_plot import Plot
-from htmpc.descriptions import Rows, certificate_rows, noise_rows, result_rows
+from htmpc.descriptions import Rows, certificate_rows, noise_rows, notes_beside_review, result_rows, review_line
 from htmpc.errors import InputError
 from htmpc.files import PathLike, write_file
 from htmpc.problems.definition import Problem
 from htmpc.results import Result
+from htmpc.reviews import Review
 from htmpc.simulation import TRUE_MPC, Run, compare, example_start
 from htmpc.version import __version__
 
@@ -25,34 +26,50 @@ _STYLE = """body{font:12px/1.35 system-ui,sans-serif;max-width:1000px;margin:16p
 h1{font-size:19px;margin:0}h2{font-size:14px;margin:12px 0 3px}table{border-collapse:collapse;width:100%}
 th,td{text-align:left;vertical-align:top;padding:1px 8px 1px 0;border-top:1px solid #e4e4e4}th{width:150px}
 .plots{display:grid;grid-template-columns:repeat(3,1fr)}.warning{background:#fff3d6;padding:4px 8px;margin:4px 0}
+.pass{color:#00704f}.warn{color:#8a5a00}.fail{color:#b3261e}.review{margin-bottom:8px}.review th{width:44px}
 p{margin:3px 0}@media print{body{font-size:9px;margin:0}}"""
 
 
-def save_report(result: Result, path: PathLike, *, epsilon: float | None = None) -> Path:
-    """`result` must carry a certificate. `epsilon` is the 2-norm of the measurement error to show."""
+def save_report(
+    result: Result, path: PathLike, *, epsilon: float | None = None, time_limit: float | None = None
+) -> Path:
+    """`result` must carry a certificate. `epsilon` is the 2-norm of the measurement error to show.
+
+    `time_limit` is that of `noise_bands`.
+    """
     certificate, problem = result.certificate, result.problem
     if certificate is None:
         raise InputError(f"{result.name} has no certificate yet: certify it first.")
     runs = compare(problem, {"network": result.network}, example_start(problem))
     epsilon = default_epsilon(problem) if epsilon is None else epsilon
-    bands = noise_bands(result.network, runs["network"], epsilon, lipschitz=certificate.lipschitz.global_upper)
+    slope = certificate.lipschitz.global_upper
+    bands = noise_bands(result.network, runs["network"], epsilon, lipschitz=slope, time_limit=time_limit)
     plots = list(_time_plots(problem, runs["network"], runs[TRUE_MPC], bands))
     plots += [] if certificate.stability is None else _maps(problem, certificate.stability)
     title = escape(f"{problem.name}: {result.name}")
     page = [
         f'<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><title>{title}</title>',
         f"<style>{_STYLE}</style></head><body><h1>{title}</h1>",
+        _review(result.review),
         f"<p>htmpc {__version__}. Fingerprint of the weights and the problem: {escape(certificate.fingerprint[:16])}.",
         "Proofs are for the nominal plant and the double-precision network, and are checked in floating point.</p>",
-        *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in result.warnings),
+        *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in notes_beside_review(result)),
         _table("Problem and network", [*_problem_rows(problem), *result_rows(result)]),
         _table("Certificates", [*certificate_rows(problem, certificate), *noise_rows(bands)]),
         "<h2>Plots</h2><p>Blue: the network. Dashed: the true MPC. In the maps, green starts settle, red ones run",
         "away and grey ones are undecided. Starts are projected,",
-        "and the proved region is cut through the equilibrium.</p>",
+        "and the proved region is cut through the equilibrium, at the reference nearest zero.</p>",
         f'<div class="plots">{"".join(plot.svg() for plot in plots)}</div></body></html>',
     ]
     return write_file(path, "\n".join(page).encode())
+
+
+def _review(review: Review) -> str:
+    cells = "".join(
+        f'<tr><th class="{check.status}">{check.status.capitalize()}</th><td>{escape(check.text)}</td></tr>'
+        for check in review.checks
+    )
+    return f'<h2 class="{review.status}">Review: {review_line(review)}</h2><table class="review">{cells}</table>'
 
 
 def _table(heading: str, rows: Rows) -> str:
@@ -98,12 +115,19 @@ def _time_plots(problem: Problem, run: Run, true: Run, bands: NoiseBands) -> Ite
 
 def _maps(problem: Problem, stability: Stability) -> Iterator[Plot]:
     planar = problem.n_states > 1
+    box = np.array([problem.x_min, problem.x_max])
     x, y = stability.starts[:, 0], stability.starts[:, 1] if planar else np.zeros(len(stability.starts))
     for title, fates in (
         ("Network: proved region, sampled starts", stability.network_fates),
         ("True MPC: sampled starts", stability.mpc_fates),
     ):
-        plot = Plot(title, problem.states[0], problem.states[1] if planar else "", [x], [y])
+        plot = Plot(
+            title,
+            problem.states[0],
+            problem.states[1] if planar else "",
+            [box[:, 0]],
+            [box[:, 1] if planar else np.zeros(1)],
+        )
         if stability.region is not None and fates is stability.network_fates:
             outline = stability.region.outline(0, 1 if planar else None)
             plot.area(outline[:, 0], outline[:, 1], _BLUE)

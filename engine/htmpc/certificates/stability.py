@@ -6,45 +6,84 @@ import numpy as np
 import scipy.linalg
 
 from htmpc import sampling
-from htmpc.arrays import Array, quadratic, spectral_radius, symmetric
+from htmpc.arrays import Array, Controller, quadratic, spectral_radius, symmetric
 from htmpc.certificates.records import AttractionRegion, Stability
 from htmpc.networks.model import Network
 from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
-from htmpc.qp.solver import ExactMPC, affordable
+from htmpc.qp.solver import affordable, labeller
 from htmpc.set_point import LocalLoop, find_equilibrium
-from htmpc.settling import fates
+from htmpc.settling import follow
+from htmpc.time_limit import TimeLimit, batches
 
 _STARTS = 300
+_LEAST_STARTS = 30
 _STEPS = 500
+_SHARE_STATES = 5000
+_REFERENCES = 50
+_LEAST_SECONDS = 0.5
 _MAX_NORMALS = 20_000
 _MAX_POWERS = 5000
 _SHRINK = 1 - 1e-6
 
 
-def stability(network: Network, problem: Problem, random: np.random.Generator, progress: Progress) -> Stability:
+def stability(network: Network, problem: Problem, random: np.random.Generator, limit: TimeLimit) -> Stability:
+    sampled = _sampled_starts(network, problem, random, limit.stage(0.7))
     set_point = problem.set_point()
-    starts = sampling.uniform(problem, max(affordable(problem, _STARTS), 30), random)
-    problem.split(starts)[1][:] = problem.split(set_point)[1]
-    outcomes = []
-    for controller in (network, ExactMPC(problem)):
-        settled, lost = fates(problem, controller, starts, _STEPS, progress)
-        outcomes.append(1.0 * settled - lost)
-    sampled = (starts, outcomes[0], outcomes[1], _STEPS)
     loop = find_equilibrium(network, problem, set_point)
-    if loop is None:
-        return Stability(None, None, None, None, "No equilibrium was found near the set point.", 0.0, *sampled)
-    poles = np.linalg.eigvals(loop.matrix)
     region, note = _region(loop, problem)
-    share = region.contains(sampling.uniform(problem, 5000, random)[:, loop.columns]).mean() if region else 0.0
-    offset = (loop.vector - set_point)[: problem.n_states]
-    return Stability(
-        loop.vector, offset, np.column_stack([poles.real, poles.imag]), region, note, float(share), *sampled
-    )
+    states = sampling.uniform(problem, _SHARE_STATES, random)
+    share, references = _share(region, loop, states), 0
+    if problem.tracked:
+        share, references = _share_over_references(network, problem, states, random, limit.stage(1.0, _LEAST_SECONDS))
+    if loop is None:
+        return Stability(None, None, None, None, note, share, *sampled, _STEPS, references)
+    offset, poles = problem.split(loop.vector - set_point)[0], np.column_stack([loop.poles.real, loop.poles.imag])
+    return Stability(loop.vector, offset, poles, region, note, share, *sampled, _STEPS, references)
 
 
-def _region(loop: LocalLoop, problem: Problem) -> tuple[AttractionRegion | None, str]:
+def _sampled_starts(
+    network: Network, problem: Problem, random: np.random.Generator, progress: Progress
+) -> tuple[Array, Array, Array]:
+    """As many starts as there is time for, and what becomes of each under the network and the true MPC."""
+    starts = sampling.uniform(problem, max(affordable(problem, _STARTS), _LEAST_STARTS), random)
+    controllers: list[Controller] = [network, labeller(problem, progress)]
+    fates, done = np.zeros((2, len(starts))), 0
+    for rows in batches(len(starts), _LEAST_STARTS):
+        for index, controller in enumerate(controllers):
+            courses = follow(problem, controller, starts[rows], _STEPS, progress)
+            fates[index, rows] = 1.0 * courses.settled - courses.lost
+        if progress.cancelled:
+            break
+        done = rows.stop
+    return starts[:done], fates[0, :done], fates[1, :done]
+
+
+def _share(region: AttractionRegion | None, loop: LocalLoop | None, states: Array) -> float:
+    return float(region.contains(states[:, loop.columns]).mean()) if region and loop else 0.0
+
+
+def _share_over_references(
+    network: Network, problem: Problem, states: Array, random: np.random.Generator, progress: Progress
+) -> tuple[float, int]:
+    """Proves a region at each of some references. Every tracked output has one in each slice of its range."""
+    slices = np.array([random.permutation(_REFERENCES) for _ in problem.tracked]).T
+    references = problem.r_min + (slices + 0.5) / _REFERENCES * (problem.r_max - problem.r_min)
+    shares = []
+    for reference, part in zip(references, np.array_split(states, _REFERENCES)):
+        loop = find_equilibrium(network, problem, problem.set_point(reference))
+        shares.append(_share(_region(loop, problem)[0], loop, part))
+        if progress.cancelled:
+            break
+    return float(np.mean(shares)), len(shares)
+
+
+def _region(loop: LocalLoop | None, problem: Problem) -> tuple[AttractionRegion | None, str]:
     """Within the network's affine piece the loop is linear, so sets that stay in the piece converge."""
+    if loop is None:
+        return None, "No equilibrium was found near the set point."
+    if len(problem.invariants):
+        return None, "The equilibrium depends on a constant state or a frozen input, which this proof cannot cover."
     A, n = loop.matrix, len(loop.matrix)
     if spectral_radius(A) >= 1:
         return None, "The equilibrium is not asymptotically stable."

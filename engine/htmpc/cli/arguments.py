@@ -20,7 +20,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="htmpc",
         description="Linear MPC as a small HardTanh network, with no solver on the target.",
-        epilog="Exit status: 0 done, 1 ran but missed a tolerance or a budget, 2 bad input.",
+        epilog="Exit status: 0 done, 1 ran but missed a goal or a budget, 2 bad input.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"htmpc {__version__}")
@@ -48,7 +48,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--layers", type=int, metavar="Z", help="the paper's zeta")
     add("--width", type=int, metavar="W", help="neurons in a layer of htnn or anchored")
     add("--tolerance", type=float, metavar="T", help="largest error over the input range (default for auto: 0.01)")
-    add("--time-limit", type=float, metavar="SECONDS", help="default: 200 for auto, 600 for exact, else none")
+    add("--time-limit", type=float, metavar="SECONDS", help="of the whole command (default: 200 for auto)")
     add("--seed", type=int, default=0, metavar="S")
     add("--recipe", default="default", help="data: default or paper")
     add("--trajectories", type=int, metavar="N", help="closed loops in the data")
@@ -77,8 +77,18 @@ def build_parser() -> argparse.ArgumentParser:
         "certify", "bound the Lipschitz constant and the error, and store that in the design", "design"
     ).add_argument
     add("--time-limit", type=float, default=60.0, metavar="SECONDS", help="default: 60")
-    add("--noise", type=float, metavar="EPSILON", help="2-norm of measurement error (default: 1%% of the domain)")
+    add(
+        "--noise",
+        type=float,
+        metavar="EPSILON",
+        help="2-norm of measurement error (default: 1%% of the domain's width)",
+    )
     add("--report", metavar="FILE", help="write a one-page HTML report")
+    add("--seed", type=int, default=0, metavar="S")
+
+    add = command("review", "say whether the controller is good; exit status 1 if a check fails", "design").add_argument
+    add("--retest", action="store_true", help="run the tests afresh, as happens anyway for a design that lacks them")
+    add("--time-limit", type=float, default=60.0, metavar="SECONDS", help="of those tests (default: 60)")
     add("--seed", type=int, default=0, metavar="S")
 
     add = command("export", "write the controller, checked against the network", "design").add_argument

@@ -9,19 +9,17 @@ from typing import Any
 
 from htmpc.cli.inputs import DESIGN_FILE
 from htmpc.cli.output import Outcome, progress_bar, table
-from htmpc.data import Recipe, generate_data
+from htmpc.data import Recipe
 from htmpc.descriptions import result_rows, trial_rows
 from htmpc.design_file import design_bytes
 from htmpc.designs import Design
-from htmpc.errors import ExportError
 from htmpc.exact.budget import Budget
-from htmpc.exporters.common import Check
 from htmpc.exporters.registry import prepare
 from htmpc.files import writable_folder, write_files
 from htmpc.locations import default_output_folder
 from htmpc.problems.toml_file import load_problem
-from htmpc.training.entry import train
-from htmpc.training.settings import TrainingSettings, checked_goals, checked_size
+from htmpc.training.entry import Order
+from htmpc.training.settings import TrainingSettings
 
 
 def _given(**values: object) -> dict[str, Any]:
@@ -41,35 +39,20 @@ def run(options: argparse.Namespace) -> Outcome:
         precondition=settings.precondition and not options.no_precondition,
     )
     budget = Budget(**_given(regions=options.max_regions, megabytes=options.max_memory))
-    checked_size(problem, options.arch, options.layers, options.width, settings)
-    checked_goals(options.tolerance, options.time_limit)
-    folder = writable_folder(options.out or default_output_folder() / Path(options.problem).stem)
-
+    asked = {key: getattr(options, key) for key in ("layers", "width", "tolerance", "time_limit", "seed")}
     with progress_bar() as progress:
-        data = generate_data(problem, recipe, progress=progress)
-        result = train(
-            data,
-            options.arch,
-            layers=options.layers,
-            width=options.width,
-            tolerance=options.tolerance,
-            settings=settings,
-            time_limit=options.time_limit,
-            budget=budget,
-            seed=options.seed,
-            progress=progress,
-        )
-    files, error = {folder / DESIGN_FILE: design_bytes(Design(problem, recipe, (result,)))}, None
-    checks: list[Check] = []
-    for format in ("onnx", "mat"):
-        try:
-            (report,), contents = prepare(result, folder, [format])
-            files |= contents
-            checks += report.checks
-        except ExportError as failure:
-            stale = (folder / f"controller.{format}").exists()
-            error = str(failure) + f" The file of that name in {folder} is from an earlier design." * stale
+        order = Order(problem, options.arch, settings, budget, progress, **asked)
+        folder = writable_folder(options.out or default_output_folder() / Path(options.problem).stem)
+        data = order.data(recipe)
+        result = order.carry_out(data)
+    reports, files = prepare(result, folder, ["onnx", "mat"], keep_going=True)
+    files = {folder / DESIGN_FILE: design_bytes(Design(problem, recipe, (result,))), **files}
     write_files(files)
+    checks, error = [check for report in reports for check in report.checks], None
+    for refused in (report for report in reports if not report.files):
+        error = refused.warnings[0]
+        if (folder / f"controller.{refused.format}").exists():
+            error += f" The file of that name in {folder} is from an earlier design."
 
     summary = {key: getattr(result, key) for key in ("name", "architecture", "layers", "width", "tolerance", "stopped")}
     summary |= asdict(result.metrics) | {k: v for k, v in result.facts.items() if k not in summary}
@@ -85,4 +68,5 @@ def run(options: argparse.Namespace) -> Outcome:
     lines = table([("Problem", problem.name), data_row, *result_rows(result)])
     lines += ["", *table(trial_rows(result))] if result.trials else []
     lines += ["", *map(str, checks), f"Wrote {', '.join(file.name for file in files)} in {folder}"]
-    return Outcome(summary, lines, result.warnings, error, 0 if result.meets_tolerance and not error else 1)
+    status = 0 if result.review.meets_goals and not error else 1
+    return Outcome(summary, lines, result.warnings, error, status, result.review)

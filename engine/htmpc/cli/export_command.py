@@ -7,19 +7,24 @@ from dataclasses import asdict
 from pathlib import Path
 
 from htmpc.cli.inputs import design_path, open_design
-from htmpc.cli.output import Outcome
+from htmpc.cli.output import Outcome, progress_bar
 from htmpc.descriptions import footprint_text
-from htmpc.exporters.registry import prepare
+from htmpc.errors import require_choice
+from htmpc.exporters.registry import FORMATS, prepare
 from htmpc.files import write_files
+from htmpc.retesting import retest
 
 
 def run(options: argparse.Namespace) -> Outcome:
     design, warnings = open_design(options)
     folder = Path(options.out or design_path(options).parent)
-    (report,), files = prepare(design.result, folder, [options.format], options.name, options.precision)
+    require_choice("format", options.format, FORMATS)
+    with progress_bar() as progress:
+        result = design.result if design.result.findings else retest(design.result, progress=progress)
+    (report,), files = prepare(result, folder, [options.format], options.name, options.precision)
     write_files(files)
     lines = [*map(str, report.checks), *([footprint_text(report.footprint)] if report.footprint else [])]
     lines += [f"Wrote {', '.join(file.name for file in files)} in {folder}", "", "Next, in that folder:"]
     lines += [f"  {line}" for line in report.next_steps.splitlines()]
     data = {"format": report.format, "files": list(map(str, files)), "checks": list(map(asdict, report.checks))}
-    return Outcome(data | report.footprint, lines, list(dict.fromkeys([*report.warnings, *warnings])))
+    return Outcome(data | report.footprint, lines, [*report.warnings, *warnings], review=result.review)

@@ -28,12 +28,11 @@ def design_path(options: argparse.Namespace) -> Path:
 
 
 def open_design(options: argparse.Namespace) -> tuple[Design, list[str]]:
-    """The design with the wanted network selected, and the warnings about that network."""
+    """The design with the wanted network selected, and a warning if that is for an earlier problem."""
     from htmpc.design_file import load_design
 
     design = load_design(design_path(options))
     design = design if options.network is None else design.select(options.network)
-    warnings = list(design.result.warnings)
-    if not design.is_current(design.result):
-        warnings.append(f"The problem was edited after {design.result.name} was made. This is for the earlier one.")
-    return design, warnings
+    if design.is_current(design.result):
+        return design, []
+    return design, [f"The problem was edited after {design.result.name} was made. This is for the earlier one."]

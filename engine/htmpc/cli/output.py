@@ -8,33 +8,58 @@ import math
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from htmpc.progress import Progress, Update
+
+if TYPE_CHECKING:
+    from htmpc.reviews import Review
 
 
 @dataclass
 class Outcome:
-    """`data` is printed with --json and `lines` without it. Warnings and the error go to standard error."""
+    """`data` is printed with --json and `lines` without it. Warnings and the error go to standard error.
+
+    The `review` goes with either, and ends the text.
+    """
 
     data: dict[str, Any] = field(default_factory=dict)
     lines: list[str] = field(default_factory=list)
     warnings: Sequence[str] = ()
     error: str | None = None
     status: int = 0
+    review: Review | None = None
 
 
 def show(outcome: Outcome, as_json: bool) -> None:
     if as_json:
         # The key "error" belongs to certify's bracket, so a failure has a key of its own.
-        extra = {"warnings": list(outcome.warnings)} | ({"failure": outcome.error} if outcome.error else {})
+        extra: dict[str, Any] = {"warnings": list(outcome.warnings)} | (
+            {"failure": outcome.error} if outcome.error else {}
+        )
+        if outcome.review is not None:
+            extra["review"] = [{"name": c.name, "status": c.status, "text": c.text} for c in outcome.review.checks]
         print(json.dumps(_jsonable(outcome.data | extra), allow_nan=False), flush=True)
-    elif outcome.lines:
-        print("\n".join(_printable(line, sys.stdout) for line in outcome.lines), flush=True)
-    for warning in outcome.warnings:
+    elif lines := [*outcome.lines, *_review_lines(outcome.review)]:
+        print("\n".join(_printable(line, sys.stdout) for line in lines), flush=True)
+    # A terminal has just shown the review's warnings. A log of standard error has not.
+    shown = (
+        outcome.review.warnings
+        if outcome.review and not as_json and sys.stdout.isatty() and sys.stderr.isatty()
+        else ()
+    )
+    for warning in (text for text in outcome.warnings if text not in shown):
         print(_printable(f"Warning: {warning}", sys.stderr), file=sys.stderr)
     if outcome.error:
         print(_printable(f"htmpc: {outcome.error}", sys.stderr), file=sys.stderr)
+
+
+def _review_lines(review: Review | None) -> list[str]:
+    if review is None:
+        return []
+    from htmpc.descriptions import review_line, review_rows
+
+    return ["", f"Review: {review_line(review)}", *table(review_rows(review))]
 
 
 def _printable(line: str, stream: Any) -> str:

@@ -76,4 +76,4 @@ def run(options: argparse.Namespace) -> Outcome:
     lines = [f"{options.steps} steps from {', '.join(f'{value:g}' for value in start)}"]
     lines += table([("controller", "cost", "over MPC", "notes"), *rows])
     summary = {"network": result.name, "relative_cost": own.relative_cost, "time": own.time, "reference": own.reference}
-    return Outcome(summary | {"runs": data}, lines, warnings)
+    return Outcome(summary | {"runs": data}, lines, [*warnings, *result.warnings])

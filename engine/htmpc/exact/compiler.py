@@ -5,18 +5,21 @@ from __future__ import annotations
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from htmpc.arrays import magnitude
 from htmpc.errors import SolverError
 from htmpc.exact.budget import Budget, Meter
 from htmpc.exact.construction import min_max_layers, size_of, theorem_bound
 from htmpc.exact.law import ExplicitLaw
-from htmpc.exact.minmax import distinct_pieces, min_max_form
+from htmpc.exact.minmax import MinMax, distinct_pieces, min_max_form
 from htmpc.exact.regions import find_law
 from htmpc.networks.model import Network
 from htmpc.networks.output_stage import controller_network
 from htmpc.problems.definition import Problem
+from htmpc.problems.scales import Interval
 from htmpc.progress import Progress
 
 _CHECKED_VERTICES = 20_000
+_STEEP = 100
 
 
 def exact_network(problem: Problem, budget: Budget, progress: Progress) -> tuple[Network, dict[str, float]]:
@@ -26,7 +29,7 @@ def exact_network(problem: Problem, budget: Budget, progress: Progress) -> tuple
     meter.note = network_needs(law)
     with threadpool_limits(1):
         forms = [min_max_form(law, index, meter) for index in range(problem.n_inputs)]
-    layers = min_max_layers(forms, problem.domain_min, problem.domain_max)
+    layers = min_max_layers(forms, problem.domain_min, problem.domain_max, _bounds_to_clip_at(forms, problem))
     network = controller_network(problem, layers[:-1], layers[-1], tidy=False)
     _check_at_vertices(network, law, progress)
     size, bound = size_of(layers), theorem_bound([(len(form.terms), len(form.gains)) for form in forms])
@@ -35,9 +38,18 @@ def exact_network(problem: Problem, budget: Budget, progress: Progress) -> tuple
         "pieces": sum(len(form.gains) for form in forms),
         "terms": sum(len(form.terms) for form in forms),
         "literals": sum(form.literals for form in forms),
+        "slivers": law.slivers,
+        "resolution": law.resolution,
         "law_lipschitz": law.lipschitz,
     }
     return network, facts | size._asdict() | {f"{key}_bound": value for key, value in bound._asdict().items()}
+
+
+def _bounds_to_clip_at(forms: list[MinMax], problem: Problem) -> list[tuple[float, float]]:
+    """The input bounds, if some piece goes so far beyond them that single precision would lose the move."""
+    domain = Interval(problem.domain_min, problem.domain_max)
+    reach = np.array([magnitude(*domain.image(form.gains, form.offsets)).max() for form in forms])
+    return list(zip(problem.u_min, problem.u_max)) if (reach > _STEEP * problem.input_scale).any() else []
 
 
 def network_needs(law: ExplicitLaw) -> str:

@@ -79,6 +79,10 @@ class _LayerBuilder:
         neuron = self._add(value.weights, value.bias, value.low - margin, value.high + margin)
         return _Value({neuron: 1.0}, 0.0, value.low, value.high)
 
+    def clipped(self, value: _Value, lower: float, upper: float) -> _Value:
+        neuron = self._add(value.weights, value.bias, lower, upper)
+        return _Value({neuron: 1.0}, 0.0, min(max(value.low, lower), upper), min(max(value.high, lower), upper))
+
     def extreme(self, a: _Value, b: _Value, sign: float) -> _Value:
         """max(a, b) = a + clip(b - a, 0, most), and min(a, b) = a - clip(a - b, 0, most)."""
         winner, loser, pick = (b, a, max) if sign > 0 else (a, b, min)
@@ -99,19 +103,27 @@ class _LayerBuilder:
         return Layer.of({source: best_storage(matrix)}, bias, lower, upper)
 
 
-def min_max_layers(functions: Sequence[MinMax], lower: Array, upper: Array) -> list[Layer]:
-    """Each layer halves every term by pairwise maxima, and after that the terms by pairwise minima."""
+def min_max_layers(
+    functions: Sequence[MinMax], lower: Array, upper: Array, bounds: Sequence[tuple[float, float]] = ()
+) -> list[Layer]:
+    """Each layer halves every term by pairwise maxima, and after that the terms by pairwise minima.
+
+    With `bounds` on the functions' values, one more layer first clips every piece to them. Clipping commutes
+    with maxima and minima, and keeps the later layers from taking small differences of large numbers.
+    """
     middle, half = (lower + upper) / 2, (upper - lower) / 2
-    outputs = []
-    for function in functions:
+    outputs, first = [], _LayerBuilder()
+    for index, function in enumerate(functions):
         centre, reach = function.gains @ middle + function.offsets, np.abs(function.gains) @ half
         pieces = [
             _Value(dict(enumerate(gain)), offset, low, high)
             for gain, offset, low, high in zip(function.gains, function.offsets, centre - reach, centre + reach)
         ]
+        if bounds:
+            pieces = [first.clipped(piece, *bounds[index]) for piece in pieces]
         outputs.append([[pieces[piece] for piece in term] for term in function.terms])
-    layers: list[Layer] = []
-    size = len(lower)
+    layers = [first.layer(0, len(lower))] if bounds else []
+    size = layers[0].size if bounds else len(lower)
     while any(len(terms) > 1 or len(terms[0]) > 1 for terms in outputs):
         builder = _LayerBuilder()
         for index, terms in enumerate(outputs):

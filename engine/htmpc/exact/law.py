@@ -16,6 +16,9 @@ from htmpc.problems.fields import input_vectors
 
 _CHUNK_VALUES = 2_000_000
 
+SLIVER = 1e-8
+"""In cube coordinates. A region thinner than this may be stepped over."""
+
 
 class CubeCoordinates:
     """The domain as the cube from -1 to 1, leaving out coordinates whose range is one value."""
@@ -57,12 +60,18 @@ class Region:
 class ExplicitLaw:
     """A controller that looks up its region. Outside the domain it extends the nearest region's law,
     which need not be the true MPC there, and clips it to the limits.
+
+    `slivers` counts the gaps between regions that were too thin to build, and `resolution` bounds their
+    thickness, as a fraction of half the domain's width.
     """
 
-    def __init__(self, problem: Problem, regions: Sequence[Region]) -> None:
+    def __init__(
+        self, problem: Problem, regions: Sequence[Region], slivers: int = 0, resolution: float = SLIVER
+    ) -> None:
         self.problem, self.regions = problem, tuple(regions)
+        self.slivers, self.resolution = slivers, resolution
         self.cube = CubeCoordinates(problem)
-        self._gains = np.array([region.gain for region in regions])
+        self.gains = np.array([region.gain for region in regions])
         self._offsets = np.array([region.offset for region in regions])
 
     def __len__(self) -> int:
@@ -76,7 +85,7 @@ class ExplicitLaw:
     def lipschitz(self) -> float:
         """The law's Lipschitz constant on the domain: it is continuous, so its largest gain."""
         moving = self.problem.domain_min < self.problem.domain_max
-        return float(np.linalg.norm(self._gains[:, :, moving], 2, axis=(1, 2)).max())
+        return float(np.linalg.norm(self.gains[:, :, moving], 2, axis=(1, 2)).max())
 
     @cached_property
     def _stacked(self) -> tuple[Array, Indices]:
@@ -121,5 +130,5 @@ class ExplicitLaw:
         far = 1e9 * self.problem.domain_scale
         given = np.clip(input_vectors(vectors, self.problem.vector_names), -far, far)
         region = self.locate(given)
-        moves = (self._gains[region] @ given[..., None])[..., 0] + self._offsets[region]
+        moves = (self.gains[region] @ given[..., None])[..., 0] + self._offsets[region]
         return np.clip(moves, *self.problem.move_limits(given))

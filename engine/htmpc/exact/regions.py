@@ -7,21 +7,25 @@ from collections import deque
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from htmpc import sampling
 from htmpc.arrays import Array, Indices
 from htmpc.errors import SolverError
+from htmpc.exact.active_set import AffineOptimum, affine_optimum
 from htmpc.exact.budget import Budget, Meter
-from htmpc.exact.law import CubeCoordinates, ExplicitLaw, Region
+from htmpc.exact.cover import check_cover
+from htmpc.exact.law import SLIVER, CubeCoordinates, ExplicitLaw, Region
 from htmpc.polytope import ON_PLANE, Polytope, PolytopeTooLarge
 from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.qp.solver import ExactMPC
 
-SLIVER = 1e-8
-"""In cube coordinates. A region thinner than this may be stepped over."""
-
 _STAGE = "Finding regions"
-_CHECKED_STATES = 2000
+_UNRESOLVED = "The regions are too thin or too degenerate to resolve in double precision: use 'auto'."
+_STEPS = SLIVER * 4.0 ** np.arange(4)
+"""How far beyond a facet to look for the next region. A wider gap is an error."""
+
+_TOUCHING = 10 * ON_PLANE
+_FIRST_TRIES = 50
+_MOST_SWITCHES = 100
 _BYTES_PER_REGION = 1500
 
 
@@ -37,16 +41,16 @@ def find_law(problem: Problem, meter: Meter) -> ExplicitLaw:
             explorer.explore()
         except PolytopeTooLarge as error:
             raise meter.exceeded(f"a limit ({str(error)[:-1]})") from None
-        law = ExplicitLaw(problem, explorer.regions)
-        explorer.check_cover(law)
+        law = ExplicitLaw(problem, explorer.regions, explorer.slivers, explorer.resolution)
+        check_cover(law, explorer.overlap, meter)
     return law
 
 
 class _Explorer:
     """The regions cover the domain once everything just beyond each inner facet is in a known region.
 
-    Usually one limit switches on or off at a facet. If the region of that active set has an interior,
-    it shares the whole facet. Otherwise the far side is tiled with regions by solving the QP there.
+    Usually one limit switches on or off at a facet, and the region of that active set is seen to hold the
+    whole facet. Otherwise the far side is tiled with regions by solving the QP there.
     """
 
     def __init__(self, problem: Problem, meter: Meter) -> None:
@@ -55,109 +59,94 @@ class _Explorer:
         self._qp = qp = self._mpc.qp
         self._cube = CubeCoordinates(problem)
         self._box = Polytope.cube(self._cube.dimension)
-        self._unconstrained = qp.gain @ self._cube.embedding
         self._equality = qp.lower == qp.upper
         self._known: dict[bytes, Region | None] = {}
         self._queue: deque[tuple[Region, Indices]] = deque()
         self.regions: list[Region] = []
+        self.slivers, self.resolution, self.overlap = 0, SLIVER, 0.0
 
     def explore(self) -> None:
         # An irregular point, so as not to start on a boundary that symmetry puts through the centre.
         random = np.random.default_rng(0)
-        while not self.regions:
+        for _ in range(_FIRST_TRIES):
             self._meter.check(_STAGE)
-            self._region(self._active_at(random.uniform(-0.1, 0.1, self._cube.dimension)))
+            if self._region_at(random.uniform(-0.1, 0.1, self._cube.dimension)):
+                break
+        else:
+            raise SolverError(_UNRESOLVED)
         while self._queue:
             region, switches = self._queue.popleft()
             polytope = region.polytope
-            on_facets = np.abs(region.facets[:, :-1] @ polytope.vertices.T + region.facets[:, -1:]) <= ON_PLANE
+            on_facets = np.abs(_heights(region.facets, polytope.vertices)) <= ON_PLANE
             for facet, on_facet, (row, value) in zip(region.facets, on_facets, switches):
                 self._meter.check(_STAGE)
                 beyond = region.active.copy()
                 beyond[row] = value
-                if self._region(beyond) is None:
-                    beyond_facet = polytope.vertices[on_facet] + SLIVER * facet[:-1]
-                    self._tile(Polytope(beyond_facet, polytope.tight[on_facet], polytope.dimension))
+                if not _lies_beyond(self._region(beyond), facet, polytope.vertices[on_facet]):
+                    self._tile(
+                        Polytope(polytope.vertices[on_facet], polytope.tight[on_facet], polytope.dimension), facet
+                    )
 
-    def _active_at(self, point: Array) -> Indices:
+    def _region_at(self, point: Array) -> Region | None:
+        """The region that holds a point, or None if that is too thin to build."""
         multipliers = self._mpc.multipliers(self._cube.to_vectors(point))
         if np.isnan(multipliers).any():
             raise SolverError(
-                "The QP cannot be solved accurately in part of the domain, so there is no exact law for it: "
+                "Double precision is not enough for the QP in part of the domain, so there is no exact law for it: "
                 "shrink the domain or the horizon."
             )
-        return np.where(self._equality, 1, np.sign(multipliers)).astype(np.int8)
+        limits = np.where(multipliers > 0, self._qp.upper, self._qp.lower)
+        active = np.where(self._equality, 1, np.sign(multipliers) * np.isfinite(limits)).astype(np.int8)
+        # Just beyond a facet the solver cannot tell which limits are active, but their regions can.
+        for _ in range(_MOST_SWITCHES):
+            if (solved := self._solve(active)) is None:
+                return None
+            inequalities, switches = solved[:2]
+            broken = np.flatnonzero(_heights(inequalities, point[None]) > ON_PLANE)
+            if len(broken) == 0:
+                region = self._region(active)
+                holds = region is not None and _heights(region.facets, point[None]).max(initial=0) <= _TOUCHING
+                return region if holds else None
+            # Switching the first wrong row is Murty's rule, which cannot cycle.
+            row, value = switches[broken[switches[broken, 0].argmin()]]
+            active = active.copy()
+            active[row] = value
+        return None
 
-    def _tile(self, face: Polytope) -> None:
-        pieces = [face]
+    def _tile(self, face: Polytope, facet: Array) -> None:
+        """Find regions beyond every part of a facet."""
+        pieces, normal = [face], facet[:-1]
         while pieces:
             self._meter.check(_STAGE)
             piece: Polytope | None = pieces.pop()
             assert piece is not None
-            if np.ptp(piece.vertices, axis=0).max() < SLIVER and self._cube.dimension > 1 and piece is not face:
+            if np.ptp(piece.vertices, axis=0).max() < SLIVER and piece is not face:
                 continue
-            centre = piece.centre
-            if np.abs(centre).max() > 1 + SLIVER / 2:
+            region, step = self._first_region_beyond(piece.centre, normal)
+            if region is None:
                 continue
-            active = self._active_at(centre)
-            self._region(active)
-            solved = self._solve(active)
-            if solved is None or (solved[0] @ np.append(centre, 1)).max(initial=0) > SLIVER:
-                raise SolverError("The regions are too degenerate to resolve in double precision: use 'auto'.")
-            for row in solved[0]:
+            for row in region.facets:
                 if piece is None:
                     break
-                heights = piece.vertices @ row[:-1] + row[-1]
+                heights = _heights(row[None], piece.vertices + step * normal)[0]
                 if heights.max() > 2 * SLIVER:
                     piece, outside = piece.split(heights - SLIVER)
                     pieces += [outside] if outside is not None else []
 
-    def _solve(self, active: Indices) -> tuple[Array, Indices, Array, Indices] | None:
-        """For an active set: its inequalities, what each switches, the first move, and idle active rows."""
-        qp = self._qp
-        held = np.flatnonzero(active)
-        excess = self._unconstrained[held].copy()
-        limits = np.where(active[held] > 0, qp.upper[held], qp.lower[held])
-        excess[:, -1] -= limits
-        rows, multipliers, noise = qp.gain, excess, 1e-13
-        if len(held):
-            sizes = np.linalg.norm(qp.factor[held], axis=1)
-            if not sizes.all() or len(held) > qp.factor.shape[1]:
-                return None
-            left, values, right = np.linalg.svd(qp.factor[held] / sizes[:, None], full_matrices=False)
-            if values[-1] < 1e-9:
-                return None
-            noise /= values[-1]
-            inverse = left.T / sizes / values[:, None]
-            influence = qp.factor @ right.T @ inverse
-            multipliers = (left / values) @ (inverse @ excess) * values[-1] ** 2
-            rows = rows - influence @ qp.gain[held]
-            affine = self._unconstrained - influence @ excess
-        else:
-            affine = self._unconstrained
-        free = active == 0
-        upper, lower = np.flatnonzero(free & np.isfinite(qp.upper)), np.flatnonzero(free & np.isfinite(qp.lower))
-        signed = ~self._equality[held]
-        inequalities = np.vstack([affine[upper], -affine[lower], (-active[held, None] * multipliers)[signed]])
-        inequalities[: len(upper) + len(lower), -1] -= np.concatenate([qp.upper[upper], -qp.lower[lower]])
-        switches = np.column_stack(
-            [
-                np.concatenate([upper, lower, held[signed]]),
-                np.repeat([1, -1, 0], [len(upper), len(lower), signed.sum()]),
-            ]
-        )
-        slopes = np.linalg.norm(inequalities[:, :-1], axis=1)
-        flat = slopes <= noise * (1 + np.abs(self._unconstrained).max())
-        if (inequalities[flat, -1] > 1e-9).any():
-            return None
-        idle = switches[flat & (switches[:, 1] == 0) & (inequalities[:, -1] > -1e3 * noise), 0]
-        m = self._problem.n_inputs
-        # A move on its bound is that bound exactly, so that equal pieces are recognised as such.
-        gain = np.where(free[:m, None], rows[:m], 0)
-        offset = affine[:m, -1] - gain @ self._cube.embedding[:, -1]
-        offset[held[held < m]] = limits[held < m]
-        move = np.column_stack([gain, offset]) * qp.scale[:m, None]
-        return inequalities[~flat] / slopes[~flat, None], switches[~flat], move, idle
+    def _first_region_beyond(self, point: Array, normal: Array) -> tuple[Region | None, float]:
+        """With the step that reaches it. None at the domain's boundary. A gap on the way is counted."""
+        for step in _STEPS:
+            probe = point + step * normal
+            outside = np.abs(probe).max() > 1
+            region = None if outside else self._region_at(probe)
+            if outside or region is not None:
+                if region is None or _heights(region.facets, point[None]).max(initial=0) > _TOUCHING:
+                    self.slivers, self.resolution = self.slivers + 1, max(self.resolution, step)
+                return region, step
+        raise SolverError(_UNRESOLVED)
+
+    def _solve(self, active: Indices) -> AffineOptimum | None:
+        return affine_optimum(self._qp, self._cube, self._problem.n_inputs, active)
 
     def _region(self, active: Indices) -> Region | None:
         """The region of an active set, or None if it has no interior. A new one joins the queue."""
@@ -171,13 +160,19 @@ class _Explorer:
         solved = self._solve(active)
         if solved is None:
             return None
-        inequalities, switches, move, idle = solved
+        inequalities, switches, move, idle, doubt = solved
+        polytope = self._box.intersect(inequalities[doubt == 0])
+        if polytope is None:
+            return None
+        doubtful = np.flatnonzero((doubt > 0) & (switches[:, 1] == 0))
+        near_zero = np.abs(_heights(inequalities[doubtful], polytope.vertices) + doubt[doubtful, None]).max(axis=1)
+        idle = np.concatenate([idle, switches[doubtful[near_zero <= doubt[doubtful] / 2], 0]])
         if len(idle):
             # A limit whose multiplier is zero throughout gives the same region as without it.
             simpler = active.copy()
             simpler[idle] = 0
             return self._region(simpler)
-        polytope = self._box.intersect(inequalities)
+        polytope = polytope.intersect(inequalities[doubt > 0])
         if polytope is None:
             return None
         vertices = polytope.vertices
@@ -188,15 +183,23 @@ class _Explorer:
         region = Region(active, move[:, :-1], move[:, -1], inequalities[inner], polytope)
         self.regions.append(region)
         self._queue.append((region, switches[inner]))
+        depths = -_heights(inequalities[doubt > 0], vertices)
+        in_doubt = np.minimum(depths.max(axis=1), 2 * doubt[doubt > 0]) - depths.min(axis=1)
+        self.overlap += float(in_doubt.clip(min=0).sum())
         self._meter.regions += 1
         self._meter.nbytes += polytope.nbytes + region.facets.nbytes + _BYTES_PER_REGION
         return region
 
-    def check_cover(self, law: ExplicitLaw) -> None:
-        """A second, independent check: random states must lie in a region whose law is the solver's."""
-        vectors = sampling.covering(self._problem, _CHECKED_STATES, np.random.default_rng(1))
-        for chunk in np.array_split(vectors, 40):
-            self._meter.progress.check()
-            wrong = np.abs(law(chunk) - self._mpc(chunk)) / self._problem.input_scale
-            if not wrong.max() <= 1e-7:
-                raise SolverError("The regions that were found do not cover the domain: use 'auto'.")
+
+def _heights(rows: Array, points: Array) -> Array:
+    """rows @ [point; 1], with one column for each point."""
+    return rows[:, :-1] @ points.T + rows[:, -1:]
+
+
+def _lies_beyond(neighbour: Region | None, facet: Array, corners: Array) -> bool:
+    """Whether a region is on the far side of a facet, and holds all of it."""
+    return (
+        neighbour is not None
+        and _heights(facet[None], neighbour.polytope.centre[None]).item() > 0
+        and _heights(neighbour.facets, corners).max(initial=0) <= _TOUCHING
+    )

@@ -7,8 +7,9 @@ import sys
 
 import numpy as np
 
+from htmpc.assessment.precision import FLOAT32_TOLERANCE
 from htmpc.exporters.c_layers import CProgram, Footprint
-from htmpc.exporters.common import FLOAT32_TOLERANCE, FLOAT64_TOLERANCE, Check, Job, Rendered
+from htmpc.exporters.common import FLOAT64_TOLERANCE, Check, Job, Rendered
 from htmpc.exporters.matlab_text import source_file
 from htmpc.exporters.single_precision import guarded_for_float32
 from htmpc.exporters.tools import scratch_folder, tool_output
@@ -28,7 +29,7 @@ def _header(job: Job, footprint: Footprint) -> list[str]:
         "",
         "If any entry of `in` is NaN or infinite, the output is",
         f"{safe}, clipped to the bounds.",
-        "That test needs IEEE arithmetic: do not compile with -ffast-math.",
+        "That test needs IEEE arithmetic: the file refuses to compile under fast math.",
         "",
         f"Constants (flash): {footprint.constants} bytes. Stack arrays (RAM): {footprint.stack} bytes.",
         f"Multiply-adds per step: {footprint.multiply_adds}. The function keeps no state.",
@@ -51,6 +52,7 @@ def _header(job: Job, footprint: Footprint) -> list[str]:
 
 def _source(job: Job, network: Network, program: CProgram) -> list[str]:
     real, n, m, last = job.precision, network.input_size, network.output_size, network.layers[-1]
+    guard = job.name.upper()
     limit, zero = program.literal(network.input_limit), program.literal(0)
     previous = f"in[{n - m} + i]" if job.problem.uses_previous_input else None
     lower, upper = program.table(last.lower), program.table(last.upper)
@@ -77,13 +79,18 @@ def _source(job: Job, network: Network, program: CProgram) -> list[str]:
     return [
         f'#include "{job.name}.h"',
         "",
+        "#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || defined(__ARM_FP_FAST) || \\",
+        "    (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(__ASSOCIATIVE_MATH__)",
+        f'#error "Fast math would remove the guard against NaN in {job.name}_step: compile this file without it."',
+        "#endif",
+        "",
         *program.constants,
         "",
         "/* gcc should vectorise across the outputs of a product. Left alone, it picks the slow direction. */",
         "#if defined(__GNUC__) && !defined(__clang__)",
-        '#define SHARED __attribute__((noinline, noclone, optimize("no-tree-loop-vectorize")))',
+        f'#define {guard}_SHARED __attribute__((noinline, noclone, optimize("no-tree-loop-vectorize")))',
         "#else",
-        "#define SHARED",
+        f"#define {guard}_SHARED",
         "#endif",
         "",
         *(line for kernel in program.kernels.values() for line in kernel),
@@ -106,9 +113,13 @@ def _self_test(job: Job, program: CProgram, tolerance: float) -> list[str]:
         f"/* Replays stored vectors. On a target, define HTMPC_NO_MAIN and call {name}_selftest(). */",
         f'#include "{name}.h"',
         "",
-        *(f"static const {real} inputs[{len(vectors)}][{guard}_INPUTS] = {{", *rows(vectors), "};"),
-        *(f"static const {real} expected[{len(vectors)}][{guard}_OUTPUTS] = {{", *rows(job.network(vectors)), "};"),
-        f"static const {real} allowed[{guard}_OUTPUTS] = {{{allowed}}};",
+        *(f"static const {real} {name}_inputs[{len(vectors)}][{guard}_INPUTS] = {{", *rows(vectors), "};"),
+        *(
+            f"static const {real} {name}_expected[{len(vectors)}][{guard}_OUTPUTS] = {{",
+            *rows(job.network(vectors)),
+            "};",
+        ),
+        f"static const {real} {name}_allowed[{guard}_OUTPUTS] = {{{allowed}}};",
         "",
         "/* Returns the number of wrong outputs. */",
         f"int {name}_selftest(void);",
@@ -117,9 +128,11 @@ def _self_test(job: Job, program: CProgram, tolerance: float) -> list[str]:
         f"    {real} u[{guard}_OUTPUTS];",
         "    int k, i, wrong = 0;",
         f"    for (k = 0; k < {len(vectors)}; ++k) {{",
-        f"        {name}_step(inputs[k], u);",
-        f"        for (i = 0; i < {guard}_OUTPUTS; ++i)",
-        "            wrong += !(u[i] - expected[k][i] <= allowed[i] && expected[k][i] - u[i] <= allowed[i]);",
+        f"        {name}_step({name}_inputs[k], u);",
+        f"        for (i = 0; i < {guard}_OUTPUTS; ++i) {{",
+        f"            {real} gap = u[i] - {name}_expected[k][i];",
+        f"            wrong += !(gap <= {name}_allowed[i] && -gap <= {name}_allowed[i]);",
+        "        }",
         "    }",
         "    return wrong;",
         "}",
@@ -169,7 +182,7 @@ def render(job: Job) -> Rendered:
     single = job.precision == "float"
     network = guarded_for_float32(job.network) if single else job.network
     tolerance = FLOAT32_TOLERANCE if single else FLOAT64_TOLERANCE
-    program, name = CProgram(network, job.precision), job.name
+    program, name = CProgram(network, job.precision, job.name), job.name
     size = program.footprint
     files = {
         f"{name}.c": source_file(_source(job, network, program)),

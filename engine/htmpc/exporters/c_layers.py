@@ -34,9 +34,13 @@ class Footprint:
 
 
 class CProgram:
-    """`constants`, `kernels` and `body` are lines of C. The body reads h0 and leaves the output in `result`."""
+    """`constants`, `kernels` and `body` are lines of C. The body reads h0 and leaves the output in `result`.
 
-    def __init__(self, network: Network, real: str) -> None:
+    Every name at file level starts with `prefix`, so that several controllers can share one translation unit.
+    """
+
+    def __init__(self, network: Network, real: str, prefix: str = "controller") -> None:
+        self._prefix = prefix
         self.real, self.bytes = real, 4 if real == "float" else 8
         self.constants: list[str] = []
         self.body: list[str] = []
@@ -71,7 +75,7 @@ class CProgram:
         array = np.asarray(values).ravel()
         key = (kind or self.real, array.tobytes())
         if key not in self._known:
-            self._known[key] = name = f"w{len(self._known)}"
+            self._known[key] = name = f"{self._prefix}_w{len(self._known)}"
             items = list(map(str, array)) if kind else list(map(self.literal, array))
             rows = [", ".join(items[i : i + _NUMBERS_PER_LINE]) for i in range(0, len(items), _NUMBERS_PER_LINE)]
             self.constants += [
@@ -140,10 +144,11 @@ class CProgram:
 
     def _kernel(self, count: int) -> str:
         """s = b + w x, in one function for each block size, which keeps the code small."""
-        name, real = f"add_product_{count}", self.real
+        name, real = f"{self._prefix}_add_product_{count}", self.real
         if name not in self.kernels:
             self.kernels[name] = [
-                f"static SHARED void {name}({real} *s, const {real} *b, const {real} *w, const {real} *x, int n)",
+                f"static {self._prefix.upper()}_SHARED void",
+                f"{name}({real} *s, const {real} *b, const {real} *w, const {real} *x, int n)",
                 "{",
                 *(f"    {real} s{i} = b[{i}];" for i in range(count)),
                 "    int j;",

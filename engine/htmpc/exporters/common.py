@@ -1,55 +1,23 @@
-"""What every export format shares: the job it is given, test vectors, and names made safe."""
+"""What every export format shares: the job it is given, and its test vectors."""
 
 from __future__ import annotations
 
-import re
-import unicodedata
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from htmpc import sampling
 from htmpc.arrays import Array
+from htmpc.assessment.precision import telling_vectors
 from htmpc.errors import ExportError
+from htmpc.exporters.names import comment_text
 from htmpc.networks.model import Network
 from htmpc.problems.definition import Problem
-from htmpc.set_point import set_point_warnings
 from htmpc.version import __version__
 from htmpc.worst_case import error_scale_of
 
-FLOAT32_TOLERANCE = 1e-4
 FLOAT64_TOLERANCE = 1e-10
 _STORED_VECTORS = 40
-_CHECKED_VECTORS = 2000
-_LONGEST_NAME = 40
-
-# Keywords of MATLAB, Octave and C, and the functions and variables that the generated files rely on.
-_RESERVED = frozenset(
-    """abs add_block add_line all any assert auto bdisloaded break case catch char classdef close_system const
-    continue default disp do double else elseif end end_try_catch end_unwind_protect endclassdef endenumeration
-    endevents endfor endfunction endif endmethods endparfor endproperties endswitch endwhile enum error exist extern
-    false fileparts find float for fprintf full fullfile function global goto if inf inline int isempty isfinite
-    isnan load long main mat2str max mfilename min nan nargin nargout numel ones otherwise parfor persistent printf
-    register repmat reshape restrict return set_param short signed single size sizeof sparse spmd sprintf static
-    struct sum switch true try typedef union unsigned until unwind_protect unwind_protect_cleanup void volatile
-    while zeros in u x k data model passed net folder""".split()  # noqa: SIM905
-)
-
-
-def identifier(name: str) -> str:
-    """A name that is valid for a MATLAB function and file, and for C."""
-    plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode()
-    plain = re.sub(r"[^A-Za-z0-9]+", "_", plain).strip("_")[:_LONGEST_NAME].rstrip("_") or "controller"
-    unusable = not plain[0].isalpha() or plain.lower() in _RESERVED or re.fullmatch(r"[hw]\d+", plain)
-    return f"mpc_{plain}" if unusable else plain
-
-
-def comment_text(text: str) -> str:
-    """User text for one line of a comment, in MATLAB or C: printable ASCII that can end neither."""
-    plain = unicodedata.normalize("NFKD", text)
-    plain = "".join(c if " " <= c <= "~" else "_" for c in plain if not unicodedata.combining(c))
-    return re.sub(r"\\|\*(?=/)|(?<=/)\*|\?(?=\?)|%|#", "_", plain)
 
 
 @dataclass(frozen=True)
@@ -87,21 +55,13 @@ class Job:
     network: Network
     problem: Problem
     stem: str
+    name: str
     precision: str = "float"
-    extra_warnings: tuple[str, ...] = ()
-
-    @property
-    def name(self) -> str:
-        return identifier(self.stem)
-
-    @cached_property
-    def warnings(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*set_point_warnings(self.network), *self.extra_warnings]))
+    warnings: tuple[str, ...] = ()
 
     @cached_property
     def vectors(self) -> Array:
-        random = np.random.default_rng(0)
-        return np.vstack([self.problem.set_point(), sampling.covering(self.problem, _CHECKED_VECTORS, random)])
+        return telling_vectors(self.network)
 
     @cached_property
     def error_scale(self) -> Array:

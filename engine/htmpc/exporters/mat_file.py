@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import scipy.sparse
 
 from htmpc.arrays import Array
 from htmpc.exporters.common import FLOAT64_TOLERANCE, Job, Rendered
+from htmpc.exporters.mat_text import text_variable
 from htmpc.exporters.matlab_text import quoted
 from htmpc.rollout import roll_out
 from htmpc.version import __version__
@@ -51,12 +52,8 @@ def _cell(items: Iterable[Any]) -> Any:
 
 
 def _doubles(value: Any) -> Any:
-    if isinstance(value, str):
-        return value
     if scipy.sparse.issparse(value):
         return scipy.sparse.csc_matrix(value)
-    if isinstance(value, list | tuple) and all(isinstance(item, str) for item in value):
-        return _cell(value)
     array = np.asarray(value, dtype=float)
     return array if array.ndim == 2 else array.reshape(-1, 1)
 
@@ -65,7 +62,7 @@ def _closed_loop(job: Job) -> tuple[Array, Array]:
     """Of a few starts, the one whose loop moves most without running away."""
     loops = roll_out(job.problem, job.network, job.stored_vectors, _LOOP_STEPS)
     reach = np.nan_to_num(loops.distance.max(axis=0), nan=np.inf)
-    best = int(np.where(reach <= 2, reach, -1).argmax())
+    best = int(np.where(reach <= 2 * np.maximum(loops.distance[0], 1), reach, -1).argmax())
     steps = max(int(np.isfinite(loops.u[:, best, 0]).sum()), 1)
     return loops.measured[:steps, best], loops.u[:steps, best]
 
@@ -75,11 +72,7 @@ def content(job: Job) -> bytes:
     loop_inputs, loop_outputs = _closed_loop(job)
     fields = {
         "htmpc_format": MAT_FORMAT,
-        "htmpc_version": __version__,
-        "name": problem.name,
-        "input_names": problem.vector_names,
-        "output_names": problem.inputs,
-        "warnings": job.warnings,
+        "rules": problem.rules,
         "input_limit": network.input_limit,
         "A": problem.Ad,
         "B": problem.Bd,
@@ -94,7 +87,6 @@ def content(job: Job) -> bytes:
         "loop_outputs": loop_outputs.T,
     }
     variables = {key: _doubles(value) for key, value in fields.items()}
-    variables["problem_json"] = json.dumps(problem.to_dict())
     variables["layers"] = _cell(
         {
             "sources": _doubles(np.array(list(layer.weights))),
@@ -105,7 +97,15 @@ def content(job: Job) -> bytes:
     )
     stream = io.BytesIO()
     scipy.io.savemat(stream, variables, do_compression=True)
-    return stream.getvalue()
+    texts: dict[str, str | Sequence[str]] = {
+        "htmpc_version": __version__,
+        "name": problem.name,
+        "input_names": problem.vector_names,
+        "output_names": problem.inputs,
+        "warnings": job.warnings,
+        "problem_json": json.dumps(problem.to_dict()),
+    }
+    return stream.getvalue() + b"".join(text_variable(key, text) for key, text in texts.items())
 
 
 def _evaluate_stored(stored: bytes, vectors: Array) -> Array:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import onnx
-import onnxruntime
 import scipy.sparse
 from onnx import helper, numpy_helper
 
 from htmpc.arrays import Array, Indices, magnitude, positive_or_one
+from htmpc.assessment.precision import FLOAT32_TOLERANCE
 from htmpc.errors import ExportError
-from htmpc.exporters.common import FLOAT32_TOLERANCE, Job, Rendered
+from htmpc.exporters.common import Job, Rendered
 from htmpc.exporters.matlab_text import quoted
 from htmpc.exporters.single_precision import guarded_for_float32
 from htmpc.networks.model import Layer, Network
@@ -195,6 +197,15 @@ def _model(job: Job, relu: bool) -> onnx.ModelProto:
     return model
 
 
+def load_onnxruntime() -> Any:
+    """Its telemetry starts as it loads, and writes a device id into the user's cache unless told not to."""
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    return onnxruntime
+
+
 def render(job: Job, relu: bool = False) -> Rendered:
     file = f"{job.stem}.onnx"
     with np.errstate(over="ignore"):
@@ -203,6 +214,7 @@ def render(job: Job, relu: bool = False) -> Rendered:
         raise ExportError(f"{file} was not written: it would pass the 2 GB that one ONNX file can hold.")
     onnx.checker.check_model(model, full_check=True)
     content = model.SerializeToString()
+    onnxruntime = load_onnxruntime()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 3
     session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])

@@ -4,24 +4,33 @@ from __future__ import annotations
 
 import importlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from types import MappingProxyType
 
-from htmpc.errors import InputError, require_choice
+from htmpc.assessment.examiner import quick_findings
+from htmpc.descriptions import notes_beside_review
+from htmpc.errors import ExportError, InputError, require_choice
 from htmpc.exporters.common import Check, Job, Rendered
+from htmpc.exporters.names import file_stem, identifier
 from htmpc.files import PathLike, writable_folder, write_files
 from htmpc.networks.model import Network
+from htmpc.progress import Progress
 from htmpc.results import Result
+from htmpc.reviews import Goal, review
 
 
 @dataclass(frozen=True)
 class Format:
-    """`renderer` is "module:function" in this package, imported only when it is used."""
+    """`renderer` is "module:function" in this package, imported only when it is used.
+
+    A format with a `language` names its files after a function, whose name must be valid there.
+    """
 
     summary: str
     suffix: str | None
     renderer: str
+    language: str | None = None
 
 
 FORMATS = MappingProxyType(
@@ -33,18 +42,21 @@ FORMATS = MappingProxyType(
             "ONNX in Gemm, Relu and Add, for tools that have no Clip", ".onnx", "onnx_file:render_relu"
         ),
         "mat": Format("Weights, problem and test vectors, with an evaluator function", ".mat", "mat_file:render"),
-        "m": Format("One MATLAB function that needs no toolbox", ".m", "m_file:render"),
+        "m": Format("One MATLAB function that needs no toolbox", ".m", "m_file:render", "matlab"),
         "simulink": Format(
-            "The function, .mat and ONNX files, a model builder and a self-check", None, "simulink:render"
+            "The function, .mat and ONNX files, a model builder and a self-check", None, "simulink:render", "matlab"
         ),
-        "c": Format("C99 for a microcontroller or the C Caller block, with a self-test", ".c", "c_file:render"),
+        "c": Format("C99 for a microcontroller or the C Caller block, with a self-test", ".c", "c_file:render", "c"),
     }
 )
 
 
 @dataclass(frozen=True)
 class ExportReport:
-    """`next_steps` are lines to run in the folder. `footprint` gives the C code's size and work."""
+    """`next_steps` are lines to run in the folder. `footprint` gives the C code's size and work.
+
+    `warnings` are those that the files carry, and then the `notes`, which are about this export alone.
+    """
 
     format: str
     files: tuple[Path, ...]
@@ -52,6 +64,7 @@ class ExportReport:
     warnings: tuple[str, ...]
     next_steps: str
     footprint: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
 
 def export(
@@ -79,12 +92,33 @@ def export(
     return reports[0]
 
 
+def export_formats(
+    controller: Network | Result,
+    folder: PathLike,
+    formats: Sequence[str],
+    *,
+    name: str = "controller",
+    precision: str = "float",
+    progress: Progress | None = None,
+) -> list[ExportReport]:
+    """Write several formats into a folder in one step: if a file cannot be replaced, none is.
+
+    A format that fails its check does not stop the others. Its report has no files, and the reason as its warning.
+    """
+    reports, files = prepare(controller, Path(folder), formats, name, precision, keep_going=True, progress=progress)
+    write_files(files)
+    return reports
+
+
 def prepare(
     controller: Network | Result,
     folder: Path,
     formats: Sequence[str],
     name: str = "controller",
     precision: str = "float",
+    *,
+    keep_going: bool = False,
+    progress: Progress | None = None,
 ) -> tuple[list[ExportReport], dict[Path, bytes]]:
     """Render and check without writing, so that several formats can be written together or not at all."""
     require_choice("precision", precision, ("float", "double"))
@@ -94,23 +128,43 @@ def prepare(
         raise InputError("Only a Network or the Result of training can be exported.", "controller")
     writable_folder(folder)
     network = controller.network if isinstance(controller, Result) else controller
-    notes = controller.warnings if isinstance(controller, Result) else ()
-    job = Job(network, network.problem_or_error("exported"), _file_stem(name), precision, notes)
-    reports, files = [], dict[Path, bytes]()
-    for format in formats:
-        module, function = FORMATS[format].renderer.split(":")
-        rendered: Rendered = getattr(importlib.import_module(f"htmpc.exporters.{module}"), function)(job)
+    problem, warnings = network.problem_or_error("exported"), _warnings(controller)
+    reports, files, progress = [], dict[Path, bytes](), progress or Progress()
+    for index, format in enumerate(formats):
+        progress.check()
+        progress.report("Exporting", index / len(formats), format)
+        entry, stem = FORMATS[format], file_stem(name)
+        function_name = identifier(stem, matlab=entry.language == "matlab")
+        used = function_name if entry.language else stem
+        notes = () if used == name else (f"The name {name!r} cannot be used here, so the files are called {used!r}.",)
+        # Both ONNX forms would have the same file name.
+        if format == "onnx-relu" and {"onnx", "simulink"} & set(formats):
+            stem += "_relu"
+        module, function = entry.renderer.split(":")
+        try:
+            render = getattr(importlib.import_module(f"htmpc.exporters.{module}"), function)
+            rendered: Rendered = render(Job(network, problem, stem, function_name, precision, warnings))
+        except ExportError as error:
+            if not keep_going:
+                raise
+            reports.append(ExportReport(format, (), (), (str(error),), ""))
+            continue
         contents = {folder / file: content for file, content in rendered.files.items()}
         files |= contents
+        checks, told = tuple(rendered.checks), (*warnings, *notes)
         reports.append(
-            ExportReport(
-                format, tuple(contents), tuple(rendered.checks), job.warnings, rendered.next_steps, rendered.footprint
-            )
+            ExportReport(format, tuple(contents), checks, told, rendered.next_steps, rendered.footprint, notes)
         )
     return reports, files
 
 
-def _file_stem(name: str) -> str:
-    """A name is never a path."""
-    kept = "".join(c if c.isprintable() and c not in '/\\:*?"<>|' else "_" for c in name)
-    return kept.strip(". ")[:100] or "controller"
+def _warnings(controller: Network | Result) -> tuple[str, ...]:
+    """What the review does not pass. A network that was never tested gets the tests that take no time."""
+    if isinstance(controller, Network):
+        return review(controller.problem_or_error("exported"), Goal(), None, quick_findings(controller)).warnings
+    if not controller.is_measured:
+        return _warnings(controller.network)
+    findings = controller.findings or quick_findings(controller.network)
+    return tuple(
+        dict.fromkeys([*replace(controller, findings=findings).review.warnings, *notes_beside_review(controller)])
+    )

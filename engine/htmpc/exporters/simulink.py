@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from htmpc.assessment.precision import FLOAT32_TOLERANCE
 from htmpc.exporters import m_file, mat_file, onnx_file
 from htmpc.exporters.common import FLOAT64_TOLERANCE, Check, Job, Rendered
 from htmpc.exporters.matlab_text import source_file
@@ -53,10 +54,10 @@ def _self_check(job: Job) -> list[str]:
 
 
 def _load_onnx(job: Job) -> list[str]:
-    name = job.name
+    name, limit = job.name, f"{FLOAT32_TOLERANCE:g}"
     return [
         f"function net = {name}_load_onnx()",
-        f"% Imports {name}.onnx, compares it with the test vectors, and saves it for the Predict block.",
+        f"% Imports {name}.onnx, and saves it for the Predict block. It fails if the test vectors do not match.",
         "% Needs R2023b or later, with Deep Learning Toolbox and its ONNX add-on.",
         "% The authors of htmpc have not run this script in MATLAB.",
         "",
@@ -68,7 +69,11 @@ def _load_onnx(job: Job) -> list[str]:
         "    moves = moves.';",
         "end",
         "gaps = abs(moves - data.test_outputs) ./ data.error_scale;",
-        "fprintf('Largest difference: %.1e of the input range (expect under 1e-4).\\n', max(gaps(:)));",
+        "gaps(isnan(gaps)) = Inf;",
+        f"fprintf('Largest difference: %.1e of the input range (limit {limit}).\\n', max(gaps(:)));",
+        f"if max(gaps(:)) > {limit}",
+        f"    error('The imported network does not match the test vectors, so {name}_net.mat was not saved.');",
+        "end",
         f"save(fullfile(folder, '{name}_net.mat'), 'net');",
         f"disp('Point the Predict block at {name}_net.mat, and feed it one row of singles per sample.');",
         "end",
@@ -84,8 +89,15 @@ def _build_model(job: Job) -> list[str]:
         position = f"[{left}, {top}, {left + (5 if library.endswith('Mux') else 90)}, {top + 60}]"
         return f"add_block('simulink/{library}', [model, '/{title}'], ...\n    'Position', {position}{options});"
 
-    def line(source: str, target: str, port: int = 1) -> str:
-        return f"add_line(model, '{source}/1', '{target}/{port}', 'autorouting', 'on');"
+    def port(title: str, size: int) -> list[str]:
+        return [
+            f"port = find(chart, '-isa', 'Stateflow.Data', 'Name', '{title}');",
+            f"port.Props.Array.Size = '{size}';",
+            "port.DataType = 'double';",
+        ]
+
+    def line(source: str, target: str, number: int = 1) -> str:
+        return f"add_line(model, '{source}/1', '{target}/{number}', 'autorouting', 'on');"
 
     lines = [
         f"function model = {name}_build_model()",
@@ -110,6 +122,9 @@ def _build_model(job: Job) -> list[str]:
         block("User-Defined Functions/MATLAB Function", "Controller", 280, 100),
         "chart = find(sfroot, '-isa', 'Stateflow.EMChart', 'Path', [model, '/Controller']);",
         f"chart.Script = fileread(fullfile(folder, '{name}.m'));",
+        "% Simulink cannot infer sizes around a feedback loop, so the ports declare theirs.",
+        *port("in", problem.vector_size),
+        *port("u", problem.n_inputs),
         block(
             "Discrete/Discrete State-Space",
             "Plant",
@@ -130,10 +145,10 @@ def _build_model(job: Job) -> list[str]:
     if problem.uses_previous_input:
         value = "'InitialCondition', mat2str(start(end - m + 1:end), 17), 'SampleTime', Ts"
         lines += [block("Discrete/Unit Delay", "Previous input", 40, 200, value), line("Controller", "Previous input")]
-    lines += ["", *(line(source, "Input vector", port) for port, source in enumerate(feeds, 1))]
+    lines += ["", *(line(source, "Input vector", number) for number, source in enumerate(feeds, 1))]
     links = ["Input vector>Controller", "Controller>Plant", "Controller>Inputs", "Plant>States", "Plant>C", "C>Outputs"]
     lines += [line(link.split(">")[0], link.split(">")[1]) for link in links]
-    return [*lines, "open_system(model);", "end"]
+    return [*lines, "open_system(model);", "open_system([model, '/Outputs']);", "end"]
 
 
 def render(job: Job) -> Rendered:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from htmpc.errors import ExportError
+from htmpc.processes import NO_CONSOLE
 
 _TIME_LIMIT = 120
 
@@ -32,6 +33,7 @@ def tool_output(command: Sequence[str], folder: Path, file: str | None = None) -
             errors="replace",
             timeout=_TIME_LIMIT,
             stdin=subprocess.DEVNULL,
+            creationflags=NO_CONSOLE,
         )
     except (OSError, subprocess.TimeoutExpired):
         return None

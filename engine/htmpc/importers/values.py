@@ -8,7 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeAlias
+
+from htmpc.errors import InputError
 
 Workspace: TypeAlias = dict[str, Any]
 
@@ -32,6 +35,11 @@ class Unread:
 
 
 TOO_LARGE = Unread(f"larger than {MAX_ENTRIES:,} entries")
+
+
+def damaged(file: Path, error: Exception) -> InputError:
+    """The readers raise almost any exception on damaged bytes."""
+    return InputError(f"{file} is damaged or cut short ({type(error).__name__}: {str(error)[:80]}).")
 
 
 def text_value(rows: Iterable[bytes]) -> str | list[str]:

@@ -16,7 +16,7 @@ from htmpc.errors import ChoiceNeeded, InputError, suggestion
 from htmpc.importers.plants import Candidate, Plant, candidates, dense_matrix, from_system, is_numeric, key_of
 from htmpc.importers.values import Workspace
 from htmpc.limits import positive_number
-from htmpc.problems.definition import Problem
+from htmpc.problems.definition import Problem, under_first_rules
 
 _DEFAULTS = {"horizon": 10, "Q": 1, "R": 1, "u_min": -1, "u_max": 1, "x_min": -1, "x_max": 1}
 _SAMPLE_TIME_NAMES = ("ts", "dt", "sampletime", "samplingtime", "tsample", "tsam", "tsamp")
@@ -66,6 +66,8 @@ def _exported(workspace: Workspace, sample_time: float | None) -> Imported:
         problem = Problem(**json.loads(workspace["problem_json"]))
     except (TypeError, json.JSONDecodeError, RecursionError):
         raise InputError("problem_json in this file is not what htmpc exported.") from None
+    if "rules" not in workspace:
+        problem = under_first_rules(problem)
     if sample_time not in (None, problem.sample_time):
         if not problem.continuous:
             raise InputError(f"The plant is discrete with a sample time of {problem.sample_time:g}.", "sample_time")

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from numpy.typing import ArrayLike
 
-from htmpc.arrays import Array, Mask, frozen, magnitude, positive_or_one
+from htmpc.arrays import Array, Mask, frozen, magnitude, positive_or_one, spectral_radius
 from htmpc.errors import InputError, require_choice, suggestion
 from htmpc.limits import MAX_HORIZON, MAX_QP_ROWS, positive_number, whole_number
 from htmpc.problems import fields, plant
 from htmpc.problems.regulator import Regulator
-from htmpc.problems.steady_state import steady_state_map
+from htmpc.problems.scales import Interval, NearLimits, output_size, response_range, without_far_ends
+from htmpc.problems.steady_state import NoSteadyState, SteadyMap, steady_state_gain, why_not_tracked
 
 TERMINAL_RULES = ("riccati", "stage", "lyapunov")
+RULES = 2
+_ROUNDING = 1e-12
 _NAME_FIELDS = ("name", "states", "inputs", "outputs", "tracked")
 
 
@@ -37,6 +42,9 @@ class Problem:
 
     The law's input vector is [x; r; u_prev]. r is there only with `tracked`, and u_prev only
     with a rate weight or a rate limit.
+
+    `rules` = 1 keeps the law of a design that was stored in format version 1: a far output limit
+    counts in the default `y_penalty`, and (x_s, u_s) may count on an input that cannot move.
     """
 
     def __init__(
@@ -68,6 +76,7 @@ class Problem:
         states: Sequence[str] | None = None,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
+        rules: int | None = None,
     ) -> None:
         given = {key: value for key, value in locals().items() if key != "self" and value is not None}
         self.name = fields.text("name", name)
@@ -88,10 +97,14 @@ class Problem:
         self.du_min, self.du_max = fields.interval("du", du_min, du_max, self.inputs, "input")
         self.y_min, self.y_max = fields.interval("y", y_min, y_max, self.outputs, "output")
         self.state_scale = frozen(positive_or_one(magnitude(self.x_min, self.x_max)))
+        self.state_width = frozen(np.where(self.x_min < self.x_max, self.x_max - self.x_min, 2 * self.state_scale))
+        """The domain's width in each state. Where that is zero, the state's size stands in."""
+        self.rules = RULES if rules is None else whole_number("rules", rules, 1, RULES)
         self._check_limits()
         self._set_sampling(sample_time, continuous)
-        self._set_costs(P)
         self._set_tracking(tracked, r_min, r_max)
+        self._set_costs(P)
+        self._set_steady_map()
         self._set_input_domain()
         self._set_penalty(y_penalty)
         self._given = {key: _plain(value) for key, value in given.items()}
@@ -103,6 +116,10 @@ class Problem:
         if (self.x_min == self.x_max).all():
             raise InputError("x_min equals x_max, so the domain is a single point: widen it.", "x_max")
         self.rate_limited: Mask = (np.isfinite(self.du_min) | np.isfinite(self.du_max)) & (self.u_min < self.u_max)
+        self._pinned: Mask = self.u_min == self.u_max
+        self._frozen: Mask = (self.du_min == self.du_max) & ~self._pinned
+        self.fixed_inputs: Mask = self._pinned | self._frozen
+        """The inputs that cannot move: their bounds are equal, or both of their rate limits are zero."""
         self.output_limited: Mask = np.isfinite(self.y_min) | np.isfinite(self.y_max)
         has_rate_limit = np.isfinite(self.du_min).any() or np.isfinite(self.du_max).any()
         self.uses_previous_input = bool(self.R_rate.any() or has_rate_limit)
@@ -126,17 +143,24 @@ class Problem:
             self.Ad, self.Bd = plant.zero_order_hold(self.A, self.B, self.sample_time, self.state_scale)
 
     def _set_costs(self, P: ArrayLike | str) -> None:
-        n = self.n_states
+        n, scale = self.n_states, self.state_scale
+        input_scale = plant.balancing_input_scale(self.Bd, scale)
+        self._constants: Array = np.zeros((0, n))
+        if self.tracked:
+            scaled = self.Ad * scale / scale[:, None], self.Bd * input_scale / scale[:, None]
+            self._constants = plant.constant_states(*scaled)
+        # The steady state takes up the constant states, so the departure from it has none.
+        constant_part = self._constants.T @ self._constants * scale[:, None] / scale
         self.regulator = regulator = Regulator.build(
-            self.Ad,
+            self.Ad - self.Ad @ constant_part,
             self.Bd,
             self.Q,
             self.R,
             self.R_rate if self.uses_previous_input else None,
-            self.state_scale,
-            plant.balancing_input_scale(self.Bd, self.state_scale),
+            scale,
+            input_scale,
         )
-        plant.require_stabilisable(regulator.A[:n, :n], regulator.B[:n])
+        plant.require_stabilisable(regulator.A[:n, :n], regulator.B[:n], tracking=bool(self.tracked))
         if not isinstance(P, str):
             over_both = fields.numbers("P", P).shape == regulator.A.shape
             terminal = regulator.scaled_weight(fields.weight("P", P, len(regulator.A) if over_both else n, "state"))
@@ -156,7 +180,6 @@ class Problem:
         self._cost_to_go = regulator.unscaled_weight(terminal)[:n, :n]
 
     def _set_tracking(self, tracked: Sequence[str] | None, r_min: Any, r_max: Any) -> None:
-        n, m = self.n_states, self.n_inputs
         self.tracked = () if tracked is None else fields.name_list("tracked", tracked)
         for output in self.tracked:
             if output not in self.outputs:
@@ -166,59 +189,123 @@ class Problem:
                 )
         self.n_references = len(self.tracked)
         self.tracked_rows = tuple(self.outputs.index(output) for output in self.tracked)
-        self.steady_state_gain = frozen(np.zeros((n + m, 0)))
-        """Takes r to [x_s; u_s]."""
+        self.vector_size: int = self.n_states + self.n_references + self.n_inputs * self.uses_previous_input
         self.r_min = self.r_max = frozen([])
         if not self.tracked:
             if r_min is not None or r_max is not None:
                 raise InputError("r_min and r_max need tracked outputs: name them.", "tracked")
             return
         self.r_min, self.r_max = fields.interval("r", r_min, r_max, self.tracked, "tracked output", finite=True)
-        scaled = self.regulator
+
+    def _set_steady_map(self) -> None:
+        fixed, none_fixed = self.fixed_inputs, np.zeros(self.n_inputs, dtype=bool)
+        size = self.n_states + self.n_inputs
+        self.steady_map = SteadyMap(np.zeros((size, self.vector_size)), np.zeros(size))
+        self.counts_on_fixed_inputs = bool(self.tracked and fixed.any())
+        """Whether the steady state asks something of an input that cannot move."""
+        self.depends_on_rules = False
+        if self.tracked:
+            try:
+                self.steady_map = self._steady_map(none_fixed)
+            except NoSteadyState as error:
+                raise InputError(why_not_tracked(error.tied, self.tracked, self.n_inputs), "tracked") from None
+        if self.counts_on_fixed_inputs:
+            # If the other inputs cannot hold the outputs alone, the problem stands, with a warning.
+            with contextlib.suppress(NoSteadyState):
+                around_fixed = self._steady_map(fixed)
+                self.depends_on_rules = True
+                if self.rules > 1:
+                    self.steady_map, self.counts_on_fixed_inputs = around_fixed, False
+        self.steady_state_gain = frozen(self.split(self.steady_map.gain)[1])
+        """Takes r to [x_s; u_s]."""
+
+    def _steady_map(self, fixed: Mask) -> SteadyMap:
+        """Holds the tracked outputs at r, the constant states where they are, and the `fixed` inputs."""
+        n, m, scaled = self.n_states, self.n_inputs, self.regulator
+        unit = np.concatenate([self.state_scale, scaled.input_scale])
+        constants = self._constants / self.state_scale
+        held = scipy.linalg.block_diag(np.vstack([self.C[list(self.tracked_rows)], constants]), np.eye(m)[fixed])
+        # The held values, as a matrix that acts on [p; 1].
+        x, r, _ = (part.T for part in self.split(np.eye(self.vector_size + 1, self.vector_size)))
+        values = np.vstack([r, constants @ x, self.fixed_moves[fixed[self.fixed_inputs]]])
         effort = self.R if self.R.any() else self.R_rate
-        gain = steady_state_map(
-            scaled.A[:n, :n],
+        gain = steady_state_gain(
+            self.Ad * self.state_scale / self.state_scale[:, None],
             scaled.B[:n],
-            self.C[list(self.tracked_rows)] * self.state_scale,
+            self._constants,
+            held * unit,
             scaled.Q[:n, :n],
             effort * np.outer(scaled.input_scale, scaled.input_scale),
-            self.tracked,
         )
-        self.steady_state_gain = frozen(gain * np.concatenate([self.state_scale, scaled.input_scale])[:, None])
+        affine = gain * unit[:, None] @ values
+        return SteadyMap(frozen(affine[:, :-1]), frozen(affine[:, -1]))
 
     def _set_input_domain(self) -> None:
         n, scaled = self.n_states, self.regulator
+        moves, outputs = self._signal_ranges()
+        near_u = without_far_ends(Interval(self.u_min, self.u_max), moves)
         # What the unconstrained law asks for over the domain stands in for a missing bound.
         steady = np.abs(self.steady_state_gain) @ magnitude(self.r_min, self.r_max)
+        steady += np.abs(self.steady_map.gain[:, :n]) @ self.state_scale + np.abs(self.steady_map.offset)
         demand = np.abs(self.riccati_steps[0][0][:, :n]) @ (1 + steady[:n] / self.state_scale)
         demand = demand * scaled.input_scale + steady[n:]
-        demand = np.where(demand > 0, demand, scaled.input_scale)
-        half_range = (self.u_max - self.u_min) / 2
+        demand = np.where(demand > _ROUNDING * scaled.input_scale, demand, scaled.input_scale)
         demand = np.maximum(demand, np.abs(np.clip(0, self.u_min, self.u_max)))
-        # A bound such as 1e9 means no bound, and would be a useless unit.
-        self.input_scale = frozen(np.where((half_range > 0) & (half_range < 1000 * demand), half_range, demand))
+        used = np.maximum(demand, moves.width / 2)
+        self.input_scale = frozen(np.where(near_u.bounded & ~self._pinned, near_u.width / 2, used))
+        below, above = (np.where(np.isinf(bound), demand, used) for bound in (self.u_min, self.u_max))
+        previous = Interval(
+            np.where(np.isfinite(near_u.lower), self.u_min, np.minimum(self.u_max, 0) - below).clip(min=self.u_min),
+            np.where(np.isfinite(near_u.upper), self.u_max, np.maximum(self.u_min, 0) + above).clip(max=self.u_max),
+        )
+        near_du = without_far_ends(Interval(self.du_min, self.du_max), Interval(-previous.width, previous.width))
+        self.near_limits = NearLimits(near_u, near_du, without_far_ends(Interval(self.y_min, self.y_max), outputs))
         lower, upper = [self.x_min, self.r_min], [self.x_max, self.r_max]
         labels = [*self.states, *(f"{output} reference" for output in self.tracked)]
         if self.uses_previous_input:
-            lower.append(np.where(np.isfinite(self.u_min), self.u_min, np.minimum(self.u_max, 0) - demand))
-            upper.append(np.where(np.isfinite(self.u_max), self.u_max, np.maximum(self.u_min, 0) + demand))
+            lower.append(previous.lower)
+            upper.append(previous.upper)
             labels += [f"previous {name}" for name in self.inputs]
         self.domain_min, self.domain_max = frozen(np.concatenate(lower)), frozen(np.concatenate(upper))
         self.domain_scale = frozen(positive_or_one(magnitude(self.domain_min, self.domain_max)))
         self.vector_names = tuple(labels)
-        self.vector_size = len(labels)
+        nominal = np.clip(0, self.domain_min, self.domain_max)
+        self.split(nominal)[1][:] = 0
+        self._steady_at_zero = self.steady_map(nominal)
+
+    def _signal_ranges(self) -> tuple[Interval, Interval]:
+        """Inputs go where the unconstrained loop takes them. Outputs cover the domain and the steady states."""
+        n, scaled, gain = self.n_states, self.regulator, self.riccati_steps[0][0]
+        resting = np.clip(0, self.u_min, self.u_max)[: self.n_inputs * self.uses_previous_input]
+        starts = Interval(
+            *(np.concatenate([x, r, resting]) for x, r in ((self.x_min, self.r_min), (self.x_max, self.r_max)))
+        )
+        steady = starts.image(self.steady_map.gain, self.steady_map.offset)
+        x, _, previous = (part.T for part in self.split(np.eye(self.vector_size)))
+        size = len(scaled.A)
+        to_state = (np.vstack([x, previous]) - self.steady_map.gain[:size]) / scaled.state_scale[:, None]
+        shift = -self.steady_map.offset[:size] / scaled.state_scale
+        closed_loop = scaled.A + scaled.B @ gain
+        closed_loop = closed_loop / max(spectral_radius(closed_loop), 1)
+        moves = response_range(starts, to_state, shift, closed_loop, gain * scaled.input_scale[:, None])
+        reach = (moves.width + steady.width[n:]) / 2
+        # An input that the cost leaves idle can be called on by output limits, or when another one saturates.
+        may_be_called = (reach == 0) | (self.n_inputs > 1) | self.output_limited.any()
+        reach = np.maximum(reach, may_be_called * scaled.input_scale / self.horizon)
+
+        states = Interval.around((self.x_min + self.x_max) / 2, self.state_width / 2)
+        outputs = states.hull(Interval(steady.lower[:n], steady.upper[:n])).image(self.C)
+        return Interval.around(moves.middle + steady.middle[n:], reach), outputs
 
     def _set_penalty(self, y_penalty: ArrayLike | None) -> None:
         reach = np.abs(self.C) @ self.state_scale
-        ends = np.abs([self.y_min, self.y_max])
-        size = np.where(np.isfinite(ends), ends, 0).max(axis=0)
-        half_range = (self.y_max - self.y_min) / 2
-        size = np.where(np.isfinite(half_range), half_range, size)
-        self.output_scale = frozen(positive_or_one(np.where(size > 0, size, reach)))
+        self.output_scale = frozen(output_size(self.near_limits.y, reach))
         if y_penalty is None:
+            as_given = output_size(Interval(self.y_min, self.y_max), reach)
+            self.depends_on_rules |= bool((as_given != self.output_scale).any())
             # Missing a limit by a tenth of its size costs as much in one step as a typical start does.
             typical = float(np.diag(self._cost_to_go) @ self.state_scale**2) / 3 or self.regulator.cost_scale
-            y_penalty = typical / (0.1 * self.output_scale) ** 2
+            y_penalty = typical / (0.1 * (self.output_scale if self.rules > 1 else as_given)) ** 2
         self.y_penalty = fields.vector("y_penalty", y_penalty, len(self.C), "output")
         if (self.y_penalty <= 0).any():
             raise InputError("y_penalty must be positive.", "y_penalty")
@@ -257,6 +344,8 @@ class Problem:
         else:
             size = len(self.P) if np.shape(terminal) == self.P.shape else self.n_states
             arrays.append(fields.weight("P", terminal, size, "state"))
+        if self.rules > 1 and self.depends_on_rules:
+            digest.update(f"rules {self.rules}".encode())
         for array in arrays:
             digest.update(repr(array.shape).encode() + (array + 0.0).astype("<f8").tobytes())
         return digest.hexdigest()
@@ -279,7 +368,7 @@ class Problem:
 
     def steady_state(self, reference: ArrayLike) -> tuple[Array, Array]:
         """(x_s, u_s) for one reference, or for one in each row."""
-        both = np.asarray(reference, dtype=float) @ self.steady_state_gain.T
+        both = np.asarray(reference, dtype=float) @ self.steady_state_gain.T + self._steady_at_zero
         return both[..., : self.n_states], both[..., self.n_states :]
 
     def set_point(self, reference: ArrayLike | None = None) -> Array:
@@ -287,6 +376,28 @@ class Problem:
         r = np.clip(0, self.r_min, self.r_max) if reference is None else np.asarray(reference, dtype=float)
         x, u = self.steady_state(r)
         return np.concatenate([x, r, u] if self.uses_previous_input else [x, r], axis=-1)
+
+    def rest_at(self, vectors: Array) -> Array:
+        """The input vectors at rest that have the references, constant states and frozen inputs of `vectors`."""
+        steady, n = self.steady_map(vectors), self.n_states
+        parts = [steady[..., :n], self.split(vectors)[1], steady[..., n:]]
+        return np.concatenate(parts if self.uses_previous_input else parts[:2], axis=-1)
+
+    @property
+    def fixed_moves(self) -> Array:
+        """The moves of the `fixed_inputs`, as a matrix that acts on [p; 1]."""
+        moves = np.zeros((self.n_inputs, self.vector_size + 1))
+        if self.uses_previous_input:
+            moves[self._frozen] = self.split(np.eye(self.vector_size + 1, self.vector_size))[2].T[self._frozen]
+        moves[self._pinned, -1] = self.u_min[self._pinned]
+        return moves[self.fixed_inputs]
+
+    @cached_property
+    def invariants(self) -> Array:
+        """Rows c for which c @ p stays as it is in any closed loop: constant states and frozen inputs."""
+        x, _, previous = (part.T for part in self.split(np.eye(self.vector_size)))
+        held = previous[self._frozen] if self.uses_previous_input else previous
+        return frozen(np.vstack([self._constants / self.state_scale @ x, held]))
 
     def move_limits(self, vectors: Array) -> tuple[Array, Array]:
         """The interval of first moves that the input and rate limits allow at each input vector."""
@@ -309,6 +420,11 @@ class Problem:
 
     def __repr__(self) -> str:
         return f"<Problem {self.name!r}: {self.n_states} states, {self.n_inputs} inputs, N = {self.horizon}>"
+
+
+def under_first_rules(problem: Problem) -> Problem:
+    """The problem that these arguments meant in a file of format version 1."""
+    return problem.replace(rules=1) if problem.depends_on_rules else problem
 
 
 def _plain(value: Any) -> Any:

@@ -12,6 +12,8 @@ from htmpc.errors import InputError
 from htmpc.limits import MAX_INPUTS, MAX_OUTPUTS, MAX_STATES
 from htmpc.problems.fields import numbers, shape_text
 
+_ROUNDING = 1e-12
+
 
 def plant_matrices(A: Any, B: Any, C: Any) -> tuple[Array, Array, Array]:
     a = np.atleast_2d(numbers("A", A))
@@ -68,13 +70,26 @@ def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
     return reached
 
 
-def require_stabilisable(A: Array, B: Array) -> None:
-    """Raise if a mode on or outside the unit circle is beyond the inputs' reach. Takes a scaled plant."""
+def _unreachable_basis(A: Array, B: Array) -> Array:
     # A - I has the same reachable space as A, and keeps its digits when the sample time is short.
-    reached = reachable_basis(A - np.eye(len(A)), B, 1e-12)
-    rest = scipy.linalg.null_space(reached.T) if reached.size else np.eye(len(A))
+    reached = reachable_basis(A - np.eye(len(A)), B, _ROUNDING)
+    return scipy.linalg.null_space(reached.T) if reached.size else np.eye(len(A))
+
+
+def constant_states(A: Array, B: Array) -> Array:
+    """Orthonormal rows c with c A = c and c B = 0, so that c x never changes. Takes a scaled plant."""
+    rest = _unreachable_basis(A, B)
+    left, sizes, _ = np.linalg.svd(rest.T @ A @ rest - np.eye(rest.shape[1]))
+    return (rest @ left[:, sizes <= _ROUNDING]).T
+
+
+def require_stabilisable(A: Array, B: Array, *, tracking: bool) -> None:
+    """Raise if a mode on or outside the unit circle is beyond the inputs' reach. Takes a scaled plant."""
+    rest = _unreachable_basis(A, B)
     worst = spectral_radius(rest.T @ A @ rest)
-    if worst >= 1 - 1e-12:
-        raise InputError(
-            f"The plant (A, B) is not stabilisable: no input reaches a discrete pole of magnitude {worst:.6g}.", "B"
-        )
+    if worst < 1 - _ROUNDING:
+        return
+    message = f"The plant (A, B) is not stabilisable: no input reaches a discrete pole of magnitude {worst:.6g}."
+    if not tracking and worst <= 1 + _ROUNDING and len(constant_states(A, B)):
+        message += " If that is a constant disturbance, name the outputs to hold against it in [tracking]."
+    raise InputError(message, "B")

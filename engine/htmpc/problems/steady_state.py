@@ -3,29 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
 
 from htmpc.arrays import Array, positive_or_one
-from htmpc.errors import InputError
 
 
-def steady_state_map(A: Array, B: Array, C: Array, Q: Array, R: Array, names: Sequence[str]) -> Array:
-    """The matrix that takes r to [x_s; u_s], for a scaled plant.
+@dataclass(frozen=True)
+class SteadyMap:
+    """[x_s; u_s] = gain @ p + offset, for the law's input vector p.
 
+    Besides the reference it depends on what no move can change: constant states, and inputs that cannot move.
+    """
+
+    gain: Array
+    offset: Array
+
+    def __call__(self, vectors: Array) -> Array:
+        return vectors @ self.gain.T + self.offset
+
+
+class NoSteadyState(Exception):
+    """The held quantities numbered `tied` cannot be set independently."""
+
+    def __init__(self, tied: Sequence[int]) -> None:
+        super().__init__()
+        self.tied = tuple(tied)
+
+
+def steady_state_gain(A: Array, B: Array, constants: Array, held: Array, Q: Array, R: Array) -> Array:
+    """The matrix that takes the values of held @ [x; u] to [x_s; u_s], for a scaled plant.
+
+    `constants` has orthonormal rows c with c A = c and c B = 0, whose equations say nothing.
     Where there is a choice it takes the least u'Ru, then the least x'Qx, then the least norm.
     """
     n, m = B.shape
-    equations = np.block([[A - np.eye(n), B], [C, np.zeros((len(C), m))]])
+    at_rest = np.hstack([A - np.eye(n), B])
+    if len(constants):
+        at_rest = scipy.linalg.null_space(constants).T @ at_rest
+    equations = np.vstack([at_rest, held])
     norms = positive_or_one(np.linalg.norm(equations, axis=1))[:, None]
     equations = equations / norms
-    targets = np.vstack([np.zeros((n, len(C))), np.eye(len(C))]) / norms
+    targets = np.vstack([np.zeros((len(at_rest), len(held))), np.eye(len(held))]) / norms
     left, sizes, right = np.linalg.svd(equations)
     rank = int((sizes > 1e-11 * sizes[0]).sum())
-    tied = np.abs(left[n:, rank:]).max(axis=1, initial=0.0) > 1e-7
+    tied = np.abs(left[len(at_rest) :, rank:]).max(axis=1, initial=0.0) > 1e-7
     if tied.any():
-        raise InputError(_why_not([name for name, bad in zip(names, tied) if bad], len(C), m), "tracked")
+        raise NoSteadyState(np.flatnonzero(tied).tolist())
     solution = right[:rank].T @ (left[:, :rank].T @ targets / sizes[:rank, None])
     freedom = right[rank:].T
     no_x, no_u = np.zeros((n, n)), np.zeros((m, m))
@@ -39,11 +65,17 @@ def steady_state_map(A: Array, B: Array, C: Array, Q: Array, R: Array, names: Se
     return solution
 
 
-def _why_not(tied: list[str], n_tracked: int, n_inputs: int) -> str:
-    listed = ", ".join(map(repr, tied))
-    if len(tied) == 1:
+def why_not_tracked(tied: Sequence[int], tracked: Sequence[str], n_inputs: int) -> str:
+    """The held quantities are the tracked outputs and then the constant states."""
+    names = [tracked[index] for index in tied if index < len(tracked)]
+    listed = ", ".join(map(repr, names))
+    if not names:
+        return "The plant (A, B) is not stabilisable: a constant state makes others drift, and no input can cancel it."
+    if len(names) < len(tied):
+        return f"The tracked outputs {listed} cannot be held: a constant state, which no input reaches, decides them."
+    if len(names) == 1:
         return f"The output {listed} cannot be tracked: it is zero in every steady state of the plant."
     reason = "in every steady state of the plant some combination of them is zero"
-    if n_tracked > n_inputs:
-        reason += f", as {n_inputs} input(s) cannot set {n_tracked} outputs"
+    if len(tracked) > n_inputs:
+        reason += f", as {n_inputs} input(s) cannot set {len(tracked)} outputs"
     return f"The tracked outputs {listed} cannot be held independently: {reason}."

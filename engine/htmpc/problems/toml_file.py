@@ -14,6 +14,7 @@ from htmpc.limits import MAX_NAME_LENGTH
 from htmpc.locations import resource_folder
 from htmpc.problems.definition import Problem
 
+_TOP_KEYS = ("name", "rules")
 _TABLES = {
     "plant": ("continuous", "sample_time", "A", "B", "C", "states", "inputs", "outputs"),
     "cost": ("horizon", "Q", "R", "R_rate", "P"),
@@ -57,10 +58,10 @@ def _argument_name(table: str, key: str) -> str:
 def _arguments(document: dict[str, Any]) -> dict[str, Any]:
     arguments = {}
     for table, entries in document.items():
-        if table == "name":
-            arguments["name"] = entries
+        if table in _TOP_KEYS:
+            arguments[table] = entries
         elif table not in _TABLES:
-            raise _unknown(table, "at the top of the file", ["name", *_TABLES])
+            raise _unknown(table, "at the top of the file", [*_TOP_KEYS, *_TABLES])
         elif not isinstance(entries, dict):
             raise InputError(f"{table} must be a table, written [{table}].", table)
         else:
@@ -95,7 +96,7 @@ def problem_to_toml(problem: Problem, comments: Iterable[str] = ()) -> str:
     """Written by hand, since TOML writers put each entry of a matrix on a line of its own."""
     given = problem.to_dict()
     lines = ["# " + "".join(c if c.isprintable() else " " for c in comment) for comment in comments]
-    lines.append(f"name = {_literal(problem.name)}")
+    lines += [f"{key} = {_literal(given[key])}" for key in _TOP_KEYS if key in given]
     for table, keys in _TABLES.items():
         present = [key for key in keys if _argument_name(table, key) in given]
         if present and (table != "tracking" or problem.tracked):

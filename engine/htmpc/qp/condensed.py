@@ -1,4 +1,4 @@
-"""The paper's condensed QP: minimise U'HU / 2 + (F p)'U over the input bounds."""
+"""The paper's condensed QP: minimise U'HU / 2 + (F p + f)'U over the input bounds."""
 
 from __future__ import annotations
 
@@ -31,16 +31,20 @@ class CondensedQP:
     weighted_response: Array
     input_weight: Array
     input_gain: Array
+    f: Array
+    """Zero, unless the steady state allows for a pinned input."""
 
 
 def condense(problem: Problem) -> CondensedQP:
     """Eliminate the states directly. For an unstable plant, H grows exponentially with the horizon."""
     n, m, N = problem.n_states, problem.n_inputs, problem.horizon
-    x, r, previous = (part.T for part in problem.split(np.eye(problem.vector_size)))
-    x_s, u_s = problem.steady_state_gain[:n] @ r, problem.steady_state_gain[n:] @ r
+    # Each signal is a matrix that acts on [p; 1].
+    x, _, previous = (part.T for part in problem.split(np.eye(problem.vector_size + 1, problem.vector_size)))
+    steady = np.column_stack([problem.steady_map.gain, problem.steady_map.offset])
+    x_s, u_s = steady[:n], steady[n:]
     with np.errstate(over="ignore", invalid="ignore"):
         response: Array = np.zeros((N, n, N * m))
-        free: Array = np.zeros((N, n, problem.vector_size))
+        free: Array = np.zeros((N, n, problem.vector_size + 1))
         forced = np.zeros((n, N * m))
         for t in range(N):
             forced, x = problem.Ad @ forced, problem.Ad @ x
@@ -65,7 +69,9 @@ def condense(problem: Problem) -> CondensedQP:
         response, free = response.reshape(N * n, -1), free.reshape(N * n, -1)
         H, F = symmetric(input_weight + weighted @ response), input_gain + weighted @ free
     lower, upper = np.tile(problem.u_min, N), np.tile(problem.u_max, N)
-    return CondensedQP(H, F, lower, upper, response, free, weighted, input_weight, input_gain)
+    return CondensedQP(
+        H, F[:, :-1], lower, upper, response, free[:, :-1], weighted, input_weight, input_gain[:, :-1], F[:, -1]
+    )
 
 
 def extreme_eigenvalues(H: Array) -> tuple[float, float]:

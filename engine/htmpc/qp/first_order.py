@@ -18,7 +18,7 @@ from htmpc.qp.condensed import condense, extreme_eigenvalues, require_projection
 class GradientMPC:
     """A fixed number of APGD iterations, or of PGD without `momentum`, as a controller.
 
-        U+ = clip(Y - alpha (H Y + F p)),    Y+ = U+ + beta (U+ - U)
+        U+ = clip(Y - alpha (H Y + F p + f)),    Y+ = U+ + beta (U+ - U)
 
     It starts from the projection of zero, with alpha = 1 / L and beta = (1 - sqrt k) / (1 + sqrt k),
     where L is the largest eigenvalue of H and k = 1 / cond(H). `precondition` iterates on
@@ -33,6 +33,7 @@ class GradientMPC:
         self.qp = qp = condense(problem)
         self.scale = 1 / np.sqrt(positive_or_one(np.diag(qp.H))) if precondition else np.ones(len(qp.H))
         self.H, self.F = qp.H * np.outer(self.scale, self.scale), qp.F * self.scale[:, None]
+        self.f = qp.f * self.scale
         smallest, largest = extreme_eigenvalues(self.H)
         if smallest == 0:
             raise InputError(
@@ -50,7 +51,7 @@ class GradientMPC:
 
     def sequence(self, vectors: ArrayLike) -> Array:
         """All N moves, stacked, for one input vector or for one in each row."""
-        push = input_vectors(vectors, self.problem.vector_names) @ (-self.alpha * self.F.T)
+        push = input_vectors(vectors, self.problem.vector_names) @ (-self.alpha * self.F.T) - self.alpha * self.f
         moves = ahead = self.start + np.zeros_like(push)
         for _ in range(self.iterations):
             earlier, moves = moves, ahead @ self._step
@@ -70,7 +71,7 @@ class GradientMPC:
         convexity bounds the bracket by 2 (f(U_0) - f*).
         """
         points = input_vectors(vectors, self.problem.vector_names)
-        gradient = self.start @ self.H + points @ self.F.T
+        gradient = self.start @ self.H + points @ self.F.T + self.f
         mu = self.inverse_condition / self.alpha
         # f lies above its quadratic minorant at U_0, whose minimum over the box is known.
         step = np.clip(self.start - gradient / mu, self.lower, self.upper) - self.start

@@ -1,4 +1,4 @@
-"""A second exact method, for states from which an unstable plant runs away.
+"""An exact method for states from which an unstable plant runs away.
 
 There the least-distance form needs enormous multipliers and loses its digits, while in the
 moves themselves the problem is easy, because most of them sit on a bound.
@@ -26,6 +26,7 @@ class SaturatedSolver:
         self._scale = 1 / np.sqrt(positive_or_one(np.diag(qp.H)))
         self._range = rows.scale[rows.kind == INPUT_ROW] / self._scale
         self._H, self._F = qp.H * np.outer(self._scale, self._scale), qp.F * self._scale[:, None]
+        self._f = qp.f * self._scale
         self._lower, self._upper = qp.lower / self._scale, qp.upper / self._scale
 
     def solve(self, vector: Array) -> Array:
@@ -33,7 +34,7 @@ class SaturatedSolver:
         failure = np.full(len(self._H), np.nan)
         if not self._usable:
             return failure
-        H, linear, lower, upper = self._H, self._F @ vector, self._lower, self._upper
+        H, linear, lower, upper = self._H, self._F @ vector + self._f, self._lower, self._upper
         downhill = np.where(linear > 0, lower, upper)
         held = np.isfinite(downhill)
         moves = np.where(held, downhill, np.clip(0, lower, upper))
@@ -55,7 +56,7 @@ class SaturatedSolver:
             moves = np.clip(moves + step, lower, upper)
             gradient = H @ moves + linear
             pull = np.where(held & (lower < upper), np.where(moves == lower, -gradient, gradient), -np.inf)
-            rounding = 8 * _EPSILON * (np.abs(H) @ np.abs(moves) + np.abs(self._F) @ np.abs(vector))
+            rounding = 8 * _EPSILON * (np.abs(H) @ np.abs(moves) + np.abs(self._F) @ np.abs(vector) + np.abs(self._f))
             if (pull > rounding).any():
                 held[np.argmax(pull - rounding)] = False
                 continue

@@ -17,13 +17,16 @@ from htmpc.errors import InputError, SolverError
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
 from htmpc.progress import Progress
+from htmpc.qp.extended import ExtendedSolver
 from htmpc.qp.first_order import GradientMPC
-from htmpc.qp.parametric import parametric_qp
+from htmpc.qp.least_distance import least_distance
+from htmpc.qp.parametric import TOLERANCE, parametric_qp
+from htmpc.qp.saturated import SaturatedSolver
 
-TOLERANCE = 1e-8
-"""The largest violation of the optimality conditions in a label, relative to each row's half range."""
-
+_ROUNDING = 1e-14
 _CHUNK = 1000
+_SOLVES_BETWEEN_CHECKS = 200
+_SLOW_SOLVES = 200
 _DAQP_INFINITY = 1e30
 _DAQP_EQUALITY = 5
 _MOST_GRADIENT_ITERATIONS = 80
@@ -63,6 +66,8 @@ class ExactMPC:
         self._lower = np.maximum(qp.lower[self._rows], -_DAQP_INFINITY)
         self._upper = np.minimum(qp.upper[self._rows], _DAQP_INFINITY)
         self._cold = np.where(self._lower == self._upper, _DAQP_EQUALITY, 0).astype(np.intc)
+        self._slow_solves_left = math.inf
+        self._progress: Progress | None = None
 
     def __call__(self, vectors: ArrayLike) -> Array:
         points = input_vectors(vectors, self.problem.vector_names)
@@ -70,37 +75,42 @@ class ExactMPC:
         flat = np.atleast_2d(points)
         moves = np.empty((len(flat), m))
         for start in range(0, len(flat), _CHUNK):
-            moves[start : start + _CHUNK] = self._solve_chunk(flat[start : start + _CHUNK])[0][:, :m]
+            moves[start : start + _CHUNK] = self._solve_chunk(flat[start : start + _CHUNK], self._progress)[0][:, :m]
         return moves.reshape(*points.shape[:-1], m)
 
     def unchecked_step(self, vector: Array) -> Array:
         """The quickest way to the first move for one finite float64 vector of the right length."""
         qp, m = self.qp, self.problem.n_inputs
-        rows = qp.gain.dot(vector)
+        rows = qp.gain.dot(vector) + qp.offset
         if np.count_nonzero(rows <= qp.lower) or np.count_nonzero(rows >= qp.upper):
-            return self._solve_chunk(vector[None])[0][0, :m]
+            return self._solve_chunk(vector[None], self._progress)[0][0, :m]
         return np.minimum(np.maximum(rows[:m] * qp.scale[:m], self.problem.u_min), self.problem.u_max)
 
     def solve(self, vectors: ArrayLike, progress: Progress | None = None) -> Solution:
         points = input_vectors(vectors, self.problem.vector_names)
-        flat = np.atleast_2d(points)
+        flat, progress = np.atleast_2d(points), progress or self._progress
         moves, active = np.empty((len(flat), self.qp.n_moves)), np.empty(len(flat), dtype=bool)
         for start in range(0, len(flat), _CHUNK):
             if progress is not None:
                 progress.check()
             chunk = slice(start, start + _CHUNK)
-            moves[chunk], active[chunk] = self._solve_chunk(flat[chunk])
+            moves[chunk], active[chunk] = self._solve_chunk(flat[chunk], progress)
         shape = points.shape[:-1]
         u = moves.reshape(*shape, self.problem.horizon, self.problem.n_inputs)
         return Solution(u, active.reshape(shape), np.isfinite(moves[:, 0]).reshape(shape))
 
     def multipliers(self, vector: Array) -> Array:
         """Of the QP's rows at one input vector: positive at an upper limit, negative at a lower one."""
-        return self._by_active_set((self.qp.gain @ vector)[None])[1][0]
+        unconstrained = self.qp.unconstrained(vector)
+        _, multipliers, passed = self._by_daqp(unconstrained[None], None)
+        if passed[0]:
+            return multipliers[0]
+        optimum = least_distance(self.qp, unconstrained, multipliers[0])
+        return np.full(len(unconstrained), np.nan) if optimum is None else optimum.multipliers
 
-    def _solve_chunk(self, points: Array) -> tuple[Array, Mask]:
+    def _solve_chunk(self, points: Array, progress: Progress | None) -> tuple[Array, Mask]:
         qp = self.qp
-        rows = points @ qp.gain.T
+        rows = qp.unconstrained(points)
         active = np.asarray(((rows < qp.lower) | (rows > qp.upper)).any(axis=1))
         moves = rows[:, : qp.n_moves] * self._move_scale
         open_ = np.flatnonzero(active)
@@ -108,10 +118,10 @@ class ExactMPC:
             moves[open_], passed = self._by_gradient(self._gradient, points[open_])
             open_ = open_[~passed]
         if len(open_):
-            solved, _, passed = self._by_active_set(rows[open_])
+            solved, multipliers, passed = self._by_daqp(rows[open_], progress)
             moves[open_] = solved[:, : qp.n_moves] * self._move_scale
-            for index in open_[~passed]:
-                moves[index] = self._saturated.solve(points[index])
+            for index, guess in zip(open_[~passed], multipliers[~passed]):
+                moves[index] = self._by_other_methods(points[index], guess, progress or Progress())
         return np.minimum(np.maximum(moves, self._move_bounds[0]), self._move_bounds[1]), active
 
     @cached_property
@@ -128,7 +138,7 @@ class ExactMPC:
     def _by_gradient(self, method: GradientMPC, points: Array) -> tuple[Array, Mask]:
         moves = method.sequence(points)
         scaled = moves / method.scale
-        gradient = scaled @ method.H + points @ method.F.T
+        gradient = scaled @ method.H + points @ method.F.T + method.f
         residual = scaled - np.clip(scaled - method.alpha * gradient, method.lower, method.upper)
         # The step contracts by 1 - k, so the distance to the optimum is at most the residual over k.
         distance = np.linalg.norm(residual, axis=1) / method.inverse_condition
@@ -139,17 +149,20 @@ class ExactMPC:
         size = self._factor.shape[1]
         model = daqp.Model()
         model.settings = {"primal_tol": 1e-11}
-        model.setup(np.eye(size), np.zeros(size), self._factor, self._upper, self._lower, self._cold.copy())
-        return model
+        status = model.setup(np.eye(size), np.zeros(size), self._factor, self._upper, self._lower, self._cold.copy())[0]
+        return model if status >= 0 else None
 
-    def _by_active_set(self, unconstrained: Array) -> tuple[Array, Array, Mask]:
+    def _by_daqp(self, unconstrained: Array, progress: Progress | None) -> tuple[Array, Array, Mask]:
         qp = self.qp
         multipliers = np.zeros_like(unconstrained)
-        if len(self._rows):
+        if len(self._rows) and self._workspace is not None:
             model, found = self._workspace, np.empty((len(unconstrained), len(self._rows)))
             shift = unconstrained[:, self._rows]
             upper, lower = np.ascontiguousarray(self._upper - shift), np.ascontiguousarray(self._lower - shift)
+            between_checks = affordable(self.problem, _SOLVES_BETWEEN_CHECKS)
             for index in range(len(found)):
+                if progress is not None and index % between_checks == 0:
+                    progress.check()
                 # A cold start makes each label independent of the ones before it.
                 model.update(bupper=upper[index], blower=lower[index], sense=self._cold)
                 _, _, status, info = model.solve()
@@ -158,14 +171,46 @@ class ExactMPC:
         # Stationarity holds by construction. The residual covers feasibility, signs and complementarity.
         rows = unconstrained - (multipliers @ qp.factor) @ qp.factor.T
         projected = np.minimum(np.maximum(rows + multipliers * self._diagonal, qp.lower), qp.upper)
-        passed = np.abs(rows - projected).max(axis=1) <= TOLERANCE
+        passed = np.asarray((np.abs(rows - projected) <= qp.tolerance + _ROUNDING * np.abs(unconstrained)).all(axis=1))
         return np.where(multipliers != 0, projected, rows), multipliers, passed
 
-    @cached_property
-    def _saturated(self) -> Any:
-        from htmpc.qp.saturated import SaturatedSolver
+    def _by_other_methods(self, vector: Array, guess: Array, progress: Progress) -> Array:
+        """The stacked moves from the quickest method whose answer passes its check, or NaN."""
+        progress.check()
+        qp = self.qp
+        if not rates_can_be_met(self.problem, vector):
+            return np.full(qp.n_moves, np.nan)
+        optimum = least_distance(qp, qp.unconstrained(vector), guess)
+        if optimum is not None:
+            return optimum.rows[: qp.n_moves] * self._move_scale
+        moves = self._saturated.solve(vector)
+        if np.isnan(moves[0]) and self._slow_solves_left > 0:
+            self._slow_solves_left -= 1
+            return self._extended.solve(vector, progress)
+        return moves
 
+    @cached_property
+    def _saturated(self) -> SaturatedSolver:
         return SaturatedSolver(self.problem)
+
+    @cached_property
+    def _extended(self) -> ExtendedSolver:
+        return ExtendedSolver(self.problem)
+
+
+def labeller(problem: Problem, progress: Progress | None = None) -> ExactMPC:
+    """The true MPC for work in bulk. It raises `Cancelled` between solves, and rations its slowest method."""
+    mpc = ExactMPC(problem)
+    mpc._progress, mpc._slow_solves_left = progress, affordable(problem, _SLOW_SOLVES)
+    return mpc
+
+
+def rates_can_be_met(problem: Problem, vectors: Array) -> bool:
+    """Output limits are soft, so this is all that feasibility asks."""
+    previous = problem.split(vectors)[2]
+    if not problem.uses_previous_input:
+        return True
+    return not ((previous + problem.du_min > problem.u_max) | (previous + problem.du_max < problem.u_min)).any()
 
 
 def solve(problem: Problem, vectors: ArrayLike, *, progress: Progress | None = None) -> Solution:
@@ -175,17 +220,13 @@ def solve(problem: Problem, vectors: ArrayLike, *, progress: Progress | None = N
     `ExactMPC(problem).solve` marks such rows instead.
     """
     points = input_vectors(vectors, problem.vector_names)
-    if problem.uses_previous_input:
-        previous = problem.split(points)[2]
-        unreachable = (previous + problem.du_min > problem.u_max) | (previous + problem.du_max < problem.u_min)
-        if unreachable.any():
-            raise InputError("u_prev is so far outside the input bounds that no move meets the rate limits.")
+    if not rates_can_be_met(problem, points):
+        raise InputError("u_prev is so far outside the input bounds that no move meets the rate limits.")
     solution = ExactMPC(problem).solve(points, progress)
     if not solution.converged.all():
         first = np.atleast_2d(points)[np.argmin(solution.converged)]
         raise SolverError(
-            f"No solution passed the optimality check at {first.tolist()}: the prediction probably "
-            "diverges from there whatever the inputs do. Try a shorter horizon."
+            f"The QP is feasible at {first.tolist()}, but no solver's answer passed the optimality check."
         )
     return solution
 

@@ -44,7 +44,9 @@ class Anchor:
         self._problem, self.width = problem, len(rows)
         self._is_input = qp.kind[rows] == INPUT_ROW
         self.gain = qp.gain[rows] * problem.domain_scale
-        self.lower, self.upper = qp.lower[rows], qp.upper[rows]
+        # The rows are taken less their offset, which the output adds back.
+        self.lower, self.upper = (qp.lower - qp.offset)[rows], (qp.upper - qp.offset)[rows]
+        self.move_offset = qp.offset[: problem.n_inputs]
         self._gram = qp.gram[np.ix_(rows, rows)]
 
     def admm_weights(self, steps: int, knobs: Array) -> Array:
@@ -69,7 +71,8 @@ class Anchor:
             for both in weights:
                 c = s.clip(self.lower, self.upper)
                 s = z + np.hstack([s - c, c - z]) @ both.T
-            return np.clip(s[:, : problem.n_inputs] * problem.input_scale, *problem.move_limits(vectors))
+            move = (s[:, : problem.n_inputs] + self.move_offset) * problem.input_scale
+            return np.clip(move, *problem.move_limits(vectors))
 
         return first_move
 
@@ -118,4 +121,5 @@ class Anchor:
             else:
                 terms = {0: Z[: len(W)] - V @ Z, s: W, s + 1: V - W}
             layers.append(Layer.of(terms))
-        return layers
+        last = layers.pop()
+        return [*layers, Layer.of(last.weights, np.pad(self.move_offset, (0, last.size - len(self.move_offset))))]

@@ -10,6 +10,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from htmpc import reviews
+from htmpc.assessment.closed_loop import ClosedLoopTest
+from htmpc.assessment.records import Metrics
 from htmpc.errors import BudgetExceeded, SolverError
 from htmpc.exact.budget import Budget
 from htmpc.exact.compiler import exact_network
@@ -17,10 +20,10 @@ from htmpc.limits import MAX_PARAMETERS
 from htmpc.networks.model import Network
 from htmpc.progress import Progress
 from htmpc.results import Checkpoint, Snapshot, Trial
+from htmpc.time_limit import TimeLimit
 from htmpc.training.anchoring import width_range
-from htmpc.training.assessment import CostYardstick
-from htmpc.training.loop import Trainer
-from htmpc.training.settings import DEFAULT_TOLERANCE, network_name
+from htmpc.training.loop import NUMERICAL_FAILURES, Trainer
+from htmpc.training.settings import network_name
 from htmpc.training.workshop import Workshop
 
 STAGE = "Searching for the cheapest network"
@@ -40,6 +43,9 @@ _EXACT_DIMENSIONS = 6
 _FEW_REGIONS = 2500
 _BEYOND_TRAINING = 1e-3
 _STEPS_PER_OPERATION = 15
+_TRUE_LOOPS_SHARE = 0.15
+_OPERATIONS_PER_SECOND = 15_000
+"""For each second of the limit. Building and testing a larger network cannot be interrupted soon enough."""
 
 
 @dataclass
@@ -78,12 +84,15 @@ class AutoSearch:
         self._workshop, self._problem = workshop, workshop.problem
         self._tolerance, self._goal = tolerance, _MARGIN * tolerance
         self._seconds, self._started = seconds, time.monotonic()
-        self._deadline = self._started + 0.88 * seconds
+        self._deadline = self._started + seconds
         self._outer = progress
         self._progress = Progress(should_cancel=lambda: progress.cancelled or time.monotonic() > self._deadline)
-        self._yardstick = CostYardstick(self._problem, np.random.default_rng([seed, 6]), progress)
+        workshop.progress = self._progress
+        true_loops_time = TimeLimit(seconds, progress).stage(_TRUE_LOOPS_SHARE, min(seconds / 2, 1.5))
+        self._loops = ClosedLoopTest(self._problem, np.random.default_rng([seed, 6]), true_loops_time)
         self._least_width, self._most_width = width_range(self._problem)
         self._candidates: dict[tuple[int, int], Candidate] = {}
+        self._broken: set[tuple[int, int]] = set()
         self.out_of_time = False
 
     @property
@@ -114,22 +123,26 @@ class AutoSearch:
             self._shrink() if self.best.passed else self._polish()
         self.out_of_time = self._progress.cancelled
 
-    def overrule(self, candidate: Candidate, error: float, worst_vector: tuple[float, ...]) -> bool:
-        """The final test failed this candidate. Use the time held back to mend it or find another."""
-        self._deadline = self._started + self._seconds
-        if self._progress.cancelled and sum(c.passed for c in self._candidates.values()) < 2:
-            return False
+    def overrule(self, candidate: Candidate, metrics: Metrics, loops: ClosedLoopTest, seconds: float) -> None:
+        """The final test, with these `loops`, failed this candidate. Use `seconds` to mend it or find another."""
+        self._deadline = time.monotonic() + seconds
+        self._loops.include(loops)
         validation = self._workshop.validation
-        worst = validation.judge.label(np.array([worst_vector]), Progress())
+        worst = validation.judge.label(np.array([metrics.worst_vector]), Progress())
         validation.found = worst + validation.found
         self._workshop.learn_from(worst)
-        candidate.passed, candidate.error, candidate.cost = False, error, None
-        if candidate.trainer is not None:
+        candidate.passed, candidate.error = False, metrics.max_error
+        self._holds_the_loop(candidate)
+        if candidate.trainer is not None and candidate.layers > 1:
             candidate.trainer.rank()
             self._cycle(candidate, _CYCLES[1][0])
+        # Those that passed before have not met the new starts.
+        for other in sorted(self._candidates.values(), key=lambda c: c.network.multiply_adds):
+            if other.passed and other is self.best and other is not candidate and not self._progress.cancelled:
+                other.passed = self._holds_the_loop(other)
         if not self.best.passed:
             self._grow()
-        return True
+        self.out_of_time = self._progress.cancelled
 
     def _diagonal(self, layers: int) -> tuple[int, int]:
         """A shape that looks one step further ahead for each layer."""
@@ -144,8 +157,9 @@ class AutoSearch:
         return (2 * layers - 5) * width**2 + (layers - 1) * width * (n + 1) + 2 * m * width
 
     def _worth_building(self, shape: tuple[int, int]) -> bool:
-        ceiling = 0.9 * self.best.network.multiply_adds if self.best.passed else MAX_PARAMETERS
-        return not self._progress.cancelled and self._work(*shape) < ceiling
+        ceiling = min(MAX_PARAMETERS, _OPERATIONS_PER_SECOND * self._seconds)
+        ceiling = 0.9 * self.best.network.multiply_adds if self.best.passed else ceiling
+        return not self._progress.cancelled and self._work(*shape) < ceiling and shape not in self._broken
 
     def _scan_untrained(self) -> None:
         """Untrained networks cost little to try, and one that passes is an answer to fall back on."""
@@ -157,11 +171,13 @@ class AutoSearch:
     def _grow(self) -> None:
         errors: list[float] = []
         for shape in map(self._diagonal, _GROWTH):
-            if not self._worth_building(shape) or self._try(*shape, eager=False):
+            if shape not in self._broken and (not self._worth_building(shape) or self._try(*shape, eager=False)):
                 return
+            if shape in self._broken:
+                continue
             errors.append(self._candidates[shape].error)
             # Past this depth training is slow, so growth has to pay well.
-            if shape[0] >= 16 and errors[-1] > 0.6 * min(errors[:-1]):
+            if shape[0] >= 16 and errors[-1] > 0.6 * min(errors[:-1], default=math.inf):
                 return
 
     def _shrink(self) -> None:
@@ -174,7 +190,7 @@ class AutoSearch:
         shapes = [(layers, width) for layers in _DEPTHS for width in sorted(widths)]
         done: set[tuple[int, int]] = set()
         while effort() < max(allowance, _STEPS_PER_OPERATION * self.best.network.multiply_adds):
-            failed = [shape for shape in done if not self._candidates[shape].passed]
+            failed = [shape for shape in done - self._broken if not self._candidates[shape].passed]
             failed += [shape for shape, c in self._candidates.items() if c.cycles and c.error > 5 * self._goal]
             open_ = [
                 shape
@@ -223,14 +239,21 @@ class AutoSearch:
             budget = Budget(regions, min(self._seconds / 4, max(self._deadline - time.monotonic(), 0.01)), 700)
             network, facts = exact_network(self._problem, budget, self._outer)
             error = self._workshop.validation.errors(network)[1]
-            exact = self._candidates[0, 0] = Candidate("exact", 0, 0, network, error, None, facts)
-            exact.passed = error <= self._tolerance and self._holds_the_loop(exact)
+            if error <= reviews.EXACT_TOLERANCE:
+                exact = self._candidates[0, 0] = Candidate("exact", 0, 0, network, error, None, facts)
+                exact.passed = error <= self._tolerance and self._holds_the_loop(exact)
 
     def _try(self, layers: int, width: int, *, train: bool = True, eager: bool = True) -> bool:
         """Train a shape for as long as that looks worthwhile. A larger one is the quicker way unless `eager`."""
         if (layers, width) not in self._candidates:
             self._announce(network_name("anchored", layers, width))
-            trainer = self._workshop.trainer("anchored", layers, width)
+            try:
+                trainer = self._workshop.trainer("anchored", layers, width)
+            except NUMERICAL_FAILURES:
+                if not self._candidates:
+                    raise
+                self._broken.add((layers, width))
+                return False
             trainer.challenge(self._progress)
             self._candidates[layers, width] = Candidate(
                 "anchored", layers, width, trainer.network, trainer.error, trainer
@@ -278,11 +301,21 @@ class AutoSearch:
 
     def _holds_the_loop(self, candidate: Candidate) -> bool:
         """Loops leave the domain, where a small error on it promises nothing. Their states are trained on."""
-        allowed = 1 + _MARGIN * max(self._tolerance, DEFAULT_TOLERANCE) / 2
-        candidate.cost = cost = self._yardstick.relative_costs(candidate.network)[1] or 1.0
-        if cost > allowed:
-            self._workshop.learn_beyond(self._yardstick.costly_states(candidate.network, allowed), self._progress)
-        return cost <= allowed
+        goal, found = reviews.Goal(self._tolerance), self._loops.findings(candidate.network, self._progress)
+        if found is None:
+            # With no loop to go by, only the error can choose, and the review will say so.
+            return not self._progress.cancelled
+        allowed = 1 + _MARGIN * goal.allowance / 2
+        held = found.worst_relative_cost <= allowed and not found.restless
+        if self._problem.output_limited.any():
+            held &= reviews.excess_violation(self._problem, found)[1] <= goal.allowance
+        if self._progress.cancelled and held:
+            return False
+        candidate.cost = found.worst_relative_cost
+        if not held:
+            costly = self._loops.costly_states(candidate.network, allowed, self._progress)
+            self._workshop.learn_beyond(costly, self._progress)
+        return held
 
     def _announce(self, name: str, snapshot: Snapshot | None = None) -> None:
         message = f"trying {name}"

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from htmpc.certificates.slope_bounds import fast_lipschitz_bound
+from htmpc.errors import InputError
 from htmpc.networks.model import Network
 from htmpc.progress import Progress
 from htmpc.results import Checkpoint
@@ -19,6 +21,9 @@ from htmpc.training.architectures.base import Model
 from htmpc.training.optimizers import Adam, Soap
 from htmpc.training.pools import TrainingPool, Validation
 from htmpc.training.settings import TrainingSettings
+
+NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, InputError)
+"""What diverging weights lead to. `Network` raises the last for a weight that is not finite."""
 
 _ROUND = 100
 _VALIDATE_EVERY = 200
@@ -90,31 +95,47 @@ class Trainer:
             candidate.penalty = self._validation.penalty(candidate.network)
 
     def cycle(self, steps: int, progress: Progress, on_checkpoint: Callable[[], None]) -> None:
-        """SOAP warms up and then decays to zero. Adam goes on at its fixed rate."""
-        settings = self._settings
-        optimizer = self._adam or Soap(self.model.parameters())
-        rate = settings.learning_rate or (1e-3 if self._adam else self._automatic_rate())
+        """SOAP warms up and then decays to zero. Adam goes on at its fixed rate.
+
+        A numerical failure ends the cycle, and puts the best weights back.
+        """
         finalists = len(self._finalists)
+        rounds = self._rounds(steps, progress)
+        while True:
+            try:
+                checkpoint = next(rounds, None)
+            except NUMERICAL_FAILURES:
+                self.model.load_state_dict(self._best.weights)
+                self.model.zero_grad()
+                self._adam = self._adam and Adam(self.model.parameters())
+                break
+            if checkpoint is None:
+                break
+            self._finalists[finalists:] = [min([*self._finalists[finalists:], checkpoint], key=lambda c: c.score)]
+            on_checkpoint()
+        if self._settings.worst_case:
+            self.challenge(progress)
+        # The start stays in the running, so that the result is never worse than it.
+        self._finalists[1:] = sorted(self._finalists[1:], key=lambda candidate: candidate.score)[:3]
+
+    def _rounds(self, steps: int, progress: Progress) -> Iterator[_Candidate]:
+        optimizer = self._adam or Soap(self.model.parameters())
+        rate = self._settings.learning_rate or (1e-3 if self._adam else self._automatic_rate())
         for begin in range(0, steps, _ROUND):
             count = min(_ROUND, steps - begin)
-            for step, batch in enumerate(self._batches(count, progress), begin):
+            for step, batch in enumerate(() if progress.cancelled else self._batches(count, progress), begin):
                 if progress.cancelled:
-                    return
+                    break
                 loss = self._loss(batch)
                 (loss if self._adam else (loss + 1e-24).log()).backward()
                 optimizer.step(rate if self._adam else rate * min((step + 1) / _WARM_UP, 1) * (1 - step / steps))
                 self.steps += 1
-            if not all(bool((parameter.abs() < 1e6).all()) for parameter in self.model.parameters()):
-                self.model.load_state_dict(self._best.weights)
+            if progress.cancelled:
                 return
+            if not all(bool((parameter.abs() < 1e6).all()) for parameter in self.model.parameters()):
+                raise FloatingPointError("the weights diverged")
             if (begin + count) % _VALIDATE_EVERY == 0 or begin + count == steps:
-                self._finalists.append(self._checkpoint())
-                self._finalists[finalists:] = [min(self._finalists[finalists:], key=lambda c: c.score)]
-                on_checkpoint()
-        if settings.worst_case:
-            self.challenge(progress)
-        # The start stays in the running, so that the result is never worse than it.
-        self._finalists[1:] = sorted(self._finalists[1:], key=lambda candidate: candidate.score)[:3]
+                yield self._checkpoint()
 
     def _automatic_rate(self) -> float:
         """A network that is already accurate takes small steps, or the first ones would undo it."""

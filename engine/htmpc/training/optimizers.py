@@ -32,7 +32,11 @@ class _State:
         for side, statistic in enumerate(self.statistics):
             size = statistic.diagonal(dim1=1, dim2=2).amax(dim=1)[:, None, None] + 1e-30
             ridge = 1e-7 * torch.eye(statistic.shape[1], dtype=torch.float64)
-            basis = torch.linalg.eigh((statistic / size).double() + ridge)[1].to(statistic.dtype)
+            try:
+                basis = torch.linalg.eigh((statistic / size).double() + ridge)[1].to(statistic.dtype)
+            except RuntimeError:
+                # LAPACK can fail on many equal eigenvalues. Any orthogonal basis will do, so the old one stays.
+                continue
             # Carry the second moments over, as if the old directions were uncorrelated.
             overlap = (basis.mT @ self.bases[side]).square()
             self.square = overlap @ self.square if side == 0 else self.square @ overlap.mT

@@ -11,7 +11,6 @@ from htmpc.problems.definition import Problem
 from htmpc.qp.first_order import GradientMPC
 from htmpc.training.anchoring import width_range
 
-DEFAULT_TOLERANCE = 0.01
 DEFAULT_TIME_LIMIT = 200.0
 
 

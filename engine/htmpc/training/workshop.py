@@ -10,6 +10,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from htmpc.arrays import Array
+from htmpc.assessment.examiner import FRESH_STATES, SEARCH_EVALUATIONS
 from htmpc.data import Dataset
 from htmpc.progress import Progress
 from htmpc.training.anchoring import Anchor
@@ -17,7 +18,6 @@ from htmpc.training.architectures.anchored import Anchored
 from htmpc.training.architectures.base import Model
 from htmpc.training.architectures.htnn import Htnn
 from htmpc.training.architectures.unfolded import StructuredUHtnn, SuperStructuredUHtnn, UHtnn
-from htmpc.training.assessment import FRESH_STATES, SEARCH_EVALUATIONS
 from htmpc.training.loop import Trainer
 from htmpc.training.pools import TrainingPool, Validation
 from htmpc.training.settings import TrainingSettings
@@ -35,7 +35,8 @@ class Workshop:
         self.problem, self.settings = data.problem, settings
         self.validation = Validation(data, seed)
         self._pool = TrainingPool(data, seed, settings.whole_sequence, progress)
-        self._progress = progress
+        self.progress = progress
+        """Its cancel cuts short the tuning of a new model's first weights."""
         self._random = np.random.default_rng([seed, 4])
 
     def model(self, architecture: str, layers: int, width: int) -> Model:
@@ -46,7 +47,7 @@ class Workshop:
             states = states[self._random.integers(len(states), size=_TUNING_STATES)]
             inside = self.problem.contains(states.vectors)
             states = states[inside] if inside.any() else states
-            start = anchor.tuned_weights(layers - 1, self._pool.judge, states, self._progress)
+            start = anchor.tuned_weights(layers - 1, self._pool.judge, states, self.progress)
             return Anchored(self.problem, anchor, start)
         return _UNFOLDED[architecture](self.problem, layers, self.settings.momentum, self.settings.precondition)
 

@@ -30,7 +30,8 @@ class Anchored(Model):
         # Centring does not change the brackets, and lets two-sided rows use the quicker scalar clip.
         self._two_sided = bool(np.allclose(anchor.upper - anchor.lower, 2))
         centre = anchor.lower + 1 if self._two_sided else np.zeros(anchor.width)
-        self._constants = [self.tensor(v) for v in (anchor.gain.T, -centre, anchor.lower, anchor.upper)]
+        to_move = centre[: problem.n_inputs] + anchor.move_offset
+        self._constants = [self.tensor(v) for v in (anchor.gain.T, -centre, anchor.lower, anchor.upper, to_move)]
 
     def _weights(self) -> Tensor:
         return torch.baddbmm(self._start + self._freedom * self.free, self.remix, self._change)
@@ -41,13 +42,13 @@ class Anchored(Model):
         return 2 * self.anchor.width * rows if self._steps else 0
 
     def forward(self, vectors: Tensor) -> Tensor:
-        gain, shift, lower, upper = self._constants
+        gain, shift, lower, upper, to_move = self._constants
         m = self.problem.n_inputs
         z = s = torch.addmm(shift, vectors, gain)
         for weights in self._weights().mT.unbind():
             c = torch.nn.functional.hardtanh(s) if self._two_sided else s.clamp(lower, upper)
             s = torch.addmm(z, torch.cat([s - c, c - z], dim=1), weights)
-        return s[:, :m] - shift[:m]
+        return s[:, :m] + to_move
 
     def scaled_layers(self) -> list[Layer]:
         weights = numbers(self._weights())

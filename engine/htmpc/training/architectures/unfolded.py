@@ -37,7 +37,9 @@ class Unfolded(Model):
         self._limits = method.lower / size, method.upper / size
         self._start = method.start / size
         self._to_output = self.move_unit / input_scale
-        self._constants = [self.tensor(v) for v in (*self._limits, self._start, self._to_output)]
+        self._push = -self.gradient_unit * method.qp.f
+        """The constant part of each step, which is not learned."""
+        self._constants = [self.tensor(v) for v in (*self._limits, self._start, self._to_output, self._push)]
         self._identity = self.tensor(np.eye(len(input_scale)))
 
     def per_layer(self, values: Array) -> torch.nn.Parameter:
@@ -53,13 +55,13 @@ class Unfolded(Model):
         return self._identity - alpha * Q1, -alpha * Q2
 
     def forward(self, vectors: Tensor) -> Tensor:
-        lower, upper, start, to_output = self._constants
+        lower, upper, start, to_output, constant = self._constants
         steps, pushes = (stack.transpose(1, 2).unbind() for stack in self._iterations())
         moves = start.expand(len(vectors), -1)
-        wanted = torch.addmm(start @ steps[0], vectors, pushes[0])
+        wanted = torch.addmm(start @ steps[0] + constant, vectors, pushes[0])
         for step, push, beta in zip(steps[1:], pushes[1:], self.beta.unbind()):
             earlier, moves = moves, wanted.clamp(lower, upper)
-            wanted = torch.addmm(vectors @ push, torch.lerp(moves, earlier, -beta), step)
+            wanted = torch.addmm(torch.addmm(constant, vectors, push), torch.lerp(moves, earlier, -beta), step)
         return wanted * to_output
 
     def facts(self) -> dict[str, float]:
@@ -74,7 +76,7 @@ class Unfolded(Model):
         steps, pushes = map(numbers, self._iterations())
         layers = []
         for k, (step, push, beta) in enumerate(zip(steps, pushes, [0.0, *numbers(self.beta)])):
-            weights, bias = {0: push}, np.zeros(len(step))
+            weights, bias = {0: push}, self._push.copy()
             # Iterate j is layer j. Those before the first layer are the constant start.
             for source, weight in ((k, (1 + beta) * step), (k - 1, -beta * step)):
                 if source >= 1:
@@ -136,14 +138,17 @@ class SuperStructuredUHtnn(StructuredUHtnn):
         causal = np.kron(np.tri(problem.horizon), np.ones((n, problem.n_inputs)))
         self._causal = self.tensor(causal)
         self._structural_zeros = 2 * self.count * int((causal == 0).sum())
-        self.A = self.per_layer(Q21[:n, :n])
-        self._steady_state_columns = self.tensor(Q21[:, n:]).expand(self.count, -1, -1)
+        self.A = self.per_layer(problem.Ad * problem.state_scale / problem.state_scale[:, None])
+        # What the steady state adds to the powers of A is known, and stays as it is.
+        steady = -problem.steady_map.gain[:n] * problem.domain_scale / problem.state_scale[:, None]
+        self._steady_state = self.tensor(np.tile(steady, (problem.horizon, 1)))
 
     def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
         powers: list[Tensor] = [self.A]
         while len(powers) < self.problem.horizon:
             powers.append(self.A @ powers[-1])
-        Q21 = torch.cat([torch.cat(powers, dim=1), self._steady_state_columns], dim=2)
+        others = self.problem.vector_size - self.problem.n_states
+        Q21 = torch.nn.functional.pad(torch.cat(powers, dim=1), (0, others)) + self._steady_state
         return self.Q11 * self._causal.T, self.Q12 * self._causal, Q21
 
     def parameter_count(self) -> int:

@@ -1,0 +1,166 @@
+"""Ordinary problems that htmpc has never seen, each designed in a short time and then judged from outside.
+
+`bench gauntlet [FIRST LAST]` runs the seeds from FIRST up to LAST, by default 0 up to 200, on two processes.
+"""
+
+import collections
+import contextlib
+import io
+import json
+import multiprocessing
+import sys
+import tempfile
+import time
+import traceback
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import htmpc
+from _common import heading, row
+from _drawn import PLANTS, draw
+from _judge import Judge
+from htmpc.cli.main import main as htmpc_command
+
+DESIGN_SECONDS = 10
+CERTIFY_SECONDS = 3
+
+
+@dataclass
+class Outcome:
+    """`faults` are (kind, words) pairs, and every one of them is a fault of htmpc."""
+
+    seed: int
+    name: str
+    verdict: str = "none"
+    reasons: tuple = ()
+    overrun: float = 0.0
+    proved_error: bool = False
+    faults: list = field(default_factory=list)
+
+
+def _command(*arguments):
+    printed, started = io.StringIO(), time.perf_counter()
+    with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(io.StringIO()):
+        status = htmpc_command([*map(str, arguments), "--json"])
+    return json.loads(printed.getvalue()), status, time.perf_counter() - started
+
+
+def _true_moves(judge, problem, states, outcome):
+    """The states at which both formulations agree, and the moves there. Where they differ, the cheaper plan is right."""
+    try:
+        plans = htmpc.solve(problem, states * judge.unit).u / judge.u_unit
+    except htmpc.SolverError as error:
+        outcome.faults.append(("failed solve", str(error)))
+        return states[:0], np.zeros((0, judge.m))
+    own = np.array([judge.plan(state) for state in states])
+    agree = (np.abs(plans - own)[:, 0] <= 1e-4 * judge.input_range(plans[:, 0])).all(axis=1)
+    for index in np.flatnonzero(~agree & np.isfinite(own[:, 0, 0])):
+        cost, other = (judge.plan_cost(states[index], plan[index]) for plan in (plans, own))
+        if cost > other * (1 + 1e-6):
+            outcome.faults.append(("failed solve", f"a plan costs {cost:.8g}, and the judge's {other:.8g}"))
+            break
+    return states[agree], own[agree, 0]
+
+
+def _false_proofs(judge, result, states, moves, random):
+    network, certificate = result.network, result.certificate
+    vectors = states * judge.unit
+    error = (np.abs(network(vectors) - moves * judge.u_unit) / certificate.error.scale).max(initial=0)
+    if certificate.error.upper is not None and error > certificate.error.upper + 2e-4:
+        yield f"an error of {error:.4g} is above the bound of {certificate.error.upper:.4g}"
+    first = judge.states(5000, random)
+    second = np.clip(first + 1e-3 * (judge.high - judge.low) * random.normal(size=first.shape), judge.low, judge.high)
+    first, second = first * judge.unit, second * judge.unit
+    lengths = np.linalg.norm(first - second, axis=1)
+    slope = (np.linalg.norm(network(first) - network(second), axis=1)[lengths > 0] / lengths[lengths > 0]).max()
+    bound = min(certificate.lipschitz.upper, certificate.lipschitz.domain_upper or np.inf)
+    if slope > bound * (1 + 1e-6):
+        yield f"a slope of {slope:.6g} is above the bound of {bound:.6g}"
+    stability = certificate.stability
+    if stability.region is not None:
+        loop_state = np.arange(len(judge.unit)) != (judge.n if judge.tracks else -1)
+        rest = stability.equilibrium / judge.unit
+        starts = rest + (judge.states(2000, random) - rest) * loop_state * random.random((2000, 1)) ** 2
+        starts = starts[stability.region.contains((starts * judge.unit)[:, loop_state])][:100]
+        steps = int(np.log(1e-6) / np.log(max(stability.spectral_radius, 0.9)))
+        if len(starts) and steps < 5000:
+            distance = list(judge.loops(judge.in_plain_units(network), starts, steps))[2].max()
+            if distance > 0.01 + np.abs(stability.offset / judge.unit[: judge.n] / judge.half).max():
+                yield f"a start in the proved region ends {distance:.3g} from rest"
+
+
+def _wrong_explicit_law(judge, problem, states, moves):
+    """Small problems only. A refusal is no fault."""
+    if problem.vector_size <= 3 and len(states):
+        with contextlib.suppress(htmpc.BudgetExceeded, htmpc.SolverError):
+            law = judge.in_plain_units(htmpc.explicit_law(problem, budget=htmpc.Budget(seconds=1)))
+            if (error := (np.abs(law(states) - moves) / judge.input_range(moves)).max()) > 2e-4:
+                yield f"the explicit law is off by {error:.3g}"
+
+
+def _examine(drawn, outcome, folder, seconds, effort):
+    problem, random = drawn.problem(), np.random.default_rng(outcome.seed)
+    judge = Judge(drawn, problem)
+    states, moves = _true_moves(judge, problem, judge.states(round(600 * effort), random), outcome)
+    outcome.faults += [("false proof", text) for text in _wrong_explicit_law(judge, problem, states, moves)]
+
+    source = htmpc.save_problem(problem, folder / "problem.toml")
+    design, status, spent = _command("design", source, "--out", folder, "--time-limit", seconds)
+    if "review" not in design:
+        outcome.faults.append(("no design", design["failure"]))
+        return
+    outcome.verdict = "fail" if status else "warn" if design["warnings"] else "pass"
+    outcome.reasons = tuple(check["name"] for check in design["review"] if check["status"] == "fail")
+    certified, certify_status, certify_spent = _command("certify", folder, "--time-limit", CERTIFY_SECONDS * effort)
+    outcome.overrun = max(spent - seconds, certify_spent - CERTIFY_SECONDS * effort)
+    if certify_status:
+        outcome.faults.append(("false proof", certified["failure"]))
+        return
+    result = htmpc.load_design(folder / "design.htmpc").result
+    outcome.proved_error = (result.certificate.error.upper or 1) < 1
+    outcome.faults += [("false proof", text) for text in _false_proofs(judge, result, states, moves, random)]
+    if status == 0:
+        starts = random.uniform(judge.low, judge.high, (round(30 * effort), len(judge.low)))
+        outcome.faults += [
+            ("wrongly passed", text) for text in judge.faults(result.network, states, moves, starts, random)
+        ]
+
+
+def run_one(seed, seconds=DESIGN_SECONDS, effort=1.0):
+    """`effort` scales the judge's samples and the time for certificates."""
+    drawn = draw(seed)
+    outcome = Outcome(seed, drawn.name)
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        try:
+            _examine(drawn, outcome, Path(folder), seconds, effort)
+        except Exception:
+            outcome.faults.append(("traceback", traceback.format_exc()))
+    return outcome
+
+
+def main(first=0, last=200):
+    outcomes = []
+    with multiprocessing.get_context("spawn").Pool(2) as pool:
+        for outcome in pool.imap_unordered(run_one, range(first, last)):
+            print(outcome, file=sys.stderr, flush=True)
+            outcomes.append(outcome)
+    heading(f"{len(outcomes)} problems, {DESIGN_SECONDS} s each", "plant", "pass", "pass with a warning", "fail")
+    for plant in (*PLANTS, ""):
+        verdicts = collections.Counter(one.verdict for one in outcomes if one.name.startswith(plant))
+        row(plant or "all", verdicts["pass"], verdicts["warn"], verdicts["fail"] + verdicts["none"])
+    heading("Faults of htmpc, and what else was seen", "measure", "problems")
+    for kind in ("traceback", "no design", "failed solve", "false proof", "wrongly passed"):
+        row(kind, sum(any(fault[0] == kind for fault in one.faults) for one in outcomes))
+    row("over the time limit by more than 10 s", sum(one.overrun > 10 for one in outcomes))
+    row("largest overrun, s", max(one.overrun for one in outcomes))
+    row("error proved below 1", sum(one.proved_error for one in outcomes))
+    for name, count in collections.Counter(name for one in outcomes for name in one.reasons).most_common():
+        row(f"review fails {name}", count)
+    return int(any(one.faults for one in outcomes))
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))

@@ -1,0 +1,1 @@
+"""Tests of a finished network. They measure, and the review judges."""

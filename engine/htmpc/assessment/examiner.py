@@ -1,0 +1,119 @@
+"""The final test of a network."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from htmpc import sampling
+from htmpc.arrays import Array
+from htmpc.assessment.closed_loop import ClosedLoopTest
+from htmpc.assessment.precision import single_precision_deviation
+from htmpc.assessment.records import Findings, Metrics, SearchFindings, SetPointFindings
+from htmpc.data import Dataset
+from htmpc.networks.model import Network
+from htmpc.problems.definition import Problem
+from htmpc.progress import Progress
+from htmpc.qp.solver import affordable
+from htmpc.set_point import find_equilibrium, holdable
+from htmpc.time_limit import TimeLimit
+from htmpc.worst_case import Judge, Labelled
+
+FRESH_STATES = 120_000
+SEARCH_EVALUATIONS = 60_000
+_NEAR_SET_POINTS = 2000
+_SET_POINTS = 40
+_SHORTEST_SEARCH = 0.05
+_LEAST_SECONDS = 0.5
+
+
+class Examiner:
+    """Tests on states that play no part in training or selection, and on new ones each time.
+
+    The true MPC's closed loops are run at once, in `loop_share` of the time that `limit` has left.
+    """
+
+    def __init__(
+        self, data: Dataset, seed: int, limit: TimeLimit, loop_share: float, error_scale: Array | None = None
+    ) -> None:
+        self._problem = data.problem
+        scale = data.error_scale if error_scale is None else error_scale
+        self._judge = Judge(data.problem, scale, np.random.default_rng([seed, 1]))
+        self._test = data.in_domain(data.split.test)
+        self.draw_loops(limit, loop_share)
+
+    def draw_loops(self, limit: TimeLimit, share: float) -> None:
+        self.loops = ClosedLoopTest(self._problem, self._judge.random, limit.stage(share, 2 * _LEAST_SECONDS))
+
+    def measure(self, network: Network, parameters: int, known: Labelled, limit: TimeLimit) -> tuple[Metrics, Findings]:
+        """`known` are hard states from validation. They can only raise the largest error."""
+        judge, problem = self._judge, self._problem
+        limit.progress.report("Testing", None, "closed loops")
+        quick = quick_findings(network)
+        # A cancel shortens the tests, and does not skip them: the network that it keeps needs its figures.
+        hurried = limit.progress.cancelled
+        limit = TimeLimit(0, Progress()) if hurried else limit
+        if not self.loops.is_thorough:
+            self.loops.extend(limit.stage(0.6))
+        loops = self.loops.findings(network, limit.stage(0.4, _LEAST_SECONDS / (5 if hurried else 1)))
+        limit.progress.report("Testing", None, "searching for the largest error")
+        worst, search = self._search(network, known, limit, _LEAST_SECONDS / (5 if hurried else 1))
+        errors = judge.errors(network, worst)
+        deviations = (network(self._test.vectors) - self._test.moves) / judge.error_scale
+        test_max = float(np.abs(deviations).max())
+        metrics = Metrics(
+            max_error=max(float(errors.max()), test_max),
+            rms_error=float(np.sqrt(np.mean(deviations**2))),
+            test_max_error=test_max,
+            worst_vector=tuple(worst.vectors[errors.argmax()].tolist()),
+            error_scale=tuple(judge.error_scale.tolist()),
+            origin_output=tuple(network(np.zeros(problem.vector_size)).tolist()),
+            relative_cost=None if loops is None else loops.relative_cost,
+            worst_relative_cost=None if loops is None else loops.worst_relative_cost,
+            parameters=parameters,
+            multiply_adds=network.multiply_adds,
+            seconds=0.0,
+        )
+        return metrics, Findings(quick.set_points, quick.single_precision, search, loops)
+
+    def _search(
+        self, network: Network, known: Labelled, limit: TimeLimit, least: float
+    ) -> tuple[Labelled, SearchFindings]:
+        judge, problem = self._judge, self._problem
+        sampling_time, unsolved_before = limit.stage(0.5, least), judge.unsolved
+        near = sampling.near_set_points(problem, affordable(problem, _NEAR_SET_POINTS), judge.random)
+        near_rest = judge.label(near, limit.stage(0.05, least / 5))
+        unsolved_near = judge.unsolved - unsolved_before
+        fresh = judge.fresh(network, FRESH_STATES, sampling_time)
+        unsolved = judge.unsolved - unsolved_before
+        search = SearchFindings(len(fresh) + unsolved - unsolved_near, affordable(problem, FRESH_STATES), unsolved)
+        # With less time, every round of the search still runs, on fewer states.
+        evaluations = round(SEARCH_EVALUATIONS * max(search.states / search.planned, _SHORTEST_SEARCH))
+        seeds = self._test + near_rest + fresh
+        return judge.search(network, seeds, evaluations, limit.stage(1.0, least))[:1] + known, search
+
+
+def quick_findings(network: Network) -> Findings:
+    """The tests that need no solver."""
+    problem = network.problem_or_error("tested")
+    return Findings(_at_set_points(network, problem), single_precision_deviation(network))
+
+
+def _at_set_points(network: Network, problem: Problem) -> SetPointFindings:
+    """The reference nearest zero, and with tracking others over the whole range, its corners included."""
+    points, ruled_out = problem.set_point()[None], 0.0
+    if problem.tracked:
+        random = np.random.default_rng(0)
+        ruled_out = 1 - float(holdable(problem, problem.rest_at(sampling.uniform(problem, 2000, random))).mean())
+        others = sampling.covering(problem, 50 * _SET_POINTS, random)
+        points = np.vstack([points, problem.rest_at(others)])
+        points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+    points = points[holdable(problem, points)][:_SET_POINTS]
+    restless, radius, offset = False, 0.0, np.zeros(problem.n_states)
+    for point in points:
+        loop = find_equilibrium(network, problem, point)
+        if loop is None:
+            restless = True
+            break
+        radius = max(radius, float(np.abs(loop.poles).max(initial=0.0)))
+        offset = np.maximum(offset, np.abs(problem.split(loop.vector - point)[0]))
+    return SetPointFindings(len(points), ruled_out if len(points) else 1.0, restless, radius, tuple(offset.tolist()))

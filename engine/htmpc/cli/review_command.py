@@ -1,0 +1,25 @@
+"""htmpc review"""
+
+from __future__ import annotations
+
+import argparse
+
+from htmpc.cli.inputs import open_design
+from htmpc.cli.output import Outcome, progress_bar, table
+from htmpc.limits import positive_number
+from htmpc.retesting import retest
+from htmpc.reviews import FAIL
+
+
+def run(options: argparse.Namespace) -> Outcome:
+    design, warnings = open_design(options)
+    result, seconds = design.result, positive_number("time_limit", options.time_limit)
+    retested = options.retest or result.findings is None
+    if retested:
+        with progress_bar() as progress:
+            result = retest(result, time_limit=seconds, seed=options.seed, progress=progress)
+    review = result.review
+    tests = "run now, and not stored" if retested else "as stored in the design"
+    lines = table([("Problem", result.problem.name), ("Network", result.name), ("Tests", tests)])
+    data = {"network": result.name, "status": review.status, "retested": retested}
+    return Outcome(data, lines, [*result.warnings, *warnings], status=int(review.status == FAIL), review=review)

@@ -1,0 +1,98 @@
+"""The optimum of the QP for one active set, as an affine function on the domain's cube."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from htmpc.arrays import Array, Indices
+from htmpc.exact.law import SLIVER, CubeCoordinates
+from htmpc.qp.parametric import ParametricQP
+
+_ROUNDING = 2e-14
+"""About a hundred units in the last place, since the QP's own rows carry the rounding of the Riccati steps."""
+
+_LIKELY = 0.1
+"""The part of the worst rounding that a plane is moved by."""
+
+_DEPENDENT = 1e-10
+_ON_THE_LIMIT = 1e-9
+
+
+class AffineOptimum(NamedTuple):
+    """Optimal where `inequalities` @ [point; 1] <= 0. Their normals have unit length.
+
+    Beyond inequality i, row `switches[i, 0]` of the QP takes the side `switches[i, 1]`. The first move is
+    `move` @ [p; 1]. `idle` are the active rows whose multiplier is zero throughout.
+
+    A stiff soft limit can leave a row so nearly constant that rounding hides where it switches. Such an
+    inequality is moved outward by that distance, its `doubt`, so that regions overlap and leave no gap.
+    """
+
+    inequalities: Array
+    switches: Indices
+    move: Array
+    idle: Indices
+    doubt: Array
+
+
+def affine_optimum(qp: ParametricQP, cube: CubeCoordinates, n_inputs: int, active: Indices) -> AffineOptimum | None:
+    """None if the active rows are dependent, or if the set is optimal nowhere.
+
+    With F the active rows of `factor` and e their unconstrained excess over their limits, the
+    multipliers are y = (F F')^-1 e, and the rows are z - factor @ w with w = F' y.
+    """
+    z = qp.gain @ cube.embedding
+    z[:, -1] += qp.offset
+    held, free = np.flatnonzero(active), active == 0
+    limits = np.where(active[held] > 0, qp.upper[held], qp.lower[held])
+    norms = np.linalg.norm(qp.factor, axis=1)
+    if not norms[held].all() or len(held) > qp.factor.shape[1]:
+        return None
+    sizes = norms[held, None]
+    left, values, right = np.linalg.svd(qp.factor[held] / sizes, full_matrices=False)
+    if values.min(initial=1) < _DEPENDENT:
+        return None
+    excess = (z[held] - np.outer(limits, np.eye(z.shape[1])[-1])) / sizes
+    inverse = left.T / values[:, None]
+    influence, w = qp.factor @ right.T @ inverse, inverse @ excess
+    rows, multipliers = z - influence @ excess, inverse.T @ w
+
+    # What rounding can do to each row's slopes and to its constant, from a first-order perturbation of F and z.
+    z_size, w_size, y_size = _sizes(z), _sizes(w).sum(axis=0), _sizes(multipliers).sum(axis=0)
+    given = w_size + (z_size[held] / sizes).sum(axis=0) + _sizes(excess).sum(axis=0)
+    outside_span = np.linalg.norm(qp.factor - qp.factor @ right.T @ right, axis=1)
+    row_noise = z_size + np.outer(np.linalg.norm(influence, axis=1), given)
+    row_noise += np.outer(norms, w_size) + np.outer(outside_span, y_size)
+    multiplier_noise = np.outer(np.linalg.norm(inverse.T @ inverse, axis=1), given)
+    multiplier_noise += np.outer(np.linalg.norm(inverse, axis=0), y_size)
+
+    upper, lower = np.flatnonzero(free & np.isfinite(qp.upper)), np.flatnonzero(free & np.isfinite(qp.lower))
+    signed = (qp.lower < qp.upper)[held]
+    inequalities = np.vstack([rows[upper], -rows[lower], (-active[held, None] * multipliers)[signed]])
+    inequalities[: len(upper) + len(lower), -1] -= np.concatenate([qp.upper[upper], -qp.lower[lower]])
+    noise = _ROUNDING * np.vstack([row_noise[upper], row_noise[lower], multiplier_noise[signed]])
+    sides = np.repeat([1, -1, 0], [len(upper), len(lower), signed.sum()])
+    switches = np.column_stack([np.concatenate([upper, lower, held[signed]]), sides])
+    slopes, constants = np.linalg.norm(inequalities[:, :-1], axis=1), inequalities[:, -1]
+    flat, zero = slopes <= noise[:, 0], noise.sum(axis=1) + _ON_THE_LIMIT * (sides != 0)
+    if (flat & (constants > zero)).any():
+        return None
+    idle = switches[flat & (sides == 0) & (constants > -zero), 0]
+
+    # A move on its bound is that bound exactly, so that equal pieces are recognised as such.
+    first = slice(n_inputs)
+    gain = np.where(free[first, None], qp.gain[first] - influence[first] @ (qp.gain[held] / sizes), 0)
+    offset = rows[first, -1] - gain @ cube.embedding[:, -1]
+    offset[held[held < n_inputs]] = limits[held < n_inputs]
+    move = np.column_stack([gain, offset]) * qp.scale[first, None]
+    inequalities, doubt = inequalities[~flat] / slopes[~flat, None], _LIKELY * noise[~flat].sum(axis=1) / slopes[~flat]
+    doubt[doubt <= SLIVER] = 0
+    inequalities[:, -1] -= doubt
+    return AffineOptimum(inequalities, switches[~flat], move, idle, doubt)
+
+
+def _sizes(affine: Array) -> Array:
+    """Each row's length of slope, and the size of its constant."""
+    return np.column_stack([np.linalg.norm(affine[:, :-1], axis=1), np.abs(affine[:, -1])])

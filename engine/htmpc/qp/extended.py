@@ -1,0 +1,160 @@
+"""The last resort: the QP in decimal arithmetic, with as many digits as the plant's growth uses up.
+
+Where an unstable plant runs away over a long horizon, the costs of early and late steps differ by more
+than double precision can hold. This method is about a thousand times slower than DAQP.
+"""
+
+from __future__ import annotations
+
+import decimal
+import math
+from decimal import Decimal
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from htmpc.arrays import Array, spectral_radius
+from htmpc.problems.definition import Problem
+from htmpc.progress import Progress
+
+Decimals: TypeAlias = NDArray[Any]
+
+_SPARE_DIGITS = 80
+_MOST_DIGITS = 2000
+_SLACK = Decimal("1e-13")
+"""A row is within its limits up to this fraction of its scale, which is the rounding of the limits themselves."""
+
+
+def _decimals(values: Any) -> Decimals:
+    return np.frompyfunc(Decimal, 1, 1)(np.asarray(values, dtype=float))
+
+
+class ExtendedSolver:
+    """Goldfarb and Idnani's dual active-set method, on a tableau of the rows' Gram matrix.
+
+    The rows are the moves, the limited changes and the limited outputs. With multipliers y they are
+    `gain` @ [p; 1] - `gram` @ y, where gram = rows H^-1 rows', plus 1 / y_penalty on the outputs' diagonal.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        growth = problem.horizon * math.log10(max(spectral_radius(problem.Ad), 1.0))
+        self._context = decimal.Context(prec=min(_SPARE_DIGITS + math.ceil(8 * growth), _MOST_DIGITS))
+        self._built: tuple[Decimals, Decimals] | None = None
+        N, rate, limited = problem.horizon, problem.rate_limited, problem.output_limited
+        groups = (
+            (problem.u_min, problem.u_max, problem.input_scale),
+            (problem.du_min[rate], problem.du_max[rate], problem.input_scale[rate]),
+            (problem.y_min[limited], problem.y_max[limited], problem.output_scale[limited]),
+        )
+        self._lower, self._upper, self._scale = (
+            _decimals(np.concatenate([np.tile(part, N) for part in parts])) for parts in zip(*groups)
+        )
+
+    def solve(self, vector: Array, progress: Progress) -> Array:
+        """The stacked moves, or NaN unless they pass the optimality conditions."""
+        count = self._problem.horizon * self._problem.n_inputs
+        with decimal.localcontext(self._context):
+            try:
+                self._built = gain, gram = self._built or self._build(progress)
+                rows = self._optimal_rows(gain @ _decimals(np.append(vector, 1)), gram, progress)
+            except decimal.DecimalException:
+                rows = None
+        return np.full(count, np.nan) if rows is None else rows[:count].astype(float)
+
+    def _build(self, progress: Progress) -> tuple[Decimals, Decimals]:
+        problem = self._problem
+        n, m, N, known = problem.n_states, problem.n_inputs, problem.horizon, problem.vector_size + 1
+        A, B, Q, R, R_rate = map(_decimals, (problem.Ad, problem.Bd, problem.Q, problem.R, problem.R_rate))
+        # Each signal is a matrix that acts on [U; p; 1].
+        basis = np.eye(N * m + known)
+        x, _, previous = (_decimals(part.T) for part in problem.split(basis[:, N * m : -1]))
+        steady = _decimals(np.column_stack([problem.steady_map.gain, problem.steady_map.offset]) @ basis[N * m :])
+        cost = _decimals(np.zeros((N * m, len(basis))))
+        moves, changes, outputs = [], [], []
+
+        def add_cost(signal: Decimals, weight: Decimals) -> None:
+            used = np.flatnonzero((signal[:, : N * m] != 0).any(axis=0))
+            cost[used] += signal[:, used].T @ (weight @ signal)
+
+        for t in range(N):
+            progress.check()
+            u = _decimals(basis[t * m : (t + 1) * m])
+            add_cost(x - steady[:n], Q)
+            add_cost(u - steady[n:], R)
+            if problem.uses_previous_input:
+                add_cost(u - previous, R_rate)
+                changes.append((u - previous)[problem.rate_limited])
+            x, previous = A @ x + B @ u, u
+            moves.append(u)
+            outputs.append(_decimals(problem.C[problem.output_limited]) @ x)
+        add_cost((np.vstack([x, previous]) - steady)[: len(problem.P)], _decimals(problem.P))
+
+        rows = np.vstack(moves + changes + outputs)
+        # Gauss-Jordan elimination turns [H, F, rows'] into [I, H^-1 F, H^-1 rows'].
+        table = np.hstack([cost, rows[:, : N * m].T])
+        for index in range(N * m):
+            progress.check()
+            pivot = table[index, index:] / table[index, index]
+            table[:, index:] -= np.outer(table[:, index], pivot)
+            table[index, index:] = pivot
+        products = []
+        for row in rows[:, : N * m]:
+            progress.check()
+            used = np.flatnonzero(row != 0)
+            products.append(row[used] @ table[used, N * m :] + Decimal(0))
+        gain, gram = rows[:, N * m :] - np.array(products)[:, :known], np.array(products)[:, known:]
+        softness = np.tile(1 / _decimals(problem.y_penalty[problem.output_limited]), N)
+        soft = np.arange(len(rows) - len(softness), len(rows))
+        gram[soft, soft] += softness
+        return gain, gram
+
+    def _optimal_rows(self, unconstrained: Decimals, gram: Decimals, progress: Progress) -> Decimals | None:
+        """`values` holds each held row's multiplier and each free row's level.
+
+        Raising the multiplier of the free row k by one lowers `values` by column k of the tableau.
+        """
+        tableau, values, sides = gram.copy(), unconstrained.copy(), np.zeros(len(gram), dtype=int)
+        dependent = np.diag(gram) * Decimal(10) ** (-3 * self._context.prec // 4)
+        for _ in range(20 * len(gram)):
+            beyond = np.where(sides == 0, np.maximum(values - self._upper, self._lower - values) / self._scale, 0)
+            k = int(beyond.argmax())
+            if beyond[k] <= _SLACK:
+                return self._checked(unconstrained, gram, values * np.abs(sides).astype(object))
+            side, limit = (1, self._upper[k]) if values[k] > self._upper[k] else (-1, self._lower[k])
+            multiplier = Decimal(0)
+            while sides[k] == 0:
+                progress.check()
+                direction = side * tableau[:, k]
+                steps = {int(i): values[i] / direction[i] for i in np.flatnonzero(sides * direction > 0)}
+                if tableau[k, k] > dependent[k]:
+                    steps[k] = (values[k] - limit) / direction[k]
+                if not steps:
+                    return None
+                switched = min(steps, key=steps.__getitem__)
+                values -= steps[switched] * direction
+                multiplier += side * steps[switched]
+                if switched == k:
+                    sides[k], values[k] = side, multiplier
+                else:
+                    values[switched] = (self._upper if sides[switched] > 0 else self._lower)[switched]
+                    sides[switched] = 0
+                _exchange(tableau, switched)
+        return None
+
+    def _checked(self, unconstrained: Decimals, gram: Decimals, multipliers: Decimals) -> Decimals | None:
+        """The rows that these multipliers give, if they are feasible and on the limits that the signs name."""
+        rows, slack = unconstrained - gram @ multipliers, 10 * _SLACK * self._scale
+        lowest = np.where(multipliers > 0, self._upper, self._lower)
+        highest = np.where(multipliers < 0, self._lower, self._upper)
+        return rows if ((rows >= lowest - slack) & (rows <= highest + slack)).all() else None
+
+
+def _exchange(tableau: Decimals, index: int) -> None:
+    """Swap the roles of one row's level and its multiplier."""
+    pivot, column = tableau[index, index], tableau[:, index].copy()
+    row = tableau[index] / pivot
+    tableau -= np.outer(column, row)
+    tableau[index], tableau[:, index] = row, -column / pivot
+    tableau[index, index] = 1 / pivot

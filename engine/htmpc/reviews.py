@@ -1,0 +1,287 @@
+"""The review: the one place that decides whether a controller is good.
+
+Exit statuses, warnings, the app, export headers and the report all read it. It judges what the tests
+in `assessment` measured, and runs none itself.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from htmpc.arrays import positive_or_one
+from htmpc.assessment.closed_loop import THOROUGH_STARTS
+from htmpc.assessment.precision import FLOAT32_TOLERANCE
+from htmpc.assessment.records import Findings, LoopFindings, Metrics, SearchFindings, SetPointFindings
+from htmpc.problems.definition import Problem
+from htmpc.settling import SETTLED
+from htmpc.worst_case import counts_far_bounds
+
+PASS, WARN, FAIL = "pass", "warn", "fail"
+DEFAULT_TOLERANCE = 0.01
+EXACT_TOLERANCE = 1e-6
+"""An exact network may be this far from the true MPC, which leaves room for rounding and for slivers."""
+
+_FAILING_MULTIPLE = 4
+"""A cost or a violation passes up to its allowance, and fails beyond this many times that."""
+
+_RATE_WINDOW_SHARE = 0.1
+_NEGLIGIBLE_OFFSET = 1e-6
+_ON_THE_UNIT_CIRCLE = 1e-7
+_UNSOLVED_SHARE = 0.01
+_THOROUGH_SHARE = 0.1
+_LEAST_STATES = 200
+_LEAST_STARTS = 5
+_LISTED = 3
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One check. `status` is "pass", "warn" or "fail". `goal` says whether the design was asked to pass it."""
+
+    name: str
+    status: str
+    text: str
+    goal: bool = False
+
+
+@dataclass(frozen=True)
+class Review:
+    """Whether a controller is good. What could not be tested is never a pass."""
+
+    checks: tuple[Verdict, ...]
+
+    @property
+    def status(self) -> str:
+        """The worst of the checks."""
+        return max((check.status for check in self.checks), key=(PASS, WARN, FAIL).index)
+
+    @property
+    def meets_goals(self) -> bool:
+        """False if a check fails that a tolerance, `auto` or `exact` promised."""
+        return not any(check.goal and check.status == FAIL for check in self.checks)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The text of every check that does not pass, failures first."""
+        return tuple(check.text for status in (FAIL, WARN) for check in self.checks if check.status == status)
+
+
+class _Judged(NamedTuple):
+    """A `status` of None means that the test could not be done."""
+
+    status: str | None
+    text: str
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What was asked of a network. `searched` says that `auto` chose it, which changes the advice."""
+
+    tolerance: float | None = None
+    exact: bool = False
+    searched: bool = False
+
+    @property
+    def allowance(self) -> float:
+        """How far output limits may be broken beyond the true MPC, as a fraction. The cost may be up by half that."""
+        return max(self.tolerance or 0.0, DEFAULT_TOLERANCE)
+
+    @property
+    def advice(self) -> str:
+        if self.searched:
+            return "Try a longer time limit, a smaller domain, a larger R or a tighter tolerance."
+        return "Try a wider domain, as it is exact only there." if self.exact else "Try the auto architecture."
+
+
+def review(problem: Problem, goal: Goal, metrics: Metrics | None, findings: Findings | None) -> Review:
+    """Without `metrics` or `findings`, the checks that need them warn that they were not tested."""
+    tested = findings is not None and findings.search is not None
+    search, loops = (findings.search, findings.loops) if findings else (None, None)
+    judged = {
+        "error": _error(problem, goal, metrics, search),
+        "closed_loop": _closed_loop(goal, loops) if tested else _stored_closed_loop(goal, metrics),
+        "stability": _stability(problem, goal, findings.set_points) if findings else _not_tested("The set point"),
+        "output_limits": _output_limits(problem, goal, loops) if problem.output_limited.any() else None,
+        "labels": _labels(search) if search else _not_tested("The share of the domain with checked labels"),
+        "single_precision": _precision(findings.single_precision) if findings else _not_tested("Single precision"),
+    }
+    checks = []
+    for name, one in judged.items():
+        if one is not None:
+            promised = (goal.tolerance is not None and name != "single_precision") or (goal.exact and name == "error")
+            # A goal that the final test could not show to be met is not met.
+            checks.append(Verdict(name, one.status or (FAIL if promised and tested else WARN), one.text, promised))
+    return Review(tuple(checks))
+
+
+def _not_tested(subject: str) -> _Judged:
+    return _Judged(
+        None, f"{subject} has not been tested for this network: run 'htmpc review', or Test again in the app."
+    )
+
+
+def _listed(names: Iterable[str], amounts: Iterable[float]) -> str:
+    parts = [f"{amount:.3g} in {name!r}" for name, amount in zip(names, amounts)]
+    return ", ".join(parts[:_LISTED] + ["and so on"] * (len(parts) > _LISTED))
+
+
+def _share(value: float) -> str:
+    return "under 0.1%" if 0 < value < 0.001 else f"{100 * value:,.0f}%" if value >= 0.1 else f"{100 * value:.2g}%"
+
+
+def _graded(value: float, allowance: float) -> str:
+    return PASS if value <= allowance else WARN if value <= _FAILING_MULTIPLE * allowance else FAIL
+
+
+def _error(problem: Problem, goal: Goal, metrics: Metrics | None, search: SearchFindings | None) -> _Judged:
+    if metrics is None:
+        return _not_tested("The error")
+    if counts_far_bounds(problem, metrics.error_scale):
+        return _not_tested("The error, over the range that the input really uses,")
+    error, amounts = metrics.max_error, metrics.max_error * np.array(metrics.error_scale)
+    text = f"The largest error found is {error:.3g} of the input range (up to {_listed(problem.inputs, amounts)}"
+    window = problem.near_limits.du.width
+    windowed = np.isfinite(window) & ~problem.fixed_inputs
+    rate_share = float(np.minimum(amounts[windowed] / window[windowed], 1).max(initial=0.0))
+    text += f", and {_share(rate_share)} of the rate window)" if windowed.any() else ")"
+    tolerance = goal.tolerance or DEFAULT_TOLERANCE
+    if goal.exact and not error <= EXACT_TOLERANCE:
+        return _Judged(FAIL, f"{text}, so this network is not exact. Try the auto architecture.")
+    if not error <= tolerance:
+        advice = goal.advice.replace("tighter", "looser")
+        text += f", which is {error / tolerance:.3g} times the {'' if goal.tolerance else 'usual '}tolerance"
+        return _Judged(FAIL if goal.tolerance else WARN, f"{text} of {tolerance:g}. {advice}")
+    if search is not None and search.states < _THOROUGH_SHARE * search.planned:
+        text += f", but the search had time for only {search.states:,} states. Allow more time."
+        return _Judged(WARN if search.states >= _LEAST_STATES else None, text)
+    if rate_share > _RATE_WINDOW_SHARE:
+        return _Judged(WARN, f"{text}, which is much for so slow an input. Try a tighter tolerance.")
+    if goal.exact:
+        return _Judged(PASS, f"{text}, so this network is exact on the domain.")
+    return _Judged(PASS, f"{text}, within the {'' if goal.tolerance else 'usual '}tolerance of {tolerance:g}.")
+
+
+def _closed_loop(goal: Goal, loops: LoopFindings | None) -> _Judged:
+    if loops is None:
+        return _Judged(
+            None,
+            "The closed loop could not be tested: the true MPC held no start in the time allowed. "
+            "Allow more time, or shrink the domain.",
+        )
+    starts = f"{loops.starts:,} starts that the true MPC holds"
+    if loops.runaways:
+        return _Judged(FAIL, f"The closed loop runs away from {loops.runaways:,} of {starts}. {goal.advice}")
+    if loops.restless:
+        return _Judged(FAIL, f"The closed loop does not settle from {loops.restless:,} of {starts}. {goal.advice}")
+    extra = max(loops.worst_relative_cost - 1, 0.0)
+    status = _graded(extra, goal.allowance / 2)
+    text = f"The closed loop costs {_share(extra)} more than the true MPC's from the worst of {loops.starts:,} starts"
+    if status != PASS:
+        return _Judged(status, f"{text}, where {_share(goal.allowance / 2)} is allowed. {goal.advice}")
+    if loops.starts < THOROUGH_STARTS:
+        text += ", which are too few to go by. Allow more time, or shrink the domain."
+        return _Judged(WARN if loops.starts >= _LEAST_STARTS else None, text)
+    if loops.mpc_lost:
+        return _Judged(
+            WARN,
+            f"{text}, but from about {_share(loops.mpc_lost)} of the domain even the true MPC runs away. "
+            "Keep the plant out of there, or widen the limits.",
+        )
+    if loops.mpc_under_way:
+        return _Judged(
+            WARN,
+            f"{text}, but from {_share(loops.mpc_under_way)} of them even the true MPC had not come to rest "
+            f"when the test ended, after up to {loops.steps:,} steps. Simulate for longer.",
+        )
+    return _Judged(PASS, f"{text}, and runs away from none.")
+
+
+def _stored_closed_loop(goal: Goal, metrics: Metrics | None) -> _Judged:
+    """Format version 1 kept only a cost, over 150 steps. That can fail a loop, but cannot pass one."""
+    ratio = None if metrics is None else metrics.worst_relative_cost
+    if ratio is None or _graded(ratio - 1, goal.allowance / 2) != FAIL:
+        return _not_tested("The closed loop, in the long run,")
+    what = "runs away" if math.isinf(ratio) else f"costs {_share(ratio - 1)} more than the true MPC's"
+    return _Judged(FAIL, f"The closed loop {what} from its worst start. {goal.advice}")
+
+
+def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> _Judged:
+    where = f"at {found.count} set points over the reference range" if found.count > 1 else "at the set point"
+    somewhere = "at some set points" if found.count > 1 else "at the set point"
+    if found.count == 0:
+        return _Judged(WARN, "The limits allow no set point, so the closed loop settles away from it. Widen them.")
+    if found.restless:
+        return _Judged(FAIL, f"The closed loop does not come to rest {somewhere}. {goal.advice}")
+    if found.radius > 1 + _ON_THE_UNIT_CIRCLE:
+        return _Judged(
+            FAIL,
+            f"The closed loop is unstable {somewhere}, with a pole of magnitude {found.radius:.6g}. "
+            'Use the auto architecture, with P = "riccati".',
+        )
+    offsets = np.array(found.offset) / (problem.state_width / 2)
+    worst = int(offsets.argmax())
+    if offsets[worst] > _NEGLIGIBLE_OFFSET:
+        return _Judged(
+            WARN if offsets[worst] <= SETTLED else FAIL,
+            f"The closed loop settles away from the set point: {problem.states[worst]!r} is off by up to "
+            f"{found.offset[worst]:.3g}. The auto and anchored architectures leave no offset.",
+        )
+    if found.radius >= 1 - _ON_THE_UNIT_CIRCLE / 100:
+        return _Judged(
+            WARN,
+            "The closed loop has a pole on the unit circle, so it need not return to the set point. "
+            "Weight every state that has to return.",
+        )
+    text = f"The closed loop is stable, with no offset, {where}"
+    if found.ruled_out:
+        text += f", but the limits rule out about {_share(found.ruled_out)} of the reference range. Narrow it."
+        return _Judged(WARN, text)
+    return _Judged(PASS, f"{text}.")
+
+
+def excess_violation(problem: Problem, loops: LoopFindings) -> tuple[int, float]:
+    """The output whose limits are broken furthest beyond the true MPC, and that excess over their size."""
+    # A one-sided limit's size is its distance from zero, which says nothing of a narrow domain.
+    size = np.minimum(problem.output_scale, positive_or_one(np.abs(problem.C) @ problem.state_width / 2))
+    shares = np.where(problem.output_limited, np.array(loops.excess_violation) / size, -1)
+    return int(shares.argmax()), float(shares.max())
+
+
+def _output_limits(problem: Problem, goal: Goal, loops: LoopFindings | None) -> _Judged:
+    if loops is None or loops.starts == loops.runaways:
+        return _Judged(None, "The output limits have not been tested, as there were no closed loops to test them in.")
+    worst, share = excess_violation(problem, loops)
+    excess, status = loops.excess_violation[worst], _graded(share, goal.allowance)
+    text = f"The output {problem.outputs[worst]!r} breaks its limits by up to {excess:.3g} more than under the true MPC"
+    if share <= _NEGLIGIBLE_OFFSET:
+        text = "No output breaks its limits by more than under the true MPC"
+    if status != PASS:
+        return _Judged(status, f"{text}, which is {_share(share)} of their size. {goal.advice}")
+    if loops.starts < THOROUGH_STARTS:
+        return _Judged(WARN, f"{text}, but in only {loops.starts} closed loops. Allow more time.")
+    return _Judged(PASS, f"{text}.")
+
+
+def _labels(search: SearchFindings) -> _Judged:
+    if search.unsolved == 0:
+        return _Judged(PASS, f"The true MPC's move passed the optimality check at all {search.states:,} test states.")
+    share = min(search.unsolved / search.states, 1.0)
+    return _Judged(
+        WARN if share <= _UNSOLVED_SHARE else FAIL,
+        f"The true MPC has no checked move at {_share(share)} of the test states, so the error there is unknown. "
+        "Shrink the domain or the horizon.",
+    )
+
+
+def _precision(deviation: float) -> _Judged:
+    text = f"Single precision changes the move by up to {deviation:.2g} of the input range"
+    if deviation <= FLOAT32_TOLERANCE / 2:
+        return _Judged(PASS, f"{text}.")
+    if deviation <= FLOAT32_TOLERANCE:
+        return _Judged(WARN, f"{text}, so near {FLOAT32_TOLERANCE:g} that an export may refuse it. Prefer double.")
+    return _Judged(FAIL, f"{text}, above {FLOAT32_TOLERANCE:g}. Export mat, m, or c in double, or lower the gain.")

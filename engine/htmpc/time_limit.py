@@ -1,0 +1,47 @@
+"""Shares one time limit among the stages of a job."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+
+from htmpc.progress import Progress
+
+_BATCH_GROWTH = 4
+
+
+class TimeLimit:
+    """Starts when it is made. `None` is no limit."""
+
+    def __init__(self, seconds: float | None, progress: Progress) -> None:
+        self.seconds, self.progress = math.inf if seconds is None else seconds, progress
+        self._started = time.monotonic()
+
+    @property
+    def spent(self) -> float:
+        return time.monotonic() - self._started
+
+    @property
+    def left(self) -> float:
+        return max(self.seconds - self.spent, 0.0)
+
+    def part(self, share: float, least: float = 0.0) -> TimeLimit:
+        """That share of the time that is left, but at least `least` seconds."""
+        return TimeLimit(max(share * self.left, least), self.progress)
+
+    def stage(self, share: float = 1.0, least: float = 0.0) -> Progress:
+        """A progress that is also cancelled once that `part` is used up."""
+        end, outer = time.monotonic() + self.part(share, least).seconds, self.progress
+        return Progress(
+            lambda update: outer.report(update.stage, update.fraction, update.message, update.partial),
+            lambda: time.monotonic() > end or outer.cancelled,
+        )
+
+
+def batches(count: int, first: int) -> Iterator[slice]:
+    """Growing batches, so that work cut short has something to show. Their sizes never depend on the clock."""
+    start, size = 0, first
+    while start < count:
+        yield slice(start, min(start + size, count))
+        start, size = start + size, _BATCH_GROWTH * size
