@@ -21,7 +21,7 @@ _FAR_OUT = 1e4
 
 def _limits(given, name, size):
     ends = [np.broadcast_to(given.get(f"{name}_{end}", sign * np.inf), size) for end, sign in (("min", -1), ("max", 1))]
-    return [np.where(np.abs(end) >= NO_LIMIT, np.sign(end) * np.inf, end) for end in ends]
+    return [np.where(np.abs(end) >= NO_LIMIT, np.copysign(np.inf, end), end) for end in ends]
 
 
 class Judge:
@@ -105,7 +105,7 @@ class Judge:
         return np.concatenate([vector[:n], vector[n : n + 1] if self.tracks else [0], previous, [1]])
 
     def plan(self, vector):
-        """The optimal moves, or NaN if Clarabel gives up. It solves for the departure from the unconstrained optimum."""
+        """The optimal moves, or NaN if Clarabel gives up. It solves for the step from the unconstrained optimum."""
         known, size = self._parameters(vector), self._size
         found = self._unconstrained @ known
         room = -self._rows @ np.concatenate([found, known])

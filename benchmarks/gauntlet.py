@@ -49,7 +49,7 @@ def _command(*arguments):
 
 
 def _true_moves(judge, problem, states, outcome):
-    """The states at which both formulations agree, and the moves there. Where they differ, the cheaper plan is right."""
+    """The states and moves at which both formulations agree. Where they differ, the cheaper plan is right."""
     try:
         plans = htmpc.solve(problem, states * judge.unit).u / judge.u_unit
     except htmpc.SolverError as error:

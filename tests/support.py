@@ -22,6 +22,19 @@ SMALL = htmpc.Recipe(trajectories=20, steps=20, fill=3000)
 example = cache(htmpc.load_problem)
 
 
+@cache
+def awkward(name):
+    """One of the small problems that each stand for a kind of trouble."""
+    return htmpc.load_problem(ROOT / "tests" / "fixtures" / "problems" / f"{name}.toml")
+
+
+def linear_law(problem, gain, bias=0.0):
+    """u = gain @ p + bias, within the input and rate limits."""
+    from htmpc.networks.output_stage import controller_network
+
+    return controller_network(problem, [], htmpc.Layer.of({0: np.atleast_2d(np.asarray(gain, dtype=float))}, bias))
+
+
 def tool(name):
     """A program that CI must have. Elsewhere its tests skip."""
     path = shutil.which(name)

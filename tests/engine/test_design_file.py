@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import htmpc
-from support import ROOT, example, hostile_names, result_of, uniform
+from support import ROOT, awkward, example, hostile_names, result_of, uniform
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "version-1.htmpc"
 
@@ -30,7 +30,7 @@ def test_a_design_survives_saving(tmp_path):
     for before, after in zip(results, loaded.results):
         points = uniform(before.problem, 50)
         assert np.array_equal(before.network(points), after.network(points))
-        for field in ("name", "metrics", "history", "settings", "facts", "warnings", "request", "problem"):
+        for field in ("name", "metrics", "history", "settings", "facts", "warnings", "request", "problem", "findings"):
             assert getattr(before, field) == getattr(after, field)
     np.testing.assert_equal(asdict(loaded.results[0].certificate), asdict(results[0].certificate))
 
@@ -102,3 +102,37 @@ def test_damaged_bytes_never_give_another_network(tmp_path):
         except htmpc.InputError:
             refused += 1
     assert refused > 10
+
+
+def test_a_version_1_design_keeps_its_law(tmp_path):
+    stored = htmpc.load_design(VERSION_1.with_name("version-1-rules.htmpc"))
+    for design in (stored, htmpc.load_design(htmpc.save_design(stored, tmp_path / "again.htmpc"))):
+        limit, frozen, far_bound, _ = design.results
+        assert design.is_current(limit) and all(result.certificate for result in design.results)
+        assert [result.problem.rules for result in design.results] == [1, 1, 2, 2]
+        assert far_bound.problem == awkward("far-input-bound") and limit.problem != awkward("far-output-limit")
+        for result in design.results:
+            vector, metrics = np.array(result.metrics.worst_vector), result.metrics
+            gap = np.abs(result.network(vector) - htmpc.solve(result.problem, vector).first_move) / metrics.error_scale
+            assert gap.max() == pytest.approx(metrics.max_error, rel=1e-4, abs=1e-14)
+    # The figures that the first release gave.
+    as_text = htmpc.load_problem(htmpc.save_problem(limit.problem, tmp_path / "p.toml"))
+    for problem in (limit.problem, as_text, htmpc.import_problem(VERSION_1.with_name("version-1.mat")).problem):
+        assert 0.1 * htmpc.solve(problem, [5, 0]).u.cumsum().min() == pytest.approx(-3.95775658)
+    run = htmpc.simulate(frozen.problem, htmpc.ExactMPC(frozen.problem), [0], 200, reference=[1])
+    assert run.y[-1, 0] == pytest.approx(0.744, abs=1e-3)
+    assert "rules = 1" in htmpc.summarise(frozen.problem).warnings[0]
+
+
+def test_a_new_export_of_such_a_problem_keeps_the_present_rules(tmp_path):
+    problem = awkward("far-output-limit")
+    assert (
+        htmpc.import_problem(htmpc.export(htmpc.clipped_lqr(problem), tmp_path / "c.mat").files[0]).problem == problem
+    )
+
+
+def test_an_error_that_version_1_measured_against_a_far_bound_is_not_believed():
+    stored = htmpc.load_design(VERSION_1.with_name("version-1-rules.htmpc")).select("far-input-bound").result
+    assert stored.metrics.max_error < 1e-8 and stored.review.checks[0].status == "warn"
+    assert htmpc.retest(stored).metrics.max_error == pytest.approx(0.12, abs=0.02)
+    assert stored.with_certificate(htmpc.certify(stored, time_limit=2)).certificate.error.lower > 0.1

@@ -1,11 +1,16 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.spatial
 
 import htmpc
+from htmpc.exact import regions
+from htmpc.exact.budget import Meter
 from htmpc.exact.construction import size_of, theorem_bound
+from htmpc.exact.cover import check_cover
 from htmpc.polytope import Polytope
-from support import ODD_BOUNDS, example, network_of, odd_bounds, random_problem, result_of, uniform
+from support import ODD_BOUNDS, awkward, example, network_of, odd_bounds, random_problem, result_of, uniform
 
 KNOWN = [
     # The first two are MPT3's counts, and the others PPOPT's.
@@ -52,6 +57,66 @@ def test_the_regions_volumes_add_up_to_the_domain():
     law = htmpc.explicit_law(example("masses2").replace(P="stage"))
     volume = sum(scipy.spatial.ConvexHull(law.vertices(index), qhull_options="QJ").volume for index in range(len(law)))
     assert volume == pytest.approx(8 * 20 * 8 * 20, rel=1e-6)
+
+
+@pytest.mark.parametrize("bound", [0.001, 0.1])
+@pytest.mark.parametrize("domain", [(-5, 100), (-1, 1), (-1000, 10)])
+@pytest.mark.parametrize(("penalty", "horizon"), [(1, 3), (1e3, 3), (1e3, 6), (1e6, 6), (1e9, 2)])
+def test_thin_regions_from_a_soft_limit(bound, domain, penalty, horizon):
+    limits = {"u_min": -bound, "u_max": bound, "x_min": domain[0], "x_max": domain[1]}
+    problem = awkward("lost-regions").replace(y_penalty=penalty, horizon=horizon, **limits)
+    points = np.concatenate([np.linspace(*domain, 200), np.linspace(-8 * bound, 8 * bound, 500)])[:, None]
+    true = htmpc.solve(problem, points).first_move
+    np.testing.assert_allclose(network_of(problem, "exact")(points), true, atol=1e-6 * bound, rtol=0)
+
+
+def test_the_exact_network_of_a_soft_limit_fits_single_precision(tmp_path):
+    result = result_of(awkward("lost-regions"), "exact")
+    assert result.metrics.max_error < 1e-9 and result.facts["law_lipschitz"] == pytest.approx(0.999, abs=1e-3)
+    assert htmpc.export(result, tmp_path, "onnx").checks[0].deviation < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("spoil", "words"),
+    [
+        (lambda regions, thin: [r for r in regions if r is not thin], "volumes add up to 0.99"),
+        (lambda regions, thin: [*regions, thin], "volumes add up to 1.00"),
+        (lambda regions, thin: [replace(r, offset=r.offset + 1e-6 * (r is thin)) for r in regions], "true MPC's move"),
+    ],
+)
+def test_the_check_of_the_cover_sees_a_thin_region_spoilt(spoil, words):
+    law = htmpc.explicit_law(awkward("lost-regions"))
+    thin = law.regions[law.locate([-0.005])]
+    assert thin.polytope.volume < 1e-3
+    with pytest.raises(htmpc.SolverError, match=words):
+        check_cover(
+            htmpc.ExplicitLaw(law.problem, spoil(law.regions, thin)), 0, Meter(htmpc.Budget(), htmpc.Progress())
+        )
+
+
+def test_without_volumes_sampled_states_show_a_missing_region(monkeypatch):
+    law = htmpc.explicit_law(example("mpt-scalar"))
+    # The outermost region has its neighbour's move, so only the cover itself can show that it is missing.
+    kept = sorted(law.regions, key=lambda region: region.polytope.centre[0])[1:]
+    monkeypatch.setattr("htmpc.exact.cover._VOLUME_WORK", 0)
+    with pytest.raises(htmpc.SolverError, match="do not cover"):
+        check_cover(htmpc.ExplicitLaw(law.problem, kept), 0, Meter(htmpc.Budget(), htmpc.Progress()))
+
+
+def test_a_sliver_is_counted_and_a_wider_gap_refused(monkeypatch):
+    build = regions._Explorer._build
+
+    def explored_without_the_middle(bound):
+        problem = example("mpt-scalar").replace(u_min=-bound, u_max=bound, horizon=1)
+        explorer = regions._Explorer(problem, Meter(htmpc.Budget(), htmpc.Progress()))
+        explorer.explore()
+        return explorer
+
+    monkeypatch.setattr(regions._Explorer, "_build", lambda self, active: build(self, active) if active.any() else None)
+    narrow = explored_without_the_middle(1e-7)
+    assert (len(narrow.regions), narrow.slivers) == (2, 2) and 1e-8 < narrow.resolution < 1e-6
+    with pytest.raises(htmpc.SolverError, match="too thin"):
+        explored_without_the_middle(1e-3)
 
 
 def test_the_laws_lipschitz_constant():

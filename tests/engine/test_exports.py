@@ -1,8 +1,10 @@
 import ctypes
 import json
+import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -16,8 +18,10 @@ from htmpc.exporters.names import identifier
 from support import (
     LEARNED,
     ODD_BOUNDS,
+    awkward,
     example,
     hostile_names,
+    linear_law,
     network_of,
     octave,
     odd_bounds,
@@ -158,8 +162,18 @@ def test_the_model_builder_wires_every_block(tmp_path):
         "add_line": "function add_line(model, a, b, varargin)\nfprintf('line %s>%s\\n', a, b);",
         "bdIsLoaded": "function r = bdIsLoaded(m)\nr = false;",
         "sfroot": "function r = sfroot()\nr = 0;",
-        "find": "function r = find(varargin)\nr = struct();\nif nargin < 5, r = builtin('find', varargin{:}); end",
-        **{name: f"function {name}(varargin)" for name in ("load_system", "new_system", "set_param", "open_system")},
+        "find": "function r = find(varargin)\n"
+        "if nargin < 5, r = builtin('find', varargin{:}); else r = Recorded(varargin{5}); end",
+        "open_system": "function open_system(path)\nfprintf('open %s\\n', path);",
+        **{name: f"function {name}(varargin)" for name in ("load_system", "new_system", "set_param")},
+        "Recorded": """classdef Recorded
+            properties\n title\n end
+            methods
+                function self = Recorded(title)\n self.title = title;\n end
+                function self = subsasgn(self, where, value)
+                    fprintf('set %s %s %s\\n', self.title, strjoin({where.subs}, '.'), strtok(value));
+                end
+            end""",
     }
     for name, body in recorders.items():
         (tmp_path / f"{name}.m").write_text(f"{body}\nend\n")
@@ -172,6 +186,25 @@ def test_the_model_builder_wires_every_block(tmp_path):
         "Previous input/1>Input vector/3",
         "Controller/1>Previous input/1",
     } <= lines
+    declared = {"in Props.Array.Size 8", "u Props.Array.Size 2", "in DataType double", "u DataType double"}
+    assert declared <= {text for kind, text in calls if kind == "set"}
+    assert calls[-1] == ["open", "controller_loop/Outputs"]
+
+
+@pytest.mark.parametrize(("gap", "saved"), [("0", True), ("1e-3", False), ("NaN", False)])
+def test_the_onnx_loader_fails_on_a_mismatch(gap, saved, tmp_path):
+    """Against stand-ins for the toolbox's functions, as above."""
+    htmpc.export(network_of(STAGE, "anchored"), tmp_path, "simulink")
+    moves = f"controller(in); r(1) = r(1) + {gap}"
+    for name, arguments, result in (
+        ("importNetworkFromONNX", "varargin", "1"),
+        ("dlarray", "in, labels", "in"),
+        ("extractdata", "in", "in"),
+        ("predict", "net, in", moves),
+    ):
+        (tmp_path / f"{name}.m").write_text(f"function r = {name}({arguments})\nr = {result};\nend\n")
+    printed = octave("try controller_load_onnx; catch problem; disp(problem.message); end", tmp_path)
+    assert (tmp_path / "controller_net.mat").exists() == saved == ("does not match" not in printed)
 
 
 def test_the_mat_file_holds_doubles_in_columns(tmp_path):
@@ -290,3 +323,107 @@ def test_a_far_bound_costs_onnx_no_precision(u_min, tmp_path):
     exported, points = in_onnxruntime(htmpc.export(network, tmp_path, "onnx").files[0]), uniform(STAGE, 100)
     np.testing.assert_allclose(exported(points), network(points), atol=1e-4)
     assert not exported(np.zeros((1, 4))).any()
+
+
+@pytest.mark.parametrize("format", ["onnx", "onnx-relu", "c"])
+@pytest.mark.parametrize("changes", [{}, {"tracked": None, "r_min": None, "r_max": None}])
+def test_single_precision_is_checked_where_the_move_is_not_saturated(format, changes, tmp_path):
+    problem = awkward("high-gain").replace(**changes)
+    # The band is at the reference, or without one at 77: far from zero, and a millionth of the domain.
+    network = linear_law(problem, [-1e4, 1e4], 0) if problem.tracked else linear_law(problem, [-1e4], 77e4)
+    with pytest.raises(htmpc.ExportError, match=r"by \d\.\de-02 of the input range.*too coarse"):
+        htmpc.export(network, tmp_path, format)
+    assert not list(tmp_path.iterdir())
+    assert htmpc.export(network, tmp_path, "c", precision="double").checks[0].deviation < 1e-10
+
+
+@pytest.mark.parametrize("locked", ["controller.m", "controller.onnx", "controller.h"])
+def test_a_file_that_cannot_be_replaced_leaves_the_folder_as_it_was(locked, tmp_path, monkeypatch):
+    htmpc.export_formats(network_of(STAGE, "htnn"), tmp_path, ["m", "onnx", "c"])
+    before, move = {file.name: file.read_bytes() for file in tmp_path.iterdir()}, os.replace
+
+    def replace(source, target):
+        if Path(target).name == locked:
+            raise PermissionError(13, "Access is denied")
+        move(source, target)
+
+    monkeypatch.setattr(os, "replace", replace)
+    with pytest.raises(htmpc.InputError, match=f"{locked}: Access is denied"):
+        htmpc.export_formats(network_of(STAGE, "anchored"), tmp_path, ["simulink", "c"])
+    assert {file.name: file.read_bytes() for file in tmp_path.iterdir()} == before
+
+
+@pytest.mark.parametrize("name", ["htmpc_evaluate", "mpc", "ss", "sim", "cell", "vectors", "Ts", "NUL", "com1"])
+def test_a_name_that_clashes_is_changed_with_a_note(name, tmp_path):
+    report = htmpc.export(network_of(STAGE, "anchored"), tmp_path, "simulink", name=name)
+    assert f"{name!r} cannot be used" in report.warnings[-1] and f"'mpc_{name}'" in report.notes[0]
+    assert len(report.files) == 7 and octave(f"mpc_{name}_selfcheck;", tmp_path).splitlines()[-1] == "PASS"
+
+
+def test_every_word_of_the_generated_scripts_is_a_name_that_gets_changed(tmp_path):
+    report = htmpc.export(network_of(RATES, "anchored"), tmp_path, "simulink")
+    code = "\n".join(file.read_text() for file in report.files if file.suffix == ".m")
+    code = re.sub(r"%.*", "", re.sub(r"(?<![\w.)\]])'[^'\n]*'", "", code))
+    words = {word for word in re.findall(r"(?<![\w.])[A-Za-z]\w*", code) if not word.startswith("controller")}
+    assert len(words) > 50 and [word for word in sorted(words) if identifier(word) == word] == []
+
+
+def test_names_change_only_where_they_clash(tmp_path):
+    network = network_of(STAGE, "anchored")
+    names = {
+        (f, n): htmpc.export(network, tmp_path, f, name=n).files[0].name for f in ("c", "mat") for n in ("mpc", "aux")
+    }
+    assert list(names.values()) == ["mpc.c", "mpc_aux.c", "mpc.mat", "mpc_aux.mat"]
+    assert not htmpc.export(network, tmp_path, "m", name="tank_mpc").notes
+
+
+def test_names_beyond_ascii(tmp_path):
+    states = ["\u03b8", "\u0394T \u00b0C", "\u6c34\u4f4d", "h\u00f6he \U0001f4a7"]
+    problem = STAGE.replace(name="\u03a9 regler", states=states)
+    for format in ("mat", "c"):
+        htmpc.export(network_of(problem, "anchored"), tmp_path, format)
+    code = (
+        "d = load('controller.mat'); f = fopen('n.txt', 'w'); fprintf(f, '%s\\n', d.name, d.input_names{:}); fclose(f);"
+    )
+    octave(code, tmp_path)
+    assert (tmp_path / "n.txt").read_text(encoding="utf-8").splitlines() == [problem.name, *states]
+    assert [name[0] for name in scipy.io.loadmat(tmp_path / "controller.mat")["input_names"].ravel()] == states
+    assert htmpc.import_problem(tmp_path / "controller.mat").problem == problem
+    header = (tmp_path / "controller.h").read_text(encoding="ascii")
+    assert all(text in header for text in ("Omega regler", "in[0]  theta", "in[1]  DeltaT degC"))
+
+
+@pytest.mark.parametrize("flag", ["-ffast-math", "-Ofast", "-ffinite-math-only", "-funsafe-math-optimizations"])
+def test_c_refuses_fast_math(flag, tmp_path):
+    htmpc.export(network_of(STAGE, "anchored"), tmp_path, "c")
+    done = subprocess.run([tool("gcc"), flag, "-c", "controller.c"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode != 0 and "guard against NaN" in done.stderr
+
+
+def test_two_c_controllers_share_a_translation_unit(tmp_path):
+    for name, problem in (("inner", STAGE), ("outer", RATES)):
+        htmpc.export(network_of(problem, "anchored"), tmp_path, "c", name=name)
+    files = [f"{name}{suffix}.c" for name in ("inner", "outer") for suffix in ("", "_selftest")]
+    source = "#define HTMPC_NO_MAIN\n" + "".join(f'#include "{file}"\n' for file in files)
+    (tmp_path / "both.c").write_text(source + "int main(void) { return inner_selftest() + outer_selftest(); }\n")
+    subprocess.run([tool("gcc"), *STRICT, "both.c", "-o", "both"], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "both"]).returncode == 0
+    text = (tmp_path / "outer.c").read_text() + (tmp_path / "outer_selftest.c").read_text()
+    names = re.findall(r"^#define (\w+)|^static const [\w ]+ (\w+)\[|^(\w+)\(", text, re.MULTILINE)
+    assert len(names) > 8 and all("".join(name).lower().startswith("outer_") for name in names)
+
+
+def test_onnxruntime_is_loaded_with_its_telemetry_off(tmp_path):
+    """The hook notes the setting at the moment of the import, and stops it, so that nothing can start."""
+    code = """if True:
+        import os, sys, htmpc
+        class Hook:
+            def find_spec(self, name, *_):
+                if name == "onnxruntime":
+                    sys.exit(f"telemetry off: {os.environ.get('ORT_DISABLE_TELEMETRY')}")
+        sys.meta_path.insert(0, Hook())
+        htmpc.export(htmpc.clipped_lqr(htmpc.load_problem("mpt-scalar")), "c.onnx")
+    """
+    environment = {key: value for key, value in os.environ.items() if key != "ORT_DISABLE_TELEMETRY"}
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.stderr.strip() == "telemetry off: 1"

@@ -1,3 +1,5 @@
+import sys
+
 import control
 import matio
 import numpy as np
@@ -212,3 +214,19 @@ def test_bytes_that_crash_the_compiled_reader(tmp_path):
     (tmp_path / "w.mat").write_bytes(content)
     with pytest.raises(htmpc.InputError, match="damaged"):
         htmpc.import_problem(tmp_path / "w.mat")
+
+
+def test_matlab_files_are_parsed_in_a_child_process_only(tmp_path, monkeypatch):
+    stored = {
+        "Ad": scipy.sparse.csc_matrix(A),
+        "s": {"Bd": B, "note": "text", "cell": np.array([1.0, "a"], dtype=object)},
+    }
+    scipy.io.savemat(tmp_path / "w.mat", stored)
+    monkeypatch.setitem(sys.modules, "matio", None)
+    workspace = mat_reader.read_workspace(tmp_path / "w.mat")
+    assert np.array_equal(workspace["Ad"].toarray(), A) and np.array_equal(workspace["s"]["Bd"], B)
+    assert (workspace["s"]["note"], workspace["s"]["cell"][1]) == ("text", "a")
+    (tmp_path / "w.mat").write_bytes((tmp_path / "w.mat").read_bytes()[:170])
+    with pytest.raises(htmpc.InputError, match="damaged") as raised:
+        mat_reader.read_workspace(tmp_path / "w.mat")
+    assert "matio" not in str(raised.value)

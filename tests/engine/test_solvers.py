@@ -1,3 +1,4 @@
+import decimal
 import itertools
 
 import numpy as np
@@ -5,8 +6,10 @@ import pytest
 
 import htmpc
 from htmpc.qp import solver
+from htmpc.qp.extended import ExtendedSolver
+from htmpc.qp.least_distance import least_distance
 from htmpc.qp.saturated import SaturatedSolver
-from support import ODD_BOUNDS, example, odd_bounds, random_problem, uniform, with_states_as_variables
+from support import ODD_BOUNDS, awkward, example, odd_bounds, random_problem, uniform, with_states_as_variables
 
 
 @pytest.mark.parametrize(
@@ -77,18 +80,84 @@ def test_the_fallback_solver_on_its_own(seed):
         )
 
 
-def test_an_unconverged_label_is_never_used(monkeypatch):
+@pytest.fixture
+def careless_daqp(monkeypatch):
+    """Its multipliers are a little off, and every third time it gives up."""
+    calls = itertools.count()
+
     class Careless(solver.daqp.Model):
         def solve(self):
             point, cost, status, info = super().solve()
-            return point, cost, status, {"lam": info["lam"] * 1.001}
+            return point, cost, status if next(calls) % 3 else -1, {"lam": info["lam"] * 1.001}
 
-    problem = example("rate-limited-masses")
     monkeypatch.setattr(solver.daqp, "Model", Careless)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_wrong_answer_of_daqp_is_mended(seed, careless_daqp, monkeypatch):
+    monkeypatch.setattr(ExtendedSolver, "solve", None)
+    problem = random_problem(seed, tracking=True, rates=True, limits=True)
+    points = uniform(problem, 6, seed)
+    for point, moves in zip(points, htmpc.solve(problem, points).u):
+        np.testing.assert_allclose(moves, with_states_as_variables(problem, point), atol=2e-6)
+
+
+def test_a_wrong_active_set_is_never_accepted():
+    problem, random = random_problem(2, rates=True, limits=True), np.random.default_rng(0)
+    qp, points = htmpc.ExactMPC(problem).qp, uniform(problem, 40)
+    for point, moves in zip(points, htmpc.solve(problem, points).u):
+        guess = random.choice([-1.0, 0, 0, 1], len(qp.lower)) * np.isfinite(qp.upper - qp.lower)
+        rows = least_distance(qp, qp.unconstrained(point), guess).rows
+        np.testing.assert_allclose((rows * qp.scale)[: qp.n_moves], moves.ravel(), atol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_last_resort_on_its_own(seed):
+    problem = random_problem(seed, tracking=seed % 2 == 0, rates=seed % 3 > 0, limits=seed > 2)
+    for point in uniform(problem, 3):
+        moves = ExtendedSolver(problem).solve(point, htmpc.Progress())
+        np.testing.assert_allclose(moves, with_states_as_variables(problem, point).ravel(), atol=2e-6)
+
+
+def test_a_lost_plant_with_rate_limits_pushes_back_as_fast_as_it_can():
+    # The prediction grows by 2^60, which is more than double precision can hold beside the first step's cost.
+    problem = htmpc.Problem(2, 1, 1, 1, 60, u_min=-1, u_max=1, du_min=-0.3, du_max=0.3, x_min=-5, x_max=5)
+    moves = htmpc.solve(problem, [4, 0.5]).u.ravel()
+    np.testing.assert_allclose(moves, np.maximum(0.2 - 0.3 * np.arange(60), -1), atol=1e-9)
+
+
+def test_an_unchecked_label_is_never_used(careless_daqp, monkeypatch):
+    problem = example("rate-limited-masses")
+    monkeypatch.setattr(solver, "least_distance", lambda *_: None)
+    monkeypatch.setattr(ExtendedSolver, "_build", lambda *_: decimal.Decimal(1) / 0)
     solution = htmpc.ExactMPC(problem).solve(uniform(problem, 50))
     assert (solution.converged != solution.active).all() and np.isnan(solution.u[solution.active]).all()
-    with pytest.raises(htmpc.SolverError, match="optimality check"):
+    with pytest.raises(htmpc.SolverError, match="optimality check") as raised:
         htmpc.solve(problem, uniform(problem, 50))
+    assert "diverge" not in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    ("name", "vector", "move"),
+    [("slow-steering", [0.07, 0.01, 0.01, -0.06], [-0.05825]), ("free-inputs", [0.1, -0.04], [0, 0.07143697, 0])],
+)
+def test_badly_scaled_problems_are_solved_everywhere(name, vector, move):
+    np.testing.assert_allclose(htmpc.solve(awkward(name), vector).first_move, move, atol=1e-8)
+    assert htmpc.solve(awkward(name), uniform(awkward(name), 100)).converged.all()
+
+
+@pytest.mark.parametrize("fixed", [{"u_min": [-1, 0.3], "u_max": [1, 0.3]}, {"du_min": [-0.2, 0], "du_max": [0.3, 0]}])
+def test_pinned_and_frozen_inputs_are_solved_for(fixed):
+    problem = example("masses2").replace(R_rate=0.5, **fixed)
+    points = uniform(problem, 5)
+    for point, moves in zip(points, htmpc.solve(problem, points).u):
+        np.testing.assert_allclose(moves, with_states_as_variables(problem, point), atol=2e-6)
+    assert not htmpc.solve(problem, np.clip(0, problem.domain_min, problem.domain_max)).active
+
+
+def test_a_plant_with_no_free_input():
+    problem = htmpc.Problem(0.5, 1, 1, 1, 3, u_min=0.2, u_max=0.2, y_max=0.1, x_min=-1, x_max=1)
+    assert htmpc.solve(problem, [[0.9], [-1]]).u.ravel().tolist() == [0.2] * 6
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,14 @@
+import importlib
+import itertools
+import time
+
 import numpy as np
 import pytest
 import torch
 
 import htmpc
-from support import LEARNED, SMALL, errors, example, odd_bounds, result_of, small_data, uniform
+from htmpc.qp import solver
+from support import LEARNED, SMALL, awkward, errors, example, odd_bounds, result_of, small_data, uniform
 
 
 @pytest.mark.parametrize("architecture", LEARNED)
@@ -120,16 +125,61 @@ def test_auto_rejects_a_network_that_is_exact_on_the_domain_but_loses_the_plant(
     assert one_layer.error < 1e-9 and one_layer.worst_relative_cost == np.inf and not one_layer.passed
 
 
-def test_warnings_at_the_set_point():
-    problem = example("double-integrator")
+def test_a_tiny_bound_trains():
+    assert result_of(awkward("tiny-bound"), "anchored", 300, layers=4).history[-1].step == 300
 
-    def law(gain, bias):
-        return htmpc.Network(2, [htmpc.Layer.of({0: np.array([gain])}, bias, -1, 1)], problem)
 
-    assert set_point_warnings(law([-2, -2], 0)) == ()
-    assert "'position' is off by 0.05" in set_point_warnings(law([-2, -2], 0.1))[0]
-    assert "unstable at the set point" in set_point_warnings(law([2, -2], 0))[0]
-    assert "does not come to rest" in set_point_warnings(law([0, 0], 0.5))[0]
+def test_a_failed_eigendecomposition_does_not_stop_training(monkeypatch):
+    def failing(_):
+        raise torch.linalg.LinAlgError("failed to converge")
+
+    monkeypatch.setattr(torch.linalg, "eigh", failing)
+    history = result_of.__wrapped__(example("mpt-regulation"), "htnn", 400, layers=3).history
+    assert history[-1].step == 400 and history[-1].validation_rms < history[0].validation_rms / 2
+
+
+@pytest.mark.parametrize("where", ["training.optimizers.Soap.step", "training.architectures.anchored.Anchored.lower"])
+def test_a_numerical_failure_loses_one_candidate(where, monkeypatch):
+    module, owner, method = f"htmpc.{where}".rsplit(".", 2)
+    owner, calls = getattr(importlib.import_module(module), owner), itertools.count()
+    working = getattr(owner, method)
+
+    def failing_once(*arguments):
+        if next(calls) == 2:
+            raise np.linalg.LinAlgError("singular")
+        return working(*arguments)
+
+    monkeypatch.setattr(owner, method, failing_once)
+    result = htmpc.train(small_data(example("mpt-regulation")), tolerance=0.05)
+    assert next(calls) > 3 and result.review.status == "pass"
+
+
+def test_data_keeps_what_it_has_at_the_time_limit():
+    problem = example("rate-limited-masses")
+    data = htmpc.generate_data(problem, time_limit=1e-9)
+    assert data.stopped and 20 <= len(data) < 1000 and all(map(len, data.split))
+    np.testing.assert_allclose(data.moves, htmpc.solve(problem, data.vectors).first_move, atol=1e-9)
+    assert not small_data(problem).stopped
+
+
+def test_every_stage_heeds_the_time_limit(monkeypatch):
+    """On a clock that only the solver moves, by 5 ms for each solve."""
+    clock, solve = [0.0], solver.daqp.Model.solve
+
+    class Slow(solver.daqp.Model):
+        def solve(self):
+            clock[0] += 0.005
+            return solve(self)
+
+    monkeypatch.setattr(solver.daqp, "Model", Slow)
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    problem = example("double-integrator").replace(du_min=-0.2, du_max=0.2)
+    for options in ({}, {"architecture": "anchored", "layers": 3}):
+        clock[0] = 0.0
+        result = htmpc.design(problem, time_limit=60, **options).result
+        assert 40 < clock[0] < 66 and result.stopped
+    clock[0] = 0.0
+    assert htmpc.certify(result.network, time_limit=1).error.lower > 0 and clock[0] < 6
 
 
 @pytest.mark.parametrize(

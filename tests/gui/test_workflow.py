@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 import runpy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from PyQt6.QtGui import QGuiApplication
 import htmpc
 from htmpc_gui.jobs import Job
 from htmpc_gui.model import tasks
-from support import ROOT, SMALL, example
+from support import ROOT, SMALL, awkward, example
 
 STORED = ROOT / "tests" / "fixtures" / "version-1.htmpc"
 
@@ -244,3 +245,46 @@ def test_every_page_draws_in_both_themes_and_fits_a_small_screen(user, name):
             user.go_to(step)
             assert (window.grab().toImage().pixelColor(3, 300).lightness() > 128) == light
     assert window.minimumSizeHint().width() <= 1366 and window.minimumSizeHint().height() <= 690
+
+
+def test_a_poor_network_carries_its_review_to_every_page(user):
+    window = user.window
+    window.bench.open(htmpc.Design(awkward("far-input-bound")))
+    pick(window, "anchored", layers=1)
+    user.go_to("Train")
+    user.click(window.train.start)
+    user.finish()
+    assert "Review: FAILS 1 of 5 checks" in window.train.review.text()
+    assert window.train.table.item(0, 0).text() == "Anchored 1 \u2717"
+    for step in ("Simulate", "Robustness", "Export"):
+        user.go_to(step)
+        user.finish()
+        assert "more than the true MPC's" in window.stack.currentWidget().notice.text()
+
+
+def test_an_old_design_keeps_its_rules_and_is_tested_on_request(user):
+    window, session = user.window, user.window.session
+    assert not window.problem.fields["rules"].isVisible()
+    window.bench.open(htmpc.load_design(STORED.with_name("version-1-rules.htmpc")))
+    user.type("name", "Renamed")
+    assert window.problem.fields["rules"].isVisible() and session.chosen.name == "far-output-limit"
+    user.go_to("Train")
+    assert "has not been tested" in window.train.review.text()
+    user.click(window.train.retest)
+    user.finish()
+    assert "has not been tested" not in window.train.review.text() and session.chosen.certificate
+    user.go_to("Problem")
+    user.type("rules", "")
+    assert session.problem.rules == 2 and session.chosen is None
+
+
+def test_a_stored_bound_that_is_contradicted_is_dropped(user):
+    window, design = user.window, htmpc.load_design(STORED)
+    certificate = design.result.certificate
+    wrong = replace(certificate, lipschitz=replace(certificate.lipschitz, lower=0.0, upper=0.01))
+    window.bench.open(replace(design, results=[replace(design.result, certificate=wrong)]))
+    messages = []
+    window.bench.message.connect(lambda text, _: messages.append(text))
+    window.bench.certify(1)
+    user.finish()
+    assert "That bound is wrong" in messages[0] and window.session.chosen.certificate.lipschitz.upper > 0.5

@@ -28,9 +28,9 @@ _RESERVED = _words(
 
 # A function file hides any function of its name, and is hidden by any variable. C has no such trouble.
 _TAKEN_IN_MATLAB = _words(
-    """cell chart difference dlarray expected extractdata eye fileread found gaps htmpc_evaluate htmpc_run_check
-    importnetworkfromonnx isequal largest load_system loop m moves n new_system open_system port predict safe save
-    sfroot start stored ts valid vectors
+    """cell chart difference dlarray expected extractdata eye fileread found gaps h htmpc_evaluate htmpc_run_check
+    importnetworkfromonnx isequal largest layer load_system loop m moves n new_system open_system port predict safe
+    save sfroot start stored total ts valid vectors
 
     acker ans arguments augstate balreal bode c2d care cd class clc clear clock close connect cos ctrb d2c d2d damp
     dare date dcgain det diag diff dir dlqe dlqr dlyap dss edit eig eps estim eval events exit exp expm feedback
