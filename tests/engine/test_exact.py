@@ -107,7 +107,7 @@ def test_a_sliver_is_counted_and_a_wider_gap_refused(monkeypatch):
     build = regions._Explorer._build
 
     def explored_without_the_middle(bound):
-        problem = example("mpt-scalar").replace(u_min=-bound, u_max=bound, horizon=1)
+        problem = example("mpt-scalar").replace(u_min=-bound, u_max=bound, horizon=1, P="riccati")
         explorer = regions._Explorer(problem, Meter(htmpc.Budget(), htmpc.Progress()))
         explorer.explore()
         return explorer
