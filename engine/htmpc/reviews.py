@@ -106,13 +106,15 @@ def review(problem: Problem, goal: Goal, metrics: Metrics | None, findings: Find
         "error": _error(problem, goal, metrics, search),
         "closed_loop": _closed_loop(goal, loops) if tested else _stored_closed_loop(goal, metrics),
         "stability": _stability(problem, goal, findings.set_points) if findings else _not_tested("The set point"),
-        "output_limits": _output_limits(problem, goal, loops) if problem.output_limited.any() else None,
+        "output_limits": _output_limits(problem, goal, loops)
+        if tested
+        else _not_tested("Keeping to the output limits"),
         "labels": _labels(search) if search else _not_tested("The share of the domain with checked labels"),
         "single_precision": _precision(findings.single_precision) if findings else _not_tested("Single precision"),
     }
     checks = []
     for name, one in judged.items():
-        if one is not None:
+        if name != "output_limits" or problem.output_limited.any():
             promised = (goal.tolerance is not None and name != "single_precision") or (goal.exact and name == "error")
             # A goal that the final test could not show to be met is not met.
             checks.append(Verdict(name, one.status or (FAIL if promised and tested else WARN), one.text, promised))

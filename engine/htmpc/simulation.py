@@ -147,12 +147,17 @@ def compare(
 
 def example_start(problem: Problem) -> Array:
     """A state well out in the domain from which the true MPC does not run away, nor if possible leave it."""
+    return calm_start(problem, ExactMPC(problem))
+
+
+def calm_start(problem: Problem, controller: Controller) -> Array:
+    """The same for any controller."""
     rest = problem.set_point()
     corner = np.where(np.arange(problem.vector_size) % 3 != 2, problem.domain_max, problem.domain_min)
     starts = np.tile(np.clip(rest, problem.domain_min, problem.domain_max), (4, 1))
     n = problem.n_states
     starts[:, :n] += np.outer([0.6, 0.45, 0.3, 0.05], (corner - starts[0])[:n])
-    loops = roll_out(problem, ExactMPC(problem), starts, 60)
+    loops = roll_out(problem, controller, starts, 60)
     calm = loops.distance[-1] < loops.distance[0]
     inside = problem.contains(loops.measured).all(axis=0) & (np.arange(len(starts)) < 3)
     good = np.flatnonzero(calm & inside if (calm & inside).any() else calm)

@@ -18,7 +18,7 @@ class Summary:
     """Poles are discrete, and largest first. `condition` is cond(H), or infinite above 1e13.
 
     `closed_loop_radius` is the true MPC's largest pole where no limit is active.
-    A Problem is always stabilisable: one that is not cannot be built.
+    A Problem is always stabilisable, constant states aside: one that is not cannot be built.
     """
 
     poles: NDArray[np.complex128]

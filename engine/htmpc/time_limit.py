@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from htmpc.progress import Progress
 
 _BATCH_GROWTH = 4
+_OVERTIME = 5.0
 
 
 class TimeLimit:
@@ -27,8 +28,9 @@ class TimeLimit:
         return max(self.seconds - self.spent, 0.0)
 
     def part(self, share: float, least: float = 0.0) -> TimeLimit:
-        """That share of the time that is left, but at least `least` seconds."""
-        return TimeLimit(max(share * self.left, least), self.progress)
+        """That share of the time that is left, but at least `least` seconds. Well past the limit, that shrinks too."""
+        least = max(min(least, self.seconds + _OVERTIME - self.spent), least / 4)
+        return TimeLimit(max(share * self.left if share else 0.0, least), self.progress)
 
     def stage(self, share: float = 1.0, least: float = 0.0) -> Progress:
         """A progress that is also cancelled once that `part` is used up."""

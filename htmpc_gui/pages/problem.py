@@ -180,9 +180,10 @@ def _summary_rows(problem: htmpc.Problem, summary: htmpc.Summary) -> list[tuple[
     poles = [f"{p.real:.4g}" + (f" ± {p.imag:.3g}i" if p.imag > 1e-9 else "") for p in upper[:6]]
     radius = float(np.abs(summary.poles).max())
     kind = "unstable" if radius > 1 + 1e-6 else "stable" if radius < 1 - 1e-6 else "on the edge of stability"
+    exception = " but for what no move can change" if len(problem.invariants) else ""
     condition = f"{summary.condition:.3g}" if math.isfinite(summary.condition) else "above 1e13"
     return [
-        ("Plant", f"{kind}, and stabilisable"),
+        ("Plant", f"{kind}, and stabilisable{exception}"),
         ("Discrete poles", ",  ".join(poles) + (", …" if len(upper) > 6 else "")),
         ("Closed loop", f"largest pole {summary.closed_loop_radius:.4g} while no limit is active"),
         (

@@ -50,7 +50,7 @@ class TimePlots(Plots):
         self.arrange([("time", name) for name in names], across, linked=True)
         self.begin()
         for index, (kind, column, _) in enumerate(signals):
-            limits = {"u": (problem.u_min, problem.u_max), "y": (problem.y_min, problem.y_max)}.get(kind, ())
+            limits = {"u": problem.near_limits.u, "y": problem.near_limits.y}.get(kind, ())
             for side, limit in zip(("lower", "upper"), limits):
                 self.level(index, f"{side} limit", limit[column], self.theme.colours.bad, fit=True)
 

@@ -75,8 +75,15 @@ HELD_BACK = {
     "a constant total": (
         htmpc.Problem(
             *([[-1, 2], [1, -2]], [1, -1], 1, 1, 5),
-            **{"continuous": True, "sample_time": 0.3, "x_min": 0, "x_max": 3, "u_min": -11, "u_max": 11},
-            **{"tracked": ["x1"], "r_min": 0.5, "r_max": 1.5},
+            continuous=True,
+            sample_time=0.3,
+            x_min=0,
+            x_max=3,
+            u_min=-11,
+            u_max=11,
+            tracked=["x1"],
+            r_min=0.5,
+            r_max=1.5,
         ),
         [2.5, 0.2, 1],
     ),
@@ -96,7 +103,7 @@ def test_the_steady_state_allows_for_what_no_move_can_change(case):
         run = htmpc.simulate(problem, controller, start, 200)
         assert run.y[-1, 0] == pytest.approx(1, abs=1e-9)
         assert run.cost == pytest.approx(htmpc.simulate(problem, controller, start, 400).cost)
-    assert result.review.checks[2].status == "pass" 
+    assert result.review.checks[2].status == "pass"
 
 
 @pytest.mark.parametrize("architecture", LEARNED[1:])

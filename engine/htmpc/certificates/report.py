@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterator
 from html import escape
 from pathlib import Path
@@ -12,12 +13,16 @@ from htmpc.certificates.noise import NoiseBands, default_epsilon, noise_bands
 from htmpc.certificates.records import Stability
 from htmpc.certificates.svg_plot import Plot
 from htmpc.descriptions import Rows, certificate_rows, noise_rows, notes_beside_review, result_rows, review_line
-from htmpc.errors import InputError
+from htmpc.errors import Cancelled, InputError
 from htmpc.files import PathLike, write_file
+from htmpc.limits import positive_number
 from htmpc.problems.definition import Problem
+from htmpc.progress import Progress
+from htmpc.qp.solver import ExactMPC
 from htmpc.results import Result
 from htmpc.reviews import Review
-from htmpc.simulation import TRUE_MPC, Run, compare, example_start
+from htmpc.simulation import Run, calm_start, simulate
+from htmpc.time_limit import TimeLimit
 from htmpc.version import __version__
 
 _BLUE, _BLACK, _GREEN, _RED, _GREY = "#0072b2", "#222222", "#009e73", "#d55e00", "#999999"
@@ -35,16 +40,20 @@ def save_report(
 ) -> Path:
     """`result` must carry a certificate. `epsilon` is the 2-norm of the measurement error to show.
 
-    `time_limit` is that of `noise_bands`.
+    `time_limit`, in seconds, is for the true MPC's run, which is otherwise left out, and again for `noise_bands`.
     """
     certificate, problem = result.certificate, result.problem
     if certificate is None:
         raise InputError(f"{result.name} has no certificate yet: certify it first.")
-    runs = compare(problem, {"network": result.network}, example_start(problem))
+    limit = TimeLimit(None if time_limit is None else positive_number("time_limit", time_limit), Progress())
+    start, true = calm_start(problem, result.network), None
+    run = simulate(problem, result.network, start)
+    with contextlib.suppress(Cancelled):
+        true = simulate(problem, ExactMPC(problem), start, progress=limit.stage())
     epsilon = default_epsilon(problem) if epsilon is None else epsilon
     slope = certificate.lipschitz.global_upper
-    bands = noise_bands(result.network, runs["network"], epsilon, lipschitz=slope, time_limit=time_limit)
-    plots = list(_time_plots(problem, runs["network"], runs[TRUE_MPC], bands))
+    bands = noise_bands(result.network, run, epsilon, lipschitz=slope, time_limit=time_limit)
+    plots = list(_time_plots(problem, run, true, bands))
     plots += [] if certificate.stability is None else _maps(problem, certificate.stability)
     title = escape(f"{problem.name}: {result.name}")
     page = [
@@ -56,8 +65,8 @@ def save_report(
         *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in notes_beside_review(result)),
         _table("Problem and network", [*_problem_rows(problem), *result_rows(result)]),
         _table("Certificates", [*certificate_rows(problem, certificate), *noise_rows(bands)]),
-        "<h2>Plots</h2><p>Blue: the network. Dashed: the true MPC. In the maps, green starts settle, red ones run",
-        "away and grey ones are undecided. Starts are projected,",
+        "<h2>Plots</h2><p>Blue: the network. Dashed: the true MPC, if time allowed.",
+        "In the maps, green starts settle, red ones run away and grey ones are undecided. Starts are projected,",
         "and the proved region is cut through the equilibrium, at the reference nearest zero.</p>",
         f'<div class="plots">{"".join(plot.svg() for plot in plots)}</div></body></html>',
     ]
@@ -88,25 +97,29 @@ def _problem_rows(problem: Problem) -> Rows:
     ]
 
 
-def _time_plots(problem: Problem, run: Run, true: Run, bands: NoiseBands) -> Iterator[Plot]:
+def _time_plots(problem: Problem, run: Run, true: Run | None, bands: NoiseBands) -> Iterator[Plot]:
     steps = len(bands.local_bound)
     time = run.time[: steps + 1]
     stairs = np.repeat(time, 2)[1:-1]
     for index, name in enumerate(problem.inputs[:_MOST_SIGNALS]):
         low, high, own, best = (
-            np.repeat(v[:steps, index], 2) for v in (bands.input_lower, bands.input_upper, run.u, true.u)
+            np.repeat(v[:steps, index], 2) for v in (bands.input_lower, bands.input_upper, run.u, (true or run).u)
         )
         plot = Plot("Input, with its proved noise band", "time", name, [time], [low, high, best])
         plot.band(stairs, low, high, _BLUE)
         plot.line(stairs, own, _BLUE)
-        plot.line(stairs, best, _BLACK, dashed=True)
+        if true is not None:
+            plot.line(stairs, best, _BLACK, dashed=True)
         yield plot
     for index, name in enumerate(problem.states[: 6 - min(problem.n_inputs, _MOST_SIGNALS)]):
-        low, high, own, best = (v[: steps + 1, index] for v in (bands.state_lower, bands.state_upper, run.x, true.x))
+        low, high, own, best = (
+            v[: steps + 1, index] for v in (bands.state_lower, bands.state_upper, run.x, (true or run).x)
+        )
         plot = Plot("State, with its sampled noise band", "time", name, [time], [low, high, best])
         plot.band(time, low, high, _BLUE)
         plot.line(time, own, _BLUE)
-        plot.line(time, best, _BLACK, dashed=True)
+        if true is not None:
+            plot.line(time, best, _BLACK, dashed=True)
         yield plot
     plot = Plot("Local Lipschitz bound, proved", "time", "bound", [time], [bands.local_bound, np.zeros(1)])
     plot.line(stairs, np.repeat(bands.local_bound, 2), _BLUE)

@@ -20,7 +20,7 @@ from htmpc.files import writable_folder
 from htmpc.limits import positive_number
 from htmpc.results import Result
 from htmpc.retesting import retest
-from htmpc.simulation import example_start, simulate
+from htmpc.simulation import calm_start, simulate
 from htmpc.time_limit import TimeLimit
 
 _WORTH_RETESTING = 30.0
@@ -51,7 +51,7 @@ def run(options: argparse.Namespace) -> Outcome:
     certificate = result.certificate
     assert certificate is not None
 
-    nominal = simulate(problem, result.network, example_start(problem))
+    nominal = simulate(problem, result.network, calm_start(problem, result.network))
     with threadpool_limits(1):
         slope, seconds = certificate.lipschitz.global_upper, limit.part(0.5, _LEAST_SECONDS).seconds
         bands = noise_bands(result.network, nominal, epsilon, lipschitz=slope, time_limit=seconds)

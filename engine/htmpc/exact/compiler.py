@@ -29,10 +29,13 @@ def exact_network(problem: Problem, budget: Budget, progress: Progress) -> tuple
     meter.note = network_needs(law)
     with threadpool_limits(1):
         forms = [min_max_form(law, index, meter) for index in range(problem.n_inputs)]
-    layers = min_max_layers(forms, problem.domain_min, problem.domain_max, _bounds_to_clip_at(forms, problem))
+    bounds = _bounds_to_clip_at(forms, problem)
+    layers = min_max_layers(forms, problem.domain_min, problem.domain_max, bounds)
     network = controller_network(problem, layers[:-1], layers[-1], tidy=False)
     _check_at_vertices(network, law, progress)
-    size, bound = size_of(layers), theorem_bound([(len(form.terms), len(form.gains)) for form in forms])
+    # The theorems are about the paper's construction, which has no layer that clips the pieces.
+    size = size_of(layers[1:] if bounds else layers)
+    bound = theorem_bound([(len(form.terms), len(form.gains)) for form in forms])
     facts: dict[str, float] = {
         "regions": len(law),
         "pieces": sum(len(form.gains) for form in forms),

@@ -185,7 +185,7 @@ class _Job:
 
         order, limit = self._order, self._limit
         workshop = Workshop(self._data, self._settings, order.seed, self._progress)
-        seconds = max(self._seconds_to_build(), _LEAST_SEARCH_SECONDS)
+        seconds = max(self._seconds_to_build(), limit.part(0, _LEAST_SEARCH_SECONDS).seconds)
         search = AutoSearch(workshop, order.tolerance or DEFAULT_TOLERANCE, seconds, order.seed, self._progress)
         with contextlib.suppress(Cancelled):
             search.run()
@@ -223,7 +223,7 @@ class _Job:
         **extra: Any,
     ) -> Result:
         data, order, cancelled = self._data, self._order, self._progress.cancelled
-        limit = TimeLimit(self._limit.left + _GRACE_SECONDS, self._progress)
+        limit = TimeLimit(self._limit.left + self._limit.part(0, _GRACE_SECONDS).seconds, self._progress)
         metrics, findings = self._examiner.measure(network, parameters, known, limit)
         result = Result(
             network_name(architecture, layers, width),
