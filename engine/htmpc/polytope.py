@@ -26,6 +26,21 @@ class PolytopeTooLarge(BudgetExceeded):
     """Too many dimensions or vertices to hold or to cut."""
 
 
+def hull_volume(points: Array) -> float:
+    from scipy.spatial import ConvexHull, QhullError
+
+    count, dimension = points.shape
+    if count <= dimension or dimension == 1:
+        return float(np.ptp(points)) if dimension == 1 else 0.0
+    # Qhull needs a body that is not thin, so it gets one with equal principal axes.
+    rounded, lengths, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    try:
+        hull = ConvexHull(rounded)
+    except QhullError:
+        hull = ConvexHull(rounded, qhull_options="QJ")
+    return float(hull.volume * lengths.prod())
+
+
 @dataclass(frozen=True)
 class Polytope:
     """`tight[v, f]` says whether vertex v lies on plane f. The vertices may have more coordinates than
@@ -49,22 +64,6 @@ class Polytope:
     @property
     def centre(self) -> Array:
         return self.vertices.mean(axis=0)
-
-    @property
-    def volume(self) -> float:
-        from scipy.spatial import ConvexHull, QhullError
-
-        # Qhull needs a body that is not thin, so it gets one with equal principal axes.
-        rounded, lengths, _ = np.linalg.svd(self.vertices - self.centre, full_matrices=False)
-        if len(self.vertices) <= self.dimension:
-            return 0.0
-        if self.dimension == 1:
-            return float(np.ptp(self.vertices))
-        try:
-            hull = ConvexHull(rounded)
-        except QhullError:
-            hull = ConvexHull(rounded, qhull_options="QJ")
-        return float(hull.volume * lengths.prod())
 
     @property
     def nbytes(self) -> int:

@@ -12,7 +12,7 @@ from htmpc.limits import positive_number, random_seed
 from htmpc.progress import Progress
 from htmpc.results import Result
 from htmpc.time_limit import TimeLimit
-from htmpc.worst_case import Judge, Labelled, counts_far_bounds
+from htmpc.worst_case import Judge, Labelled, is_inflated
 
 
 def retest(result: Result, *, time_limit: float = 60.0, seed: int = 0, progress: Progress | None = None) -> Result:
@@ -25,7 +25,7 @@ def retest(result: Result, *, time_limit: float = 60.0, seed: int = 0, progress:
     data = generate_data(problem, result.recipe, time_limit=limit.part(0.2, 0.1).seconds, progress=limit.progress)
     scale, known = data.error_scale, Labelled.none(problem)
     if result.is_measured:
-        if not counts_far_bounds(problem, before.error_scale):
+        if result.findings or not is_inflated(problem, before.error_scale):
             scale = np.array(before.error_scale)
         worst = np.array([before.worst_vector])
         known = Judge(problem, scale, np.random.default_rng(0)).label(worst[problem.contains(worst)], Progress())

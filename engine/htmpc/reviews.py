@@ -19,7 +19,7 @@ from htmpc.assessment.precision import FLOAT32_TOLERANCE
 from htmpc.assessment.records import Findings, LoopFindings, Metrics, SearchFindings, SetPointFindings
 from htmpc.problems.definition import Problem
 from htmpc.settling import SETTLED
-from htmpc.worst_case import counts_far_bounds
+from htmpc.worst_case import is_inflated
 
 PASS, WARN, FAIL = "pass", "warn", "fail"
 DEFAULT_TOLERANCE = 0.01
@@ -47,6 +47,7 @@ class Verdict:
     status: str
     text: str
     goal: bool = False
+    tested: bool = True
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,8 @@ class Review:
 
     @property
     def meets_goals(self) -> bool:
-        """False if a check fails that a tolerance, `auto` or `exact` promised."""
-        return not any(check.goal and check.status == FAIL for check in self.checks)
+        """Whether every check that a tolerance, `auto` or `exact` promised was tested, and does not fail."""
+        return all(check.tested and check.status != FAIL for check in self.checks if check.goal)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -117,7 +118,8 @@ def review(problem: Problem, goal: Goal, metrics: Metrics | None, findings: Find
         if name != "output_limits" or problem.output_limited.any():
             promised = (goal.tolerance is not None and name != "single_precision") or (goal.exact and name == "error")
             # A goal that the final test could not show to be met is not met.
-            checks.append(Verdict(name, one.status or (FAIL if promised and tested else WARN), one.text, promised))
+            status = one.status or (FAIL if promised and tested else WARN)
+            checks.append(Verdict(name, status, one.text, promised, one.status is not None))
     return Review(tuple(checks))
 
 
@@ -143,7 +145,7 @@ def _graded(value: float, allowance: float) -> str:
 def _error(problem: Problem, goal: Goal, metrics: Metrics | None, search: SearchFindings | None) -> _Judged:
     if metrics is None:
         return _not_tested("The error")
-    if counts_far_bounds(problem, metrics.error_scale):
+    if search is None and is_inflated(problem, metrics.error_scale):
         return _not_tested("The error, over the range that the input really uses,")
     error, amounts = metrics.max_error, metrics.max_error * np.array(metrics.error_scale)
     text = f"The largest error found is {error:.3g} of the input range (up to {_listed(problem.inputs, amounts)}"
@@ -170,10 +172,10 @@ def _error(problem: Problem, goal: Goal, metrics: Metrics | None, search: Search
 
 def _closed_loop(goal: Goal, loops: LoopFindings | None) -> _Judged:
     if loops is None:
+        return _Judged(None, "The closed loop could not be tested in the time allowed. Allow more time.")
+    if loops.starts == 0:
         return _Judged(
-            None,
-            "The closed loop could not be tested: the true MPC held no start in the time allowed. "
-            "Allow more time, or shrink the domain.",
+            FAIL, "Even the true MPC runs away from every start tried. Shrink the domain, or widen the limits."
         )
     starts = f"{loops.starts:,} starts that the true MPC holds"
     if loops.runaways:
@@ -193,6 +195,12 @@ def _closed_loop(goal: Goal, loops: LoopFindings | None) -> _Judged:
             WARN,
             f"{text}, but from about {_share(loops.mpc_lost)} of the domain even the true MPC runs away. "
             "Keep the plant out of there, or widen the limits.",
+        )
+    if loops.mpc_astray:
+        return _Judged(
+            WARN,
+            f"{text}, but from {_share(loops.mpc_astray)} of them even the true MPC comes to rest away from the "
+            "set point. Check that the inputs can bring every state back.",
         )
     if loops.mpc_under_way:
         return _Judged(
@@ -215,6 +223,13 @@ def _stored_closed_loop(goal: Goal, metrics: Metrics | None) -> _Judged:
 def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> _Judged:
     where = f"at {found.count} set points over the reference range" if found.count > 1 else "at the set point"
     somewhere = "at some set points" if found.count > 1 else "at the set point"
+    if problem.counts_on_fixed_inputs and found.ruled_out > 0.5:
+        return _Judged(
+            FAIL,
+            "The closed loop settles away from the reference, because its set points count on an input that "
+            "cannot move. "
+            + ("Remove rules = 1." if problem.rules == 1 and problem.depends_on_rules else "Track fewer outputs."),
+        )
     if found.count == 0:
         return _Judged(WARN, "The limits allow no set point, so the closed loop settles away from it. Widen them.")
     if found.restless:
@@ -223,7 +238,7 @@ def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> _Judged
         return _Judged(
             FAIL,
             f"The closed loop is unstable {somewhere}, with a pole of magnitude {found.radius:.6g}. "
-            'Use the auto architecture, with P = "riccati".',
+            + ("Check that the true MPC is stable there." if goal.searched or goal.exact else goal.advice),
         )
     offsets = np.array(found.offset) / (problem.state_width / 2)
     worst = int(offsets.argmax())
@@ -249,7 +264,7 @@ def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> _Judged
 def excess_violation(problem: Problem, loops: LoopFindings) -> tuple[int, float]:
     """The output whose limits are broken furthest beyond the true MPC, and that excess over their size."""
     # A one-sided limit's size is its distance from zero, which says nothing of a narrow domain.
-    size = np.minimum(problem.output_scale, positive_or_one(np.abs(problem.C) @ problem.state_width / 2))
+    size = np.minimum(problem.output_scale, positive_or_one(np.abs(problem.C) @ problem.state_reach))
     shares = np.where(problem.output_limited, np.array(loops.excess_violation) / size, -1)
     return int(shares.argmax()), float(shares.max())
 

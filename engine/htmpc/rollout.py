@@ -61,10 +61,15 @@ class Rollout:
         """From the current steady state, in the largest state as a fraction of half the domain's width."""
         return np.abs((self.x - self.steady_states[0]) / (self.problem.state_width / 2)).max(axis=-1)
 
+    @cached_property
+    def excursion(self) -> Array:
+        """The same as a fraction of each state's reach, so that a transient in a narrow state is no runaway."""
+        return np.abs((self.x - self.steady_states[0]) / self.problem.state_reach).max(axis=-1)
+
     @property
     def diverged(self) -> Mask:
         """Stopped, or ended far outside the domain and still moving away."""
-        distance = self.distance
+        distance = self.excursion
         late = distance[-max(len(distance) // 4, 2) :]
         running_away = (distance[-1] > GROWTH * np.maximum(distance[0], 1)) & (distance[-1] >= late.max(axis=0))
         return np.isnan(distance[-1]) | running_away
@@ -91,9 +96,8 @@ def roll_out(
     problem.split(measured)[1][:] = reference
     first_previous = previous if problem.uses_previous_input else np.zeros((count, problem.n_inputs))
     x[0] = state
-    far = _RUNAWAY * np.maximum(
-        problem.state_scale, np.abs(state / problem.state_scale).max(initial=0) * problem.state_scale
-    )
+    size = np.maximum(problem.state_scale, problem.state_reach)
+    far = _RUNAWAY * np.abs(state / size).max(initial=1) * size
     loops = Rollout(problem, x, u, reference, measured, first_previous)
     (_advance_one if count == 1 else _advance_many)(loops, controller, far, noise, disturbance, progress)
     return loops

@@ -81,11 +81,10 @@ def _newton(network: Network, problem: Problem, vector: Array) -> LocalLoop | No
     return None
 
 
-def holdable(problem: Problem, set_points: Array) -> Mask:
-    """The set points at which no limit is active, and that ask nothing of an input that cannot move."""
-    allowed = ~parametric_qp(problem).is_active(set_points, _ON_THE_LIMIT)
-    if problem.fixed_inputs.any():
-        asked = problem.steady_map(set_points)[:, problem.n_states :][:, problem.fixed_inputs]
-        gaps = asked - np.clip(asked, problem.u_min[problem.fixed_inputs], problem.u_max[problem.fixed_inputs])
-        allowed &= (np.abs(gaps) <= _ON_THE_LIMIT * problem.input_scale[problem.fixed_inputs]).all(axis=1)
-    return allowed
+def holdable(problem: Problem, vectors: Array) -> Mask:
+    """Whether each vector's set point has no active limit, and leaves the inputs that cannot move where they are."""
+    fixed = problem.fixed_inputs
+    asked = problem.steady_map(vectors)[:, problem.n_states :][:, fixed]
+    given = np.column_stack([vectors, np.ones(len(vectors))]) @ problem.fixed_moves.T
+    left_alone = (np.abs(asked - given) <= _ON_THE_LIMIT * problem.input_scale[fixed]).all(axis=1)
+    return left_alone & ~parametric_qp(problem).is_active(problem.rest_at(vectors), _ON_THE_LIMIT)

@@ -22,7 +22,7 @@ LEG = 50
 """Loops are followed this many steps at a time."""
 
 _LOST = 1000
-"""A loop has run away at this many times its first distance, or the domain's size if that is larger."""
+"""A loop has run away at this many times its first excursion, or the states' reach if that is larger."""
 
 _STILL = 1e-7
 """A loop that moves less than this fraction of the domain's width in a leg has come to rest."""
@@ -38,12 +38,14 @@ def next_vectors(loops: Rollout) -> Array:
 class Courses:
     """One entry for each start. A loop that is neither `still`, `settled` nor `lost` is under way.
 
-    `growth` is the last distance from the steady state over the first, which counts as at least one.
+    `distance` is the last one from the steady state. `growth` is the last excursion over the first,
+    which counts as at least one.
     """
 
     steps: Indices
     cost: Array
     violation: Array
+    distance: Array
     growth: Array
     settled: Mask
     still: Mask
@@ -79,7 +81,7 @@ def follow(
     settled, still = np.zeros((2, count), dtype=bool)
     lost = ~np.isfinite(starts.sum(axis=1))
     steps, cost, violation = np.zeros(count, dtype=int), np.zeros(count), np.zeros((count, len(problem.C)))
-    first, growth = np.ones(count), np.ones(count)
+    first, growth, last = np.ones((3, count))
     with contextlib.suppress(Cancelled):
         while True:
             owed = np.zeros(count, dtype=bool) if counted_steps is None else steps < counted_steps
@@ -88,8 +90,8 @@ def follow(
                 break
             loops = roll_out(problem, controller, vectors[open_], LEG, progress=progress)
             distance, counts = loops.distance, owed[open_] | (counted_steps is None)
-            first[open_] = np.where(steps[open_] == 0, np.maximum(distance[0], 1), first[open_])
-            growth[open_] = distance[-1] / first[open_]
+            first[open_] = np.where(steps[open_] == 0, np.maximum(loops.excursion[0], 1), first[open_])
+            growth[open_], last[open_] = loops.excursion[-1] / first[open_], distance[-1]
             settled[open_] = distance[-LEG // 2 :].max(axis=0) <= within
             still[open_] = (np.ptp(loops.x, axis=0) <= _STILL * problem.state_width).all(axis=1)
             lost[open_] = ~(growth[open_] <= _LOST)
@@ -97,7 +99,7 @@ def follow(
             violation[open_[counts]] = np.fmax(violation[open_], np.fmax.reduce(loops.violation))[counts]
             vectors[open_] = next_vectors(loops)
             steps[open_] += LEG
-    return Courses(steps, cost, violation, growth, settled, still, lost)
+    return Courses(steps, cost, violation, last, growth, settled, still, lost)
 
 
 def runs_away(mpc: ExactMPC, loops: Rollout, progress: Progress) -> Mask:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from htmpc.arrays import Array, spectral_radius
 from htmpc.problems.definition import Problem
+from htmpc.problems.plant import unreachable_radius
 from htmpc.problems.scales import Interval
 from htmpc.qp.condensed import condition_number
 
@@ -37,10 +38,18 @@ def _closed_loop_radius(problem: Problem) -> float:
     return spectral_radius(problem.regulator.A + problem.regulator.B @ problem.riccati_steps[0][0])
 
 
+def _needs_fixed_inputs(problem: Problem) -> bool:
+    n, free = problem.n_states, ~problem.fixed_inputs
+    A, B = problem.regulator.A[:n, :n], problem.regulator.B[:n] * free
+    return not free.all() and unreachable_radius(A, B) > 1 + 1e-7
+
+
 def problem_warnings(problem: Problem) -> tuple[str, ...]:
     found = []
     if _closed_loop_radius(problem) > 1 + 1e-7:
         found.append('The true MPC itself is unstable at the set point: use P = "riccati" or a longer horizon.')
+    if _needs_fixed_inputs(problem):
+        found.append("An unstable mode is reached only by inputs that cannot move, so no controller can hold it.")
     if problem.rules == 1 and problem.depends_on_rules:
         found.append(
             "This problem has rules = 1, to keep the law of an earlier design: a far output limit weakens the "

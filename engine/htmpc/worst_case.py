@@ -12,6 +12,7 @@ from htmpc import sampling
 from htmpc.arrays import Array, Controller, Indices, Mask
 from htmpc.errors import Cancelled
 from htmpc.problems.definition import Problem
+from htmpc.problems.scales import FAR
 from htmpc.progress import Progress
 from htmpc.qp.solver import ExactMPC, affordable, labeller
 
@@ -70,9 +71,10 @@ def error_scale_of(problem: Problem, moves: Array) -> Array:
     return np.where(near.bounded & (near.width > 0), near.width, seen)
 
 
-def counts_far_bounds(problem: Problem, error_scale: Sequence[float]) -> bool:
-    """Whether a stored scale is the range up to a far bound, as it was in format version 1."""
-    return bool((~problem.near_limits.u.bounded & (problem.u_max - problem.u_min == error_scale)).any())
+def is_inflated(problem: Problem, error_scale: Sequence[float]) -> bool:
+    """Whether a scale from format version 1 is far beyond the range that its input uses, as with a far bound."""
+    far = (problem.u_max - problem.u_min == error_scale) | (FAR * problem.input_scale < error_scale)
+    return bool((far & ~problem.near_limits.u.bounded).any())
 
 
 class Judge:

@@ -30,6 +30,10 @@ AWKWARD = {
     "unstable": example("fast-unstable-pole"),
     "tracking": random_problem(3, tracking=True, horizon=3),
     "rate limits": example("mpt-regulation").replace(du_min=-0.5, du_max=0.5),
+    "rate and input limits that meet": example("double-integrator").replace(
+        horizon=3, u_min=0, u_max=1, du_min=-0.5, du_max=0.5
+    ),
+    "a one-way input": example("mpt-scalar").replace(horizon=3, du_min=0, du_max=0.5),
     "soft limits": example("mpt-regulation").replace(y_max=[np.inf, 1], y_penalty=10, horizon=3),
 }
 
@@ -80,14 +84,14 @@ def test_the_exact_network_of_a_soft_limit_fits_single_precision(tmp_path):
     ("spoil", "words"),
     [
         (lambda regions, thin: [r for r in regions if r is not thin], "volumes add up to 0.99"),
-        (lambda regions, thin: [*regions, thin], "volumes add up to 1.00"),
+        (lambda regions, thin: [*regions, replace(thin, tight=-thin.tight)], "volumes add up to 1.00"),
         (lambda regions, thin: [replace(r, offset=r.offset + 1e-6 * (r is thin)) for r in regions], "true MPC's move"),
     ],
 )
 def test_the_check_of_the_cover_sees_a_thin_region_spoilt(spoil, words):
     law = htmpc.explicit_law(awkward("lost-regions"))
     thin = law.regions[law.locate([-0.005])]
-    assert thin.polytope.volume < 1e-3
+    assert np.ptp(thin.polytope.vertices) < 1e-3
     with pytest.raises(htmpc.SolverError, match=words):
         check_cover(
             htmpc.ExplicitLaw(law.problem, spoil(law.regions, thin)), 0, Meter(htmpc.Budget(), htmpc.Progress())

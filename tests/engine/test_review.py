@@ -107,6 +107,20 @@ def test_references_that_the_true_mpc_cannot_hold_are_never_a_pass():
     )
 
 
+@pytest.mark.parametrize(
+    ("problem", "status", "words"),
+    [
+        (TRACKING.replace(A=1, u_min=0, u_max=1), "warn", "comes to rest away from the set point"),
+        (SCALAR.replace(B=[0.1, 0.1], u_min=[-1, 50], u_max=[1, 50]), "warn", "comes to rest away from the set point"),
+        (SCALAR.replace(A=2, x_min=3, x_max=4), "fail", "runs away from every start"),
+        (example("double-integrator").replace(horizon=3, x_min=[-1, -1e-4], x_max=[1, 1e-4], R=50), "pass", "none"),
+    ],
+)
+def test_what_the_true_mpc_itself_does_is_told_rightly(problem, status, words):
+    found = verdicts(result_of(problem, "anchored", layers=1))["closed_loop"]
+    assert found[0] == status and words in found[1]
+
+
 def test_output_limits_are_judged_against_the_true_mpc():
     problem = awkward("far-output-limit").replace(horizon=8)
     status, text = verdicts(reviewed(htmpc.clipped_lqr(problem)))["output_limits"]
@@ -154,7 +168,7 @@ def test_what_was_not_tested_is_never_a_pass():
 def test_figures_of_one_network_say_nothing_of_another():
     exact = result_of(PLANAR, "exact", tolerance=0.01)
     other = replace(exact, network=network_of(PLANAR, "htnn"))
-    assert exact.meets_tolerance and not other.meets_tolerance and not other.facts
+    assert exact.review.meets_goals and not (other.meets_tolerance or other.review.meets_goals or other.facts)
     assert {check.status for check in other.review.checks} == {"warn"} and "another network" in other.warnings[0]
     assert not htmpc.retest(other).review.meets_goals
 

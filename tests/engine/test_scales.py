@@ -118,10 +118,32 @@ def test_unrolled_networks_converge_to_that_law(case, architecture):
     np.testing.assert_allclose(clipped, model.lower()(points), atol=1e-4)
 
 
-def test_outputs_that_need_a_pinned_input_get_a_warning():
-    problem = example("rate-limited-masses").replace(u_min=[-1, 0], u_max=[1, 0])
+@pytest.mark.parametrize("fixed", [{"u_min": [-1, 0], "u_max": [1, 0]}, {"du_min": [-0.2, 0], "du_max": [0.2, 0]}])
+def test_outputs_that_need_an_input_that_cannot_move_fail_the_review(fixed):
+    problem = example("rate-limited-masses").replace(horizon=3, **fixed)
     assert "cannot move" in htmpc.summarise(problem).warnings[0]
-    assert result_of(problem, "anchored", 0, layers=2).review.checks[2].status != "pass"
+    stability = result_of(problem, "anchored", 0, layers=1).review.checks[2]
+    assert stability.status == "fail" and "cannot move" in stability.text
+
+
+def test_an_unstable_mode_that_only_a_pinned_input_reaches_gets_a_warning():
+    problem = htmpc.Problem(np.diag([0.5, 1.1]), np.eye(2), 1, 1, 3, u_min=[-1, 0], u_max=[1, 0], x_min=-1, x_max=1)
+    assert "no controller can hold it" in htmpc.summarise(problem).warnings[0]
+
+
+def test_a_missing_input_bound_is_replaced_about_the_steady_input():
+    def previous_inputs(shift):
+        given = awkward("kelvin").to_dict()
+        moved = {key: np.add(given[key], shift) for key in ("x_min", "x_max", "r_min", "r_max")}
+        problem = awkward("kelvin").replace(u_min=None, u_max=None, du_min=-1, du_max=1, **moved)
+        return np.array([problem.domain_min[-1], problem.domain_max[-1]]) - shift
+
+    np.testing.assert_allclose(previous_inputs(0), previous_inputs(-293), atol=1e-6)
+
+
+def test_a_limit_that_a_transient_reaches_is_not_far():
+    problem = awkward("far-output-limit").replace(x_min=[-5, -0.01], x_max=[5, 0.01], y_max=[np.inf, 1])
+    assert not problem.depends_on_rules and problem.output_scale[1] == 1
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,7 @@ class _Batch:
     @property
     def held(self) -> Indices:
         """A loop that is slowly on its way out counts as lost."""
-        return np.flatnonzero(~self.true.lost & (self.true.growth <= GROWTH))
+        return np.flatnonzero(~self.true.lost & (self.true.still | (self.true.growth <= GROWTH)))
 
 
 class ClosedLoopTest:
@@ -87,22 +87,23 @@ class ClosedLoopTest:
 
     def _ratios(self, own: Courses, batch: _Batch) -> Array:
         # A start at rest costs nothing but rounding, and a ratio of such costs means nothing.
-        floor = 1e-9 * np.median(batch.true.cost[batch.held]) + 1e-300
+        floor = 1e-9 * np.median(batch.true.cost[batch.held]) + 1e-300 if len(batch.held) else 0.0
         return np.where(own.lost, np.inf, (own.cost + floor) / (batch.true.cost[batch.held] + floor))
 
     def findings(self, network: Network, progress: Progress) -> LoopFindings | None:
-        """For the batches that finish before a cancel. None if the true MPC holds no start in them."""
+        """For the batches that finish before a cancel. None if there is none."""
         tried, done = 0, list[tuple[_Batch, Courses]]()
         for batch in self._batches:
             if (own := self._follow(network, batch, progress)) is None:
                 break
             tried += len(batch.starts)
-            if len(batch.held):
-                done.append((batch, own))
+            done.append((batch, own))
         if not done:
             return None
         ratios = np.concatenate([self._ratios(own, batch) for batch, own in done])
         starts = np.vstack([batch.starts[batch.held] for batch, _ in done])
+        if len(starts) == 0:
+            return LoopFindings(0, 0, 0, 1.0, 1.0, (), (), mpc_lost=1.0, mpc_astray=0.0, mpc_under_way=0.0, steps=0)
         true = Courses.joined([batch.true[batch.held] for batch, _ in done])
         own = Courses.joined([own for _, own in done])
         total = np.inf if own.lost.any() else own.cost.sum() / true.cost.sum() if true.cost.any() else 1.0
@@ -116,6 +117,7 @@ class ClosedLoopTest:
             worst_start=tuple(starts[ratios.argmax()].tolist()),
             excess_violation=tuple(excess.tolist()),
             mpc_lost=1 - len(starts) / tried,
+            mpc_astray=float((true.still & (true.distance > SETTLED)).mean()),
             mpc_under_way=float(true.under_way.mean()),
             steps=int(true.steps.max()),
         )

@@ -67,8 +67,8 @@ class Examiner:
             worst_vector=tuple(worst.vectors[errors.argmax()].tolist()),
             error_scale=tuple(judge.error_scale.tolist()),
             origin_output=tuple(network(np.zeros(problem.vector_size)).tolist()),
-            relative_cost=None if loops is None else loops.relative_cost,
-            worst_relative_cost=None if loops is None else loops.worst_relative_cost,
+            relative_cost=loops.relative_cost if loops and loops.starts else None,
+            worst_relative_cost=loops.worst_relative_cost if loops and loops.starts else None,
             parameters=parameters,
             multiply_adds=network.multiply_adds,
             seconds=0.0,
@@ -100,14 +100,13 @@ def quick_findings(network: Network) -> Findings:
 
 def _at_set_points(network: Network, problem: Problem) -> SetPointFindings:
     """The reference nearest zero, and with tracking others over the whole range, its corners included."""
-    points, ruled_out = problem.set_point()[None], 0.0
+    vectors, ruled_out = np.clip(0, problem.domain_min, problem.domain_max)[None], 0.0
     if problem.tracked:
         random = np.random.default_rng(0)
-        ruled_out = 1 - float(holdable(problem, problem.rest_at(sampling.uniform(problem, 2000, random))).mean())
-        others = sampling.covering(problem, 50 * _SET_POINTS, random)
-        points = np.vstack([points, problem.rest_at(others)])
-        points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
-    points = points[holdable(problem, points)][:_SET_POINTS]
+        ruled_out = 1 - float(holdable(problem, sampling.uniform(problem, 2000, random)).mean())
+        vectors = np.vstack([vectors, sampling.covering(problem, 50 * _SET_POINTS, random)])
+    points = problem.rest_at(vectors[holdable(problem, vectors)])
+    points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])][:_SET_POINTS]
     restless, radius, offset = False, 0.0, np.zeros(problem.n_states)
     for point in points:
         loop = find_equilibrium(network, problem, point)

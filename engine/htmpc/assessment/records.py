@@ -42,8 +42,8 @@ class LoopFindings:
 
     `runaways` and `restless` count the network's loops that run away, or fail to settle where the MPC's do.
     `excess_violation` is how much further than the MPC it breaks each output's limits, at worst.
-    `mpc_lost` is the share of all starts from which the true MPC runs away, and `mpc_under_way`
-    the share of the others from which it was still moving after `steps`.
+    `mpc_lost` is the share of all starts from which the true MPC runs away. Of the others, it comes to rest
+    away from the set point from the share `mpc_astray`, and was still moving after `steps` from `mpc_under_way`.
     """
 
     starts: int
@@ -54,6 +54,7 @@ class LoopFindings:
     worst_start: tuple[float, ...]
     excess_violation: tuple[float, ...]
     mpc_lost: float
+    mpc_astray: float
     mpc_under_way: float
     steps: int
 

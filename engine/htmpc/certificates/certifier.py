@@ -27,7 +27,7 @@ from htmpc.networks.model import Network
 from htmpc.progress import Progress
 from htmpc.results import Result
 from htmpc.time_limit import TimeLimit
-from htmpc.worst_case import Judge, counts_far_bounds, error_scale_of
+from htmpc.worst_case import Judge, error_scale_of, is_inflated
 
 DEFAULT_SECONDS = 60.0
 _REPORT_EVERY = 0.25
@@ -165,7 +165,7 @@ class _Certifier:
         judge.error_scale = error_scale_of(problem, states.moves)
         if self._result is not None:
             metrics = self._result.metrics
-            if not counts_far_bounds(problem, metrics.error_scale):
+            if self._result.findings or not is_inflated(problem, metrics.error_scale):
                 judge.error_scale = np.array(metrics.error_scale)
             known = np.array([metrics.worst_vector])
             states += judge.label(known[problem.contains(known)], hurry)

@@ -24,7 +24,8 @@ class AffineOptimum(NamedTuple):
     """Optimal where `inequalities` @ [point; 1] <= 0. Their normals have unit length.
 
     Beyond inequality i, row `switches[i, 0]` of the QP takes the side `switches[i, 1]`. The first move is
-    `move` @ [p; 1]. `idle` are the active rows whose multiplier is zero throughout.
+    `move` @ [p; 1]. `idle` are the active rows whose multiplier is zero throughout. `tight` is the active
+    set, with the other rows that stay on a limit throughout.
 
     A stiff soft limit can leave a row so nearly constant that rounding hides where it switches. Such an
     inequality is moved outward by that distance, its `doubt`, so that regions overlap and leave no gap.
@@ -35,6 +36,7 @@ class AffineOptimum(NamedTuple):
     move: Array
     idle: Indices
     doubt: Array
+    tight: Indices
 
 
 def affine_optimum(qp: ParametricQP, cube: CubeCoordinates, n_inputs: int, active: Indices) -> AffineOptimum | None:
@@ -80,6 +82,9 @@ def affine_optimum(qp: ParametricQP, cube: CubeCoordinates, n_inputs: int, activ
     if (flat & (constants > zero)).any():
         return None
     idle = switches[flat & (sides == 0) & (constants > -zero), 0]
+    on_limit = flat & (sides != 0) & (constants > -zero)
+    tight = active.copy()
+    tight[switches[on_limit, 0]] = sides[on_limit]
 
     # A move on its bound is that bound exactly, so that equal pieces are recognised as such.
     first = slice(n_inputs)
@@ -90,7 +95,7 @@ def affine_optimum(qp: ParametricQP, cube: CubeCoordinates, n_inputs: int, activ
     inequalities, doubt = inequalities[~flat] / slopes[~flat, None], _LIKELY * noise[~flat].sum(axis=1) / slopes[~flat]
     doubt[doubt <= SLIVER] = 0
     inequalities[:, -1] -= doubt
-    return AffineOptimum(inequalities, switches[~flat], move, idle, doubt)
+    return AffineOptimum(inequalities, switches[~flat], move, idle, doubt, tight)
 
 
 def _sizes(affine: Array) -> Array:

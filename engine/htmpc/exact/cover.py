@@ -9,6 +9,7 @@ from htmpc.arrays import Array
 from htmpc.errors import SolverError
 from htmpc.exact.budget import Meter
 from htmpc.exact.law import ExplicitLaw
+from htmpc.polytope import hull_volume
 from htmpc.qp.solver import affordable, labeller
 
 _STAGE = "Checking the regions"
@@ -52,16 +53,14 @@ def check_cover(law: ExplicitLaw, overlap: float, meter: Meter) -> None:
         require_true(np.array([r.gain @ centre + r.offset for r, centre in zip(regions, centres)]), centres)
 
 
-def volumes_are_checked(law: ExplicitLaw) -> bool:
-    return len(law) * 10.0**law.cube.dimension <= _VOLUME_WORK
-
-
 def _check_volumes(law: ExplicitLaw, overlap: float, meter: Meter) -> None:
-    if not volumes_are_checked(law):
+    if len(law) * 10.0**law.cube.dimension > _VOLUME_WORK:
         return
-    share = 0.0
+    share, alike = 0.0, dict[bytes, list[Array]]()
     for region in law.regions:
+        alike.setdefault(region.tight.tobytes(), []).append(region.polytope.vertices)
+    for vertices in alike.values():
         meter.check(_STAGE)
-        share += region.polytope.volume / 2**law.cube.dimension
+        share += hull_volume(np.vstack(vertices)) / 2**law.cube.dimension
     if not -law.slivers * law.resolution - _VOLUME_TOLERANCE <= share - 1 <= overlap + _VOLUME_TOLERANCE:
         raise SolverError(f"The regions' volumes add up to {share:.9g} of the domain's, and not to 1: use 'auto'.")

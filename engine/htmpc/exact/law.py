@@ -48,6 +48,9 @@ class Region:
 
     `active` has -1, 0 or 1 for each row of the QP. `facets` and `polytope` are in cube coordinates:
     the region is the part of the domain where facets @ [point; 1] <= 0.
+
+    `tight` adds the rows that are on a limit without being active. Where more limits meet than need to,
+    several regions have the same `tight` and the same law. They overlap, and their union is convex.
     """
 
     active: Indices
@@ -55,6 +58,7 @@ class Region:
     offset: Array
     facets: Array
     polytope: Polytope
+    tight: Indices
 
 
 class ExplicitLaw:

@@ -160,7 +160,7 @@ class _Explorer:
         solved = self._solve(active)
         if solved is None:
             return None
-        inequalities, switches, move, idle, doubt = solved
+        inequalities, switches, move, idle, doubt, tight = solved
         polytope = self._box.intersect(inequalities[doubt == 0])
         if polytope is None:
             return None
@@ -180,7 +180,7 @@ class _Explorer:
         facets = np.flatnonzero(touching.sum(axis=1) >= self._cube.dimension)
         # A facet that lies in the domain's own boundary has nothing beyond it.
         inner = [f for f in facets if np.abs(vertices[touching[f]].mean(axis=0)).max() < 1 - ON_PLANE]
-        region = Region(active, move[:, :-1], move[:, -1], inequalities[inner], polytope)
+        region = Region(active, move[:, :-1], move[:, -1], inequalities[inner], polytope, tight)
         self.regions.append(region)
         self._queue.append((region, switches[inner]))
         depths = -_heights(inequalities[doubt > 0], vertices)

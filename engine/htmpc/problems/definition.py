@@ -12,17 +12,17 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from htmpc.arrays import Array, Mask, frozen, magnitude, positive_or_one, spectral_radius
+from htmpc.arrays import Array, Mask, frozen, magnitude, positive_or_one
 from htmpc.errors import InputError, require_choice, suggestion
 from htmpc.limits import MAX_HORIZON, MAX_QP_ROWS, positive_number, whole_number
 from htmpc.problems import fields, plant
 from htmpc.problems.regulator import Regulator
-from htmpc.problems.scales import Interval, NearLimits, output_size, response_range, without_far_ends
+from htmpc.problems.response import previous_input_range, signal_ranges
+from htmpc.problems.scales import Interval, NearLimits, output_size, without_far_ends
 from htmpc.problems.steady_state import NoSteadyState, SteadyMap, steady_state_gain, why_not_tracked
 
 TERMINAL_RULES = ("riccati", "stage", "lyapunov")
 RULES = 2
-_ROUNDING = 1e-12
 _NAME_FIELDS = ("name", "states", "inputs", "outputs", "tracked")
 
 
@@ -241,25 +241,16 @@ class Problem:
         return SteadyMap(frozen(affine[:, :-1]), frozen(affine[:, -1]))
 
     def _set_input_domain(self) -> None:
-        n, scaled = self.n_states, self.regulator
-        moves, outputs = self._signal_ranges()
-        near_u = without_far_ends(Interval(self.u_min, self.u_max), moves)
-        # What the unconstrained law asks for over the domain stands in for a missing bound.
-        steady = np.abs(self.steady_state_gain) @ magnitude(self.r_min, self.r_max)
-        steady += np.abs(self.steady_map.gain[:, :n]) @ self.state_scale + np.abs(self.steady_map.offset)
-        demand = np.abs(self.riccati_steps[0][0][:, :n]) @ (1 + steady[:n] / self.state_scale)
-        demand = demand * scaled.input_scale + steady[n:]
-        demand = np.where(demand > _ROUNDING * scaled.input_scale, demand, scaled.input_scale)
-        demand = np.maximum(demand, np.abs(np.clip(0, self.u_min, self.u_max)))
-        used = np.maximum(demand, moves.width / 2)
-        self.input_scale = frozen(np.where(near_u.bounded & ~self._pinned, near_u.width / 2, used))
-        below, above = (np.where(np.isinf(bound), demand, used) for bound in (self.u_min, self.u_max))
-        previous = Interval(
-            np.where(np.isfinite(near_u.lower), self.u_min, np.minimum(self.u_max, 0) - below).clip(min=self.u_min),
-            np.where(np.isfinite(near_u.upper), self.u_max, np.maximum(self.u_min, 0) + above).clip(max=self.u_max),
-        )
+        ranges = signal_ranges(self)
+        self.state_reach = frozen(ranges.state_reach)
+        """How far each state goes from its steady state: half the domain's width, or more in a transient."""
+        near_u = without_far_ends(Interval(self.u_min, self.u_max), ranges.inputs)
+        self.input_scale = frozen(np.where(near_u.bounded & ~self._pinned, near_u.width, ranges.inputs.width) / 2)
+        previous = previous_input_range(self, near_u, ranges.inputs)
         near_du = without_far_ends(Interval(self.du_min, self.du_max), Interval(-previous.width, previous.width))
-        self.near_limits = NearLimits(near_u, near_du, without_far_ends(Interval(self.y_min, self.y_max), outputs))
+        self.near_limits = NearLimits(
+            near_u, near_du, without_far_ends(Interval(self.y_min, self.y_max), ranges.outputs)
+        )
         lower, upper = [self.x_min, self.r_min], [self.x_max, self.r_max]
         labels = [*self.states, *(f"{output} reference" for output in self.tracked)]
         if self.uses_previous_input:
@@ -272,30 +263,6 @@ class Problem:
         nominal = np.clip(0, self.domain_min, self.domain_max)
         self.split(nominal)[1][:] = 0
         self._steady_at_zero = self.steady_map(nominal)
-
-    def _signal_ranges(self) -> tuple[Interval, Interval]:
-        """Inputs go where the unconstrained loop takes them. Outputs cover the domain and the steady states."""
-        n, scaled, gain = self.n_states, self.regulator, self.riccati_steps[0][0]
-        resting = np.clip(0, self.u_min, self.u_max)[: self.n_inputs * self.uses_previous_input]
-        starts = Interval(
-            *(np.concatenate([x, r, resting]) for x, r in ((self.x_min, self.r_min), (self.x_max, self.r_max)))
-        )
-        steady = starts.image(self.steady_map.gain, self.steady_map.offset)
-        x, _, previous = (part.T for part in self.split(np.eye(self.vector_size)))
-        size = len(scaled.A)
-        to_state = (np.vstack([x, previous]) - self.steady_map.gain[:size]) / scaled.state_scale[:, None]
-        shift = -self.steady_map.offset[:size] / scaled.state_scale
-        closed_loop = scaled.A + scaled.B @ gain
-        closed_loop = closed_loop / max(spectral_radius(closed_loop), 1)
-        moves = response_range(starts, to_state, shift, closed_loop, gain * scaled.input_scale[:, None])
-        reach = (moves.width + steady.width[n:]) / 2
-        # An input that the cost leaves idle can be called on by output limits, or when another one saturates.
-        may_be_called = (reach == 0) | (self.n_inputs > 1) | self.output_limited.any()
-        reach = np.maximum(reach, may_be_called * scaled.input_scale / self.horizon)
-
-        states = Interval.around((self.x_min + self.x_max) / 2, self.state_width / 2)
-        outputs = states.hull(Interval(steady.lower[:n], steady.upper[:n])).image(self.C)
-        return Interval.around(moves.middle + steady.middle[n:], reach), outputs
 
     def _set_penalty(self, y_penalty: ArrayLike | None) -> None:
         reach = np.abs(self.C) @ self.state_scale

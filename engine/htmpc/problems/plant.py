@@ -83,10 +83,15 @@ def constant_states(A: Array, B: Array) -> Array:
     return (rest @ left[:, sizes <= _ROUNDING]).T
 
 
+def unreachable_radius(A: Array, B: Array) -> float:
+    """The magnitude of the largest pole that no input reaches. Takes a scaled plant."""
+    rest = _unreachable_basis(A, B)
+    return spectral_radius(rest.T @ A @ rest)
+
+
 def require_stabilisable(A: Array, B: Array, *, tracking: bool) -> None:
     """Raise if a mode on or outside the unit circle is beyond the inputs' reach. Takes a scaled plant."""
-    rest = _unreachable_basis(A, B)
-    worst = spectral_radius(rest.T @ A @ rest)
+    worst = unreachable_radius(A, B)
     if worst < 1 - _ROUNDING:
         return
     message = f"The plant (A, B) is not stabilisable: no input reaches a discrete pole of magnitude {worst:.6g}."

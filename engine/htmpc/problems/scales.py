@@ -11,8 +11,6 @@ from htmpc.arrays import Array, Mask, positive_or_one
 FAR = 20.0
 """A limit stands for none if it is this many times further from a signal's middle than the signal goes."""
 
-_RESPONSE_STEPS = 200
-
 
 class Interval(NamedTuple):
     """One pair of ends for each signal. An end may be infinite."""
@@ -62,15 +60,6 @@ def without_far_ends(limits: Interval, visited: Interval) -> Interval:
         np.where(movable & (limits.lower < near.lower), -np.inf, limits.lower),
         np.where(movable & (limits.upper > near.upper), np.inf, limits.upper),
     )
-
-
-def response_range(starts: Interval, to_state: Array, shift: Array, closed_loop: Array, gain: Array) -> Interval:
-    """The range of gain @ s along s+ = closed_loop @ s, from s = to_state @ p + shift with p in `starts`."""
-    covered = starts.image(gain @ to_state, gain @ shift)
-    for _ in range(_RESPONSE_STEPS):
-        gain = gain @ closed_loop
-        covered = covered.hull(starts.image(gain @ to_state, gain @ shift))
-    return covered
 
 
 def output_size(limits: Interval, fallback: Array) -> Array:

@@ -302,7 +302,7 @@ class AutoSearch:
     def _holds_the_loop(self, candidate: Candidate) -> bool:
         """Loops leave the domain, where a small error on it promises nothing. Their states are trained on."""
         goal, found = reviews.Goal(self._tolerance), self._loops.findings(candidate.network, self._progress)
-        if found is None:
+        if found is None or found.starts == 0:
             # With no loop to go by, only the error can choose, and the review will say so.
             return not self._progress.cancelled
         allowed = 1 + _MARGIN * goal.allowance / 2
