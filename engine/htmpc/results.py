@@ -138,19 +138,16 @@ class Result:
             return certified
         found, witness = certificate.error.lower, certificate.error.witness
         if certificate.error.scale != self.metrics.error_scale:
-            found = float(
-                (np.abs(self.network(witness) - ExactMPC(self.problem)(witness)) / self.metrics.error_scale).max()
-            )
+            gaps = np.abs(self.network(witness) - ExactMPC(self.problem)(witness))
+            found = float((gaps / self.metrics.error_scale).max())
         if not found > self.metrics.max_error:
             return certified
         worse = replace(certified, metrics=replace(self.metrics, max_error=found, worst_vector=tuple(witness.tolist())))
         notes = [text for text in self.warnings if text not in self.review.warnings]
-        new = (
-            [f"Certifying found an error above the tolerance of {self.tolerance:g}."]
-            if self.meets_tolerance and not worse.meets_tolerance
-            else []
-        )
-        return replace(worse, warnings=(*new, *worse.review.warnings, *notes))
+        warnings = (*worse.review.warnings, *notes)
+        if self.meets_tolerance and not worse.meets_tolerance:
+            warnings = (f"Certifying found an error above the tolerance of {self.tolerance:g}.", *warnings)
+        return replace(worse, warnings=warnings)
 
     def renamed_like(self, problem: Problem) -> Result:
         """Take the names of a problem that has the same numbers."""

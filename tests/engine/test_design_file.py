@@ -136,3 +136,12 @@ def test_an_error_that_version_1_measured_against_a_far_bound_is_not_believed():
     assert stored.metrics.max_error < 1e-8 and stored.review.checks[0].status == "warn"
     assert htmpc.retest(stored).metrics.max_error == pytest.approx(0.12, abs=0.02)
     assert stored.with_certificate(htmpc.certify(stored, time_limit=2)).certificate.error.lower > 0.1
+
+
+def test_a_version_2_file_opens_whole():
+    design = htmpc.load_design(VERSION_1.with_name("version-2.htmpc"))
+    assert [result.review.status for result in design.results] == ["fail", "pass"]
+    for result in design.results:
+        assert result.is_measured and result.findings.loops.starts == 300
+        assert result.certificate.error.scale == result.metrics.error_scale
+    assert design.results[1].certificate.stability.references == 50 and design.results[1].problem.rules == 2

@@ -146,7 +146,7 @@ def test_a_numerical_failure_loses_one_candidate(where, monkeypatch):
 
     def failing_once(*arguments):
         if next(calls) == 2:
-            raise np.linalg.LinAlgError("singular")
+            raise (torch if method == "step" else np).linalg.LinAlgError("singular")
         return working(*arguments)
 
     monkeypatch.setattr(owner, method, failing_once)

@@ -34,20 +34,17 @@ class Outcome:
 def show(outcome: Outcome, as_json: bool) -> None:
     if as_json:
         # The key "error" belongs to certify's bracket, so a failure has a key of its own.
-        extra: dict[str, Any] = {"warnings": list(outcome.warnings)} | (
-            {"failure": outcome.error} if outcome.error else {}
-        )
+        extra: dict[str, Any] = {"warnings": list(outcome.warnings)}
+        if outcome.error:
+            extra["failure"] = outcome.error
         if outcome.review is not None:
             extra["review"] = [{"name": c.name, "status": c.status, "text": c.text} for c in outcome.review.checks]
         print(json.dumps(_jsonable(outcome.data | extra), allow_nan=False), flush=True)
     elif lines := [*outcome.lines, *_review_lines(outcome.review)]:
         print("\n".join(_printable(line, sys.stdout) for line in lines), flush=True)
     # A terminal has just shown the review's warnings. A log of standard error has not.
-    shown = (
-        outcome.review.warnings
-        if outcome.review and not as_json and sys.stdout.isatty() and sys.stderr.isatty()
-        else ()
-    )
+    on_terminal = not as_json and sys.stdout.isatty() and sys.stderr.isatty()
+    shown = outcome.review.warnings if outcome.review and on_terminal else ()
     for warning in (text for text in outcome.warnings if text not in shown):
         print(_printable(f"Warning: {warning}", sys.stderr), file=sys.stderr)
     if outcome.error:

@@ -137,9 +137,10 @@ class AutoSearch:
             candidate.trainer.rank()
             self._cycle(candidate, _CYCLES[1][0])
         # Those that passed before have not met the new starts.
-        for other in sorted(self._candidates.values(), key=lambda c: c.network.multiply_adds):
-            if other.passed and other is self.best and other is not candidate and not self._progress.cancelled:
-                other.passed = self._holds_the_loop(other)
+        while (other := self.best).passed and other is not candidate and not self._progress.cancelled:
+            if self._holds_the_loop(other):
+                break
+            other.passed = False
         if not self.best.passed:
             self._grow()
         self.out_of_time = self._progress.cancelled
@@ -235,7 +236,7 @@ class AutoSearch:
         if self._problem.vector_size > _EXACT_DIMENSIONS or (0, 0) in self._candidates or self._progress.cancelled:
             return
         self._announce("Exact")
-        with contextlib.suppress(BudgetExceeded, SolverError):
+        with contextlib.suppress(BudgetExceeded, SolverError, *NUMERICAL_FAILURES):
             budget = Budget(regions, min(self._seconds / 4, max(self._deadline - time.monotonic(), 0.01)), 700)
             network, facts = exact_network(self._problem, budget, self._outer)
             error = self._workshop.validation.errors(network)[1]

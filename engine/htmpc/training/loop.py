@@ -18,11 +18,11 @@ from htmpc.networks.model import Network
 from htmpc.progress import Progress
 from htmpc.results import Checkpoint
 from htmpc.training.architectures.base import Model
-from htmpc.training.optimizers import Adam, Soap
+from htmpc.training.optimizers import Adam, LinAlgError, Soap
 from htmpc.training.pools import TrainingPool, Validation
 from htmpc.training.settings import TrainingSettings
 
-NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, InputError)
+NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, LinAlgError, InputError)
 """What diverging weights lead to. `Network` raises the last for a weight that is not finite."""
 
 _ROUND = 100

@@ -11,6 +11,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+LinAlgError: type[RuntimeError] = torch.linalg.LinAlgError  # type: ignore[attr-defined]
+
 _MOMENTUM = 0.95
 _MEMORY = 0.99
 _REFRESH_EVERY = 20
@@ -34,7 +36,7 @@ class _State:
             ridge = 1e-7 * torch.eye(statistic.shape[1], dtype=torch.float64)
             try:
                 basis = torch.linalg.eigh((statistic / size).double() + ridge)[1].to(statistic.dtype)
-            except RuntimeError:
+            except LinAlgError:
                 # LAPACK can fail on many equal eigenvalues. Any orthogonal basis will do, so the old one stays.
                 continue
             # Carry the second moments over, as if the old directions were uncorrelated.
