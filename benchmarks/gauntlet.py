@@ -110,14 +110,15 @@ def _examine(drawn, outcome, folder, seconds, effort):
     source = htmpc.save_problem(problem, folder / "problem.toml")
     design, status, spent = _command("design", source, "--out", folder, "--time-limit", seconds)
     if "review" not in design:
-        outcome.faults.append(("no design", design["failure"]))
+        outcome.faults.append(("failed command", design["failure"]))
         return
     outcome.verdict = "fail" if status else "warn" if design["warnings"] else "pass"
     outcome.reasons = tuple(check["name"] for check in design["review"] if check["status"] == "fail")
     certified, certify_status, certify_spent = _command("certify", folder, "--time-limit", CERTIFY_SECONDS * effort)
     outcome.overrun = max(spent - seconds, certify_spent - CERTIFY_SECONDS * effort)
     if certify_status:
-        outcome.faults.append(("false proof", certified["failure"]))
+        kind = "false proof" if "bound is wrong" in certified["failure"] else "failed command"
+        outcome.faults.append((kind, certified["failure"]))
         return
     result = htmpc.load_design(folder / "design.htmpc").result
     outcome.proved_error = (result.certificate.error.upper or 1) < 1
@@ -152,7 +153,7 @@ def main(first=0, last=200):
         verdicts = collections.Counter(one.verdict for one in outcomes if one.name.startswith(plant))
         row(plant or "all", verdicts["pass"], verdicts["warn"], verdicts["fail"] + verdicts["none"])
     heading("Faults of htmpc, and what else was seen", "measure", "problems")
-    for kind in ("traceback", "no design", "failed solve", "false proof", "wrongly passed"):
+    for kind in ("traceback", "failed command", "failed solve", "false proof", "wrongly passed"):
         row(kind, sum(any(fault[0] == kind for fault in one.faults) for one in outcomes))
     row("over the time limit by more than 10 s", sum(one.overrun > 10 for one in outcomes))
     row("largest overrun, s", max(one.overrun for one in outcomes))

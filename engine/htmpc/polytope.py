@@ -113,6 +113,8 @@ class Polytope:
         shared = self.tight[inner] & self.tight[outer]
         crowded = tight.sum(axis=1) > dimension
         doubtful = np.flatnonzero(crowded[inner] & crowded[outer])
+        if len(doubtful) * len(self.vertices) > _MAX_PAIRS:
+            raise PolytopeTooLarge(f"One region alone has over {len(self.vertices):,} vertices.")
         if len(doubtful):
             # Where more planes meet than need to, a pair is an edge only if no third vertex is on them all.
             is_edge = np.ones(len(inner), dtype=bool)

@@ -194,3 +194,9 @@ def test_cutting_agrees_with_qhull(seed):
     ).intersections
     distances = scipy.spatial.distance.cdist(Polytope.cube(size).intersect(rows).vertices, expected)
     assert max(distances.min(axis=0).max(), distances.min(axis=1).max()) < 1e-9
+
+
+def test_a_cut_among_too_many_coinciding_planes_is_refused():
+    vertices = np.random.default_rng(0).normal(size=(1000, 3))
+    with pytest.raises(htmpc.BudgetExceeded, match="1,000 vertices"):
+        Polytope(vertices, np.ones((1000, 5), dtype=bool), 3).split(vertices[:, 0])

@@ -121,6 +121,14 @@ def test_what_the_true_mpc_itself_does_is_told_rightly(problem, status, words):
     assert found[0] == status and words in found[1]
 
 
+def test_an_offset_is_seen_where_a_limit_keeps_the_true_mpc_from_its_set_point():
+    # At its lower bound the input holds the state at 0.002. This law holds it at 0.015.
+    problem = SCALAR.replace(u_min=0.002)
+    exact, offset = (linear_law(problem, [GAIN], bias) for bias in (0, 0.015 * (1 - GAIN)))
+    assert verdicts(reviewed(exact))["stability"][0] == "warn" and reviewed(exact).findings.loops.restless == 0
+    assert "does not settle" in verdicts(reviewed(offset))["closed_loop"][1]
+
+
 def test_output_limits_are_judged_against_the_true_mpc():
     problem = awkward("far-output-limit").replace(horizon=8)
     status, text = verdicts(reviewed(htmpc.clipped_lqr(problem)))["output_limits"]

@@ -78,9 +78,9 @@ class ClosedLoopTest:
         self._batches += other._batches
 
     def _follow(self, network: Network, batch: _Batch, progress: Progress) -> Courses | None:
-        """Where the MPC settles, the network has twice as long and more to do so. None if cancelled."""
+        """Where the MPC comes to rest, the network has twice as long and more to do so. None if cancelled."""
         steps = batch.true.steps[batch.held]
-        most = np.where(batch.true.settled[batch.held], 2 * steps + 4 * LEG, steps)
+        most = np.where(batch.true.under_way[batch.held], steps, 2 * steps + 4 * LEG)
         own = follow(self._problem, network, batch.starts[batch.held], most, progress, counted_steps=steps)
         unfinished = ~own.lost & ((own.steps < steps) | (own.under_way & (own.steps < most)))
         return None if unfinished.any() else own
@@ -108,10 +108,14 @@ class ClosedLoopTest:
         own = Courses.joined([own for _, own in done])
         total = np.inf if own.lost.any() else own.cost.sum() / true.cost.sum() if true.cost.any() else 1.0
         excess = (own.violation - true.violation)[~own.lost].max(axis=0, initial=0.0)
+        # Where a limit keeps the MPC from its set point, the network must come to rest about as near.
+        restless = np.where(
+            true.settled, ~own.settled, true.still & (own.distance > np.maximum(SETTLED, 2 * true.distance))
+        )
         return LoopFindings(
             starts=len(starts),
             runaways=int(own.lost.sum()),
-            restless=int((true.settled & ~own.settled & ~own.lost).sum()),
+            restless=int((restless & ~own.lost).sum()),
             relative_cost=float(total),
             worst_relative_cost=float(ratios.max()),
             worst_start=tuple(starts[ratios.argmax()].tolist()),
