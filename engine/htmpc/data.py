@@ -12,7 +12,7 @@ import numpy as np
 from htmpc import sampling
 from htmpc.arrays import Array, Indices, Mask
 from htmpc.errors import Cancelled, InputError, SolverError, require_choice
-from htmpc.limits import MAX_SAMPLES, positive_number, random_seed, whole_number
+from htmpc.limits import MAX_SAMPLES, random_seed, whole_number
 from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.qp.parametric import parametric_qp
@@ -151,7 +151,7 @@ def generate_data(
     """
     recipe = Recipe.named(recipe) if isinstance(recipe, str) else recipe
     progress = progress or Progress()
-    limit = TimeLimit(None if time_limit is None else positive_number("time_limit", time_limit), progress)
+    limit = TimeLimit.given(time_limit, progress)
     random = np.random.default_rng([recipe.seed, 0])
     progress.report(_STAGE, 0.0)
     loops = _closed_loops(problem, recipe, random, limit.stage(_LOOP_SHARE if recipe.fill else 1.0))

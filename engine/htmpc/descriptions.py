@@ -54,7 +54,8 @@ def review_rows(review: Review) -> Rows:
 
 def notes_beside_review(result: Result) -> list[str]:
     """The warnings that the review does not hold: those about the problem, and about how the work went."""
-    return [text for text in result.warnings if text not in result.review.warnings]
+    reviewed = result.review.warnings
+    return [text for text in result.warnings if text not in reviewed]
 
 
 def result_rows(result: Result) -> Rows:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from htmpc.arrays import Array
 from htmpc.assessment.records import Findings, Metrics
 from htmpc.errors import InputError
 from htmpc.networks.model import Network
@@ -15,6 +16,7 @@ from htmpc.qp.solver import ExactMPC
 from htmpc.reviews import Goal, Review, review
 from htmpc.summary import problem_warnings
 from htmpc.training.settings import TrainingSettings, network_name
+from htmpc.worst_case import is_inflated
 
 if TYPE_CHECKING:
     from htmpc.certificates.records import Certificate
@@ -143,7 +145,8 @@ class Result:
         if not found > self.metrics.max_error:
             return certified
         worse = replace(certified, metrics=replace(self.metrics, max_error=found, worst_vector=tuple(witness.tolist())))
-        notes = [text for text in self.warnings if text not in self.review.warnings]
+        reviewed = self.review.warnings
+        notes = [text for text in self.warnings if text not in reviewed]
         warnings = (*worse.review.warnings, *notes)
         if self.meets_tolerance and not worse.meets_tolerance:
             warnings = (f"Certifying found an error above the tolerance of {self.tolerance:g}.", *warnings)
@@ -157,3 +160,9 @@ class Result:
         renamed = replace(self, network=Network(old.input_size, old.layers, problem, old.input_limit))
         reworded = dict(zip(self.review.warnings, renamed.review.warnings))
         return replace(renamed, warnings=tuple(reworded.get(text, text) for text in self.warnings))
+
+
+def trusted_error_scale(result: Result) -> Array | None:
+    """The scale of a measured result's errors, or None if it is an inflated one from format version 1."""
+    scale = result.metrics.error_scale
+    return np.array(scale) if result.findings or not is_inflated(result.problem, scale) else None

@@ -10,13 +10,13 @@ from htmpc.assessment.examiner import Examiner
 from htmpc.data import generate_data
 from htmpc.limits import positive_number, random_seed
 from htmpc.progress import Progress
-from htmpc.results import Result
+from htmpc.results import Result, trusted_error_scale
 from htmpc.time_limit import TimeLimit
-from htmpc.worst_case import Judge, Labelled, is_inflated
+from htmpc.worst_case import Judge, Labelled
 
 
 def retest(result: Result, *, time_limit: float = 60.0, seed: int = 0, progress: Progress | None = None) -> Result:
-    """Run the final test of `train` again, for a result that is not `tested`: an old one, or one given other weights.
+    """Run the final test of `train` again, for a result with no `findings`: an old one, or one given other weights.
 
     The largest error that was found before still counts. `time_limit` is in seconds.
     """
@@ -25,8 +25,8 @@ def retest(result: Result, *, time_limit: float = 60.0, seed: int = 0, progress:
     data = generate_data(problem, result.recipe, time_limit=limit.part(0.2, 0.1).seconds, progress=limit.progress)
     scale, known = data.error_scale, Labelled.none(problem)
     if result.is_measured:
-        if result.findings or not is_inflated(problem, before.error_scale):
-            scale = np.array(before.error_scale)
+        if (stored := trusted_error_scale(result)) is not None:
+            scale = stored
         worst = np.array([before.worst_vector])
         known = Judge(problem, scale, np.random.default_rng(0)).label(worst[problem.contains(worst)], Progress())
     examiner = Examiner(data, random_seed(seed), limit, 0.4, scale)

@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Iterator
 
+from htmpc.limits import positive_number
 from htmpc.progress import Progress
 
 _BATCH_GROWTH = 4
@@ -18,6 +19,11 @@ class TimeLimit:
     def __init__(self, seconds: float | None, progress: Progress) -> None:
         self.seconds, self.progress = math.inf if seconds is None else seconds, progress
         self._started = time.monotonic()
+
+    @classmethod
+    def given(cls, time_limit: float | None, progress: Progress) -> TimeLimit:
+        """From a caller's optional `time_limit` argument, which is checked."""
+        return cls(None if time_limit is None else positive_number("time_limit", time_limit), progress)
 
     @property
     def spent(self) -> float:

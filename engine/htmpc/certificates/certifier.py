@@ -25,9 +25,9 @@ from htmpc.exact.regions import explicit_law
 from htmpc.limits import positive_number, random_seed
 from htmpc.networks.model import Network
 from htmpc.progress import Progress
-from htmpc.results import Result
+from htmpc.results import Result, trusted_error_scale
 from htmpc.time_limit import TimeLimit
-from htmpc.worst_case import Judge, error_scale_of, is_inflated
+from htmpc.worst_case import Judge, error_scale_of
 
 DEFAULT_SECONDS = 60.0
 _REPORT_EVERY = 0.25
@@ -164,10 +164,9 @@ class _Certifier:
             return
         judge.error_scale = error_scale_of(problem, states.moves)
         if self._result is not None:
-            metrics = self._result.metrics
-            if self._result.findings or not is_inflated(problem, metrics.error_scale):
-                judge.error_scale = np.array(metrics.error_scale)
-            known = np.array([metrics.worst_vector])
+            if (stored := trusted_error_scale(self._result)) is not None:
+                judge.error_scale = stored
+            known = np.array([self._result.metrics.worst_vector])
             states += judge.label(known[problem.contains(known)], hurry)
         worst = judge.search(network, states, 60_000, Progress(should_cancel=self._stop_after(0.15)))[:1]
         lower = float(judge.errors(network, worst)[0])

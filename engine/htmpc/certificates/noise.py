@@ -76,7 +76,7 @@ def noise_bands(
     if steps == 0 or vectors.shape[1] != network.input_size:
         raise InputError("run must be a simulation of this network.", "run")
     bounds, known = np.full(steps, bound), dict[bytes, float]()
-    limit = TimeLimit(None if time_limit is None else positive_number("time_limit", time_limit), progress)
+    limit = TimeLimit.given(time_limit, progress)
     for step in range(steps if local else 0):
         progress.check()
         if limit.left == 0:

@@ -15,7 +15,6 @@ from htmpc.certificates.svg_plot import Plot
 from htmpc.descriptions import Rows, certificate_rows, noise_rows, notes_beside_review, result_rows, review_line
 from htmpc.errors import Cancelled, InputError
 from htmpc.files import PathLike, write_file
-from htmpc.limits import positive_number
 from htmpc.problems.definition import Problem
 from htmpc.progress import Progress
 from htmpc.qp.solver import ExactMPC
@@ -45,7 +44,7 @@ def save_report(
     certificate, problem = result.certificate, result.problem
     if certificate is None:
         raise InputError(f"{result.name} has no certificate yet: certify it first.")
-    limit = TimeLimit(None if time_limit is None else positive_number("time_limit", time_limit), Progress())
+    limit = TimeLimit.given(time_limit, Progress())
     start, true = calm_start(problem, result.network), None
     run = simulate(problem, result.network, start)
     with contextlib.suppress(Cancelled):

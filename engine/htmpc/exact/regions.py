@@ -176,7 +176,7 @@ class _Explorer:
         if polytope is None:
             return None
         vertices = polytope.vertices
-        touching = np.abs(inequalities[:, :-1] @ vertices.T + inequalities[:, -1:]) <= ON_PLANE
+        touching = np.abs(_heights(inequalities, vertices)) <= ON_PLANE
         facets = np.flatnonzero(touching.sum(axis=1) >= self._cube.dimension)
         # A facet that lies in the domain's own boundary has nothing beyond it.
         inner = [f for f in facets if np.abs(vertices[touching[f]].mean(axis=0)).max() < 1 - ON_PLANE]

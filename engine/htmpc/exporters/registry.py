@@ -130,6 +130,7 @@ def prepare(
     network = controller.network if isinstance(controller, Result) else controller
     problem, warnings = network.problem_or_error("exported"), _warnings(controller)
     reports, files, progress = [], dict[Path, bytes](), progress or Progress()
+    jobs: dict[tuple[str, str], Job] = {}
     for index, format in enumerate(formats):
         progress.check()
         progress.report("Exporting", index / len(formats), format)
@@ -140,10 +141,12 @@ def prepare(
         # Both ONNX forms would have the same file name.
         if format == "onnx-relu" and {"onnx", "simulink"} & set(formats):
             stem += "_relu"
+        # Formats of the same name share a job, and so its test vectors.
+        job = jobs.setdefault((stem, function_name), Job(network, problem, stem, function_name, precision, warnings))
         module, function = entry.renderer.split(":")
         try:
             render = getattr(importlib.import_module(f"htmpc.exporters.{module}"), function)
-            rendered: Rendered = render(Job(network, problem, stem, function_name, precision, warnings))
+            rendered: Rendered = render(job)
         except ExportError as error:
             if not keep_going:
                 raise

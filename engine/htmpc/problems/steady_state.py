@@ -21,6 +21,11 @@ class SteadyMap:
     gain: Array
     offset: Array
 
+    @property
+    def matrix(self) -> Array:
+        """The same map, acting on [p; 1]."""
+        return np.column_stack([self.gain, self.offset])
+
     def __call__(self, vectors: Array) -> Array:
         return vectors @ self.gain.T + self.offset
 

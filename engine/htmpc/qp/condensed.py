@@ -40,7 +40,7 @@ def condense(problem: Problem) -> CondensedQP:
     n, m, N = problem.n_states, problem.n_inputs, problem.horizon
     # Each signal is a matrix that acts on [p; 1].
     x, _, previous = (part.T for part in problem.split(np.eye(problem.vector_size + 1, problem.vector_size)))
-    steady = np.column_stack([problem.steady_map.gain, problem.steady_map.offset])
+    steady = problem.steady_map.matrix
     x_s, u_s = steady[:n], steady[n:]
     with np.errstate(over="ignore", invalid="ignore"):
         response: Array = np.zeros((N, n, N * m))

@@ -70,7 +70,7 @@ class ExtendedSolver:
         # Each signal is a matrix that acts on [U; p; 1].
         basis = np.eye(N * m + known)
         x, _, previous = (_decimals(part.T) for part in problem.split(basis[:, N * m : -1]))
-        steady = _decimals(np.column_stack([problem.steady_map.gain, problem.steady_map.offset]) @ basis[N * m :])
+        steady = _decimals(problem.steady_map.matrix @ basis[N * m :])
         cost = _decimals(np.zeros((N * m, len(basis))))
         moves, changes, outputs = [], [], []
 

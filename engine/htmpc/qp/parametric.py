@@ -107,7 +107,7 @@ def _predicted_rows(problem: Problem) -> Array:
     n, m, size, regulator = problem.n_states, problem.n_inputs, problem.vector_size, problem.regulator
     columns = size + 1 + problem.horizon * m
     x, _, previous = (part.T for part in problem.split(np.eye(columns, size)))
-    steady = np.column_stack([problem.steady_map.gain, problem.steady_map.offset]) @ np.eye(size + 1, columns)
+    steady = problem.steady_map.matrix @ np.eye(size + 1, columns)
     x_s, u_s = steady[:n], steady[n:]
     state = np.vstack([x - x_s, previous - u_s]) if problem.uses_previous_input else x - x_s
     state = state / regulator.state_scale[:, None]
