@@ -9,8 +9,8 @@ import numpy as np
 
 import htmpc
 from _common import CACHE, command, fresh_states, heading, largest_error, row
+from htmpc.closed_loop.rollout import roll_out
 from htmpc.descriptions import cost_text
-from htmpc.rollout import roll_out
 
 
 def random_problem(seed):

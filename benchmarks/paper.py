@@ -6,7 +6,7 @@ import numpy as np
 
 import htmpc
 from _common import best_time, fresh_states, heading, largest_error, row
-from htmpc.certificates.svg_plot import Plot
+from htmpc.reporting.svg_plot import Plot
 
 SIZES = [("htnn", 7, 4), ("htnn", 10, 8)] + [
     (name, layers, None) for name in ("u-htnn", "s-u-htnn", "ss-u-htnn") for layers in (3, 7)

@@ -18,8 +18,8 @@ import scipy.sparse
 
 import htmpc
 from _common import CACHE, best_time, default_design, fresh_states, heading, row
+from htmpc.closed_loop.rollout import roll_out
 from htmpc.qp.parametric import parametric_qp
-from htmpc.rollout import roll_out
 
 RACE = Path(__file__).parent / "race"
 OSQP_STATES = 150

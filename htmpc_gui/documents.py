@@ -40,7 +40,9 @@ class Documents:
         training = self._bench.jobs.running is not None and self._bench.jobs.running.step == "Train"
         if not self._session.dirty and not training:
             return True
-        question = "Save your changes first?" + " The training that is running will be lost." * training
+        question = "Save your changes first?"
+        if training:
+            question += " The training that is running will be lost."
         answer = QMessageBox.question(
             self._window, "Unsaved work", question, _Button.Save | _Button.Discard | _Button.Cancel, _Button.Save
         )
@@ -96,10 +98,8 @@ class Documents:
                 self._window, "Import", f"<p>{escape(str(error))}</p>", error.options, 0, False
             )
             if accepted:
-                self._import(
-                    path,
-                    options | ({"plant": choice} if error.field == "plant" else {"continuous": choice == "continuous"}),
-                )
+                answer = {"plant": choice} if error.field == "plant" else {"continuous": choice == "continuous"}
+                self._import(path, options | answer)
             return True
 
         self._bench.views.submit(
@@ -116,15 +116,15 @@ class Documents:
 
     def _ask_path(self, title: str, start: Path, kind: str) -> Path | None:
         name = QFileDialog.getSaveFileName(self._window, title, str(start), kind)[0]
-        if not name or name.lower().endswith(start.suffix):
-            return Path(name) if name else None
+        if not name:
+            return None
+        if name.lower().endswith(start.suffix):
+            return Path(name)
         # The dialog has not asked about the name with its ending added.
         path = Path(name + start.suffix)
-        replace = (
-            not path.exists()
-            or QMessageBox.question(self._window, title, "That file exists. Replace it?") == _Button.Yes
-        )
-        return path if replace else None
+        if path.exists() and QMessageBox.question(self._window, title, "That file exists. Replace it?") != _Button.Yes:
+            return None
+        return path
 
     def _write(self, path: Path) -> bool:
         self._commit()

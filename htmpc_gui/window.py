@@ -11,7 +11,8 @@ from PyQt6.QtWidgets import QFrame, QListWidget, QListWidgetItem, QMainWindow, Q
 import htmpc
 from htmpc_gui import workbench
 from htmpc_gui.documents import Documents
-from htmpc_gui.menus import build_menus
+from htmpc_gui.menus import WindowCommands, build_menus
+from htmpc_gui.model import session as topics
 from htmpc_gui.model.script import session_script
 from htmpc_gui.model.session import Session
 from htmpc_gui.pages.data import DataPage
@@ -36,23 +37,25 @@ class Window(QMainWindow):
         self.theme = Theme(settings.value("theme", "System", str))
         self.session = Session(htmpc.load_problem(htmpc.resource_folder() / "examples" / "masses2.toml"))
         self.bench = bench = Workbench(self.session)
-        self.problem, self.data, self.train = (
-            ProblemPage(bench, self.theme),
-            DataPage(bench, self.theme),
-            TrainPage(bench, self.theme),
-        )
-        self.simulate, self.robustness = SimulatePage(bench, self.theme), RobustnessPage(bench, self.theme)
+        self.problem = ProblemPage(bench, self.theme)
+        self.data = DataPage(bench, self.theme)
+        self.train = TrainPage(bench, self.theme)
+        self.simulate = SimulatePage(bench, self.theme)
+        self.robustness = RobustnessPage(bench, self.theme)
         self.export = ExportPage(bench, self.theme)
         self.documents = Documents(self, bench, settings, lambda: self.problem.commit(resize=True))
         self.recovery = Recovery(bench, recovery_folder)
         self._details = ""
         self._lay_out()
-        build_menus(self)
+        commands = WindowCommands(
+            self.save_plot, self.undo, self.redo, self.copy_script, self.run_all, self.stop, self.show_step
+        )
+        build_menus(self, self.documents, self.theme, commands)
         bench.changed.connect(self._changed)
         bench.message.connect(self.show_message)
         bench.navigate.connect(self.show_step)
         bench.jobs.progressed.connect(self._show_progress)
-        bench.views.progressed.connect(lambda update: None if bench.jobs.busy else self._show_progress(update))
+        bench.views.progressed.connect(self._show_view_progress)
         self.problem.file_dropped.connect(self.documents.open)
         self.theme.changed.connect(lambda: self._changed("theme"))
         self.setAcceptDrops(True)
@@ -66,9 +69,8 @@ class Window(QMainWindow):
         self.steps.setProperty("role", "steps")
         self.steps.setIconSize(QSize(16, 16))
         self.steps.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        for number, page in enumerate(
-            (self.problem, self.data, self.train, self.simulate, self.robustness, self.export), 1
-        ):
+        pages = (self.problem, self.data, self.train, self.simulate, self.robustness, self.export)
+        for number, page in enumerate(pages, 1):
             self.stack.addWidget(page)
             QListWidgetItem(self.steps).setToolTip(f"Ctrl+{number}")
         self.steps.currentRowChanged.connect(self._step_chosen)
@@ -111,7 +113,7 @@ class Window(QMainWindow):
         self.banner.show()
 
     def _changed(self, topic: str) -> None:
-        if topic in ("live", "scenario"):
+        if topic in (topics.LIVE, topics.SCENARIO):
             return
         if topic == "opened":
             self.theme.forget_controllers()
@@ -145,13 +147,18 @@ class Window(QMainWindow):
         self.bar.setRange(0, 0 if update.fraction is None else 1000)
         self.bar.setValue(round(1000 * (update.fraction or 0)))
 
+    def _show_view_progress(self, update: htmpc.Update) -> None:
+        """The steps' own work has the status bar while it runs."""
+        if not self.bench.jobs.busy:
+            self._show_progress(update)
+
     def run_all(self) -> None:
         self.problem.commit(resize=True)
         if self.bench.jobs.busy:
             return
         self.banner.hide()
         try:
-            self.bench.train(self.train.options.requests(only_auto=True))
+            self.bench.train(self.train.options.requests(only_default=True))
         except htmpc.InputError as error:
             self.show_message(str(error))
         if self.bench.jobs.busy:
@@ -161,7 +168,8 @@ class Window(QMainWindow):
                 self.show_step("Train")
 
     def stop(self) -> None:
-        (self.bench.jobs if self.bench.jobs.busy else self.bench.views).stop()
+        runner = self.bench.jobs if self.bench.jobs.busy else self.bench.views
+        runner.stop()
 
     def undo(self) -> None:
         self.problem.commit()

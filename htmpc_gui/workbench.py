@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -58,9 +59,10 @@ class Workbench(QObject):
             return RUNNING
         if any(job.step == step for job in self.jobs.waiting):
             return QUEUED
+        if step == "Problem":
+            return INVALID if session.errors else DONE
         chosen, exported = session.chosen, session.exported
         made, current = {
-            "Problem": (True, not session.errors),
             "Data": (session.data is not None, session.data_is_current),
             "Train": (bool(session.results), chosen is not None),
             "Simulate": (bool(session.results), chosen is not None),
@@ -70,9 +72,9 @@ class Workbench(QObject):
             ),
             "Export": (exported is not None, chosen is not None and exported == (chosen.name, chosen.problem)),
         }[step]
-        if step == "Problem":
-            return DONE if current else INVALID
-        return TO_DO if not made else DONE if current else STALE
+        if not made:
+            return TO_DO
+        return DONE if current else STALE
 
     def _ready(self) -> bool:
         if self.session.errors:
@@ -121,23 +123,12 @@ class Workbench(QObject):
             failed,
         )
 
-    def _chosen_for(self, problem: htmpc.Problem, now: htmpc.Result | None) -> htmpc.Result | None:
-        """A job queued behind training takes that network. Any other takes the one chosen when it was queued."""
-        chosen = now or self.session.chosen
-        return chosen if chosen and chosen.problem.fingerprint == problem.fingerprint else None
-
     def certify(self, seconds: float, after_training: bool = False) -> None:
-        problem, now = self.session.problem, None if after_training else self.session.chosen
-        taken: list[htmpc.Result] = []
-
-        def arguments() -> tuple[Any, ...] | None:
-            result = self._chosen_for(problem, now)
-            taken.extend([result] if result else [])
-            return None if result is None else (result, seconds)
+        subject = _Subject(self.session, after_training)
 
         def failed(error: htmpc.HtmpcError) -> bool:
             if isinstance(error, htmpc.ProofError):
-                self.session.drop_certificate(taken[0].network)
+                self.session.drop_certificate(subject.result.network)
             return False
 
         def store(certificate: htmpc.Certificate) -> None:
@@ -147,26 +138,35 @@ class Workbench(QObject):
                 failed(error)
                 self._report_failure("The earlier certificate was removed", error)
 
+        arguments = partial(subject.arguments, seconds)
         self.jobs.submit(Job("Robustness", "Certifying", tasks.certify, arguments, store, store, failed))
 
     def retest(self, result: htmpc.Result) -> None:
         self.jobs.submit(Job("Train", "Testing", tasks.retest, lambda: (result,), self.session.set_retested))
 
     def export(self, folder: Path, formats: list[str], name: str, precision: str, after_training: bool = False) -> None:
-        problem, now = self.session.problem, None if after_training else self.session.chosen
-        taken: list[htmpc.Result] = []
+        subject = _Subject(self.session, after_training)
 
-        def arguments() -> tuple[Any, ...] | None:
-            result = self._chosen_for(problem, now)
-            taken.extend([result] if result else [])
-            return None if result is None else (result, folder, formats, name, precision)
+        def done(reports: list[htmpc.ExportReport]) -> None:
+            self.session.set_exports(subject.result, reports)
 
-        self.jobs.submit(
-            Job(
-                "Export",
-                "Exporting",
-                tasks.export,
-                arguments,
-                lambda reports: self.session.set_exports(taken[0], reports),
-            )
-        )
+        arguments = partial(subject.arguments, folder, formats, name, precision)
+        self.jobs.submit(Job("Export", "Exporting", tasks.export, arguments, done))
+
+
+class _Subject:
+    """A job queued behind training takes that network. Any other takes the one chosen when it was queued."""
+
+    result: htmpc.Result
+
+    def __init__(self, session: Session, after_training: bool) -> None:
+        self._session, self._problem = session, session.problem
+        self._chosen = None if after_training else session.chosen
+
+    def arguments(self, *others: Any) -> tuple[Any, ...] | None:
+        """Settles `result` as the job starts. None if there is no network for the job's problem."""
+        chosen = self._chosen or self._session.chosen
+        if chosen is None or chosen.problem.fingerprint != self._problem.fingerprint:
+            return None
+        self.result = chosen
+        return (chosen, *others)

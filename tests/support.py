@@ -67,10 +67,10 @@ def small_data(problem):
 
 
 def model_of(problem, architecture, layers=4, width=6, **settings):
-    from htmpc.training.workshop import Workshop
+    from htmpc.training.context import TrainingContext
 
-    workshop = Workshop(small_data(problem), htmpc.TrainingSettings(**settings), 0, htmpc.Progress())
-    return workshop.model(architecture, layers, max(width, problem.n_inputs))
+    context = TrainingContext(small_data(problem), htmpc.TrainingSettings(**settings), 0, htmpc.Progress())
+    return context.trainer(architecture, layers, max(width, problem.n_inputs), htmpc.Progress()).model
 
 
 def shaken(model, size=0.1, seed=0):

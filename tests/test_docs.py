@@ -5,8 +5,8 @@ import shlex
 import pytest
 
 import htmpc
-from htmpc import limits
 from htmpc.cli.main import main
+from htmpc.common import limits
 from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -32,7 +32,7 @@ def test_the_wheel_runs_the_main_job_from_any_folder(tmp_path):
 
 
 def test_every_public_name_loads_and_is_declared_for_type_checkers():
-    source = (ROOT / "engine" / "htmpc" / "__init__.py").read_text()
+    source = (ROOT / "engine" / "htmpc" / "__init__.pyi").read_text()
     for name in htmpc.__all__:
         assert getattr(htmpc, name) is not None and f"import {name} as {name}" in source
 

@@ -17,7 +17,6 @@ Draft = dict[str, str]
 """Field name, as in `htmpc.Problem`, to text. An empty field takes its default."""
 
 NAME_LISTS = ("states", "inputs", "outputs", "tracked")
-TERMINAL_RULES = ("riccati", "stage", "lyapunov")
 REQUIRED = ("A", "B", "Q", "R", "horizon", "x_min", "x_max")
 _SIZED_BY = {
     "states": ("Q", "P", "x_min", "x_max"),
@@ -63,11 +62,11 @@ def draft_of(problem: htmpc.Problem) -> Draft:
 
 
 def _joined(names: list[str]) -> str:
-    text = io.StringIO()
-    for name in names:
+    def cell(name: str) -> str:
         plain = name == name.strip() and not set(name) & set(',"\n')
-        text.write(", " * bool(text.tell()) + (name if plain else '"' + name.replace('"', '""') + '"'))
-    return text.getvalue()
+        return name if plain else '"' + name.replace('"', '""') + '"'
+
+    return ", ".join(map(cell, names))
 
 
 def _names(text: str) -> list[str]:
@@ -106,9 +105,12 @@ def _parse(draft: Draft, keys: tuple[str, ...]) -> tuple[dict[str, Any], dict[st
         text = draft.get(key, "")
         try:
             if not text.strip():
-                errors |= {key: "This needs a value."} if key in REQUIRED else {}
-            elif key in ("name", "continuous"):
-                values[key] = text if key == "name" else True
+                if key in REQUIRED:
+                    errors[key] = "This needs a value."
+            elif key == "name":
+                values[key] = text
+            elif key == "continuous":
+                values[key] = True
             elif key in NAME_LISTS:
                 values[key] = _names(text)
             elif key == "P" and text.strip().strip('"').isalpha() and text.strip().lower() != "pi":
@@ -170,9 +172,8 @@ def python_source(problem: htmpc.Problem) -> str:
 
     def literal(value: Any) -> str:
         if isinstance(value, list):
-            return (
-                "[" + (",\n        " if value and isinstance(value[0], list) else ", ").join(map(literal, value)) + "]"
-            )
+            separator = ",\n        " if value and isinstance(value[0], list) else ", "
+            return f"[{separator.join(map(literal, value))}]"
         return repr(value) if not isinstance(value, float) or math.isfinite(value) else str(value)
 
     return "htmpc.Problem(\n" + "".join(f"    {k}={literal(v)},\n" for k, v in problem.to_dict().items()) + ")"

@@ -33,7 +33,7 @@ def session_script(session: Session) -> str:
         options = "".join(f", {key}={value!r}" for key, value in result.request.items())
         if result.settings != htmpc.TrainingSettings():
             options += f", settings={_call('TrainingSettings', result.settings)}"
-        remark = "  # this run was stopped early, and the script's is not" * result.stopped
+        remark = "  # this run was stopped early, and the script's is not" if result.stopped else ""
         lines.append(f"results[{result.name!r}] = htmpc.train(data{options}){remark}")
     scenario = ", ".join(f"{key}={value!r}" for key, value in session.scenario.arguments(session.problem).items())
     lines += [

@@ -10,9 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import htmpc
+from htmpc_gui.model.defaults import default_of
 from htmpc_gui.model.draft import FIELDS, Draft, draft_of, read_draft
 
-PROBLEM, DATA, RESULTS, LIVE, SCENARIO, FILE, EXPORTS = "problem data results live scenario file exports".split()  # noqa: SIM905
+PROBLEM, DATA, RESULTS, LIVE = "problem", "data", "results", "live"
+SCENARIO, FILE, EXPORTS = "scenario", "file", "exports"
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Scenario:
     """What to simulate. `reference` lists [step, r...] rows."""
 
     x0: list[float] = field(default_factory=list)
-    steps: int = 100
+    steps: int = default_of(htmpc.simulate, "steps")
     reference: list[list[float]] = field(default_factory=list)
     noise: float = 0.0
     disturbance: float = 0.0
@@ -39,12 +41,13 @@ class Scenario:
 
     def fitted(self, problem: htmpc.Problem) -> Scenario:
         """Keep what still fits the problem, and make up the rest."""
-        x0, reference = self.x0, [row for row in self.reference if len(row) == 1 + problem.n_references > 1]
+        x0 = self.x0
+        reference = [row for row in self.reference if problem.tracked and len(row) == 1 + problem.n_references]
         if problem.tracked and not reference:
             middle, half = (problem.r_max + problem.r_min) / 2, (problem.r_max - problem.r_min) / 2
             reference = [[0, *(middle + 0.6 * half).tolist()], [self.steps // 2, *(middle - 0.3 * half).tolist()]]
         if len(x0) != problem.n_states:
-            start = problem.set_point()[: problem.n_states] if problem.tracked else htmpc.example_start(problem)
+            start = problem.split(problem.set_point())[0] if problem.tracked else htmpc.example_start(problem)
             x0 = [float(f"{value:.3g}") for value in start]
         fits = problem.uses_previous_input and len(self.u_prev) == problem.n_inputs
         return replace(self, x0=x0, reference=reference, u_prev=self.u_prev if fits else [])
@@ -190,26 +193,16 @@ class Session:
 
     def set_certificate(self, certificate: htmpc.Certificate) -> None:
         """It goes to the network that it is for, whatever is selected by now."""
-        self.results = [
-            result.with_certificate(certificate) if result.network.fingerprint == certificate.fingerprint else result
-            for result in self.results
-        ]
-        self._changed(RESULTS)
+        self._take_results(self.design().with_certificate(certificate))
 
     def drop_certificate(self, network: htmpc.Network) -> None:
-        self.results = [
-            replace(result, certificate=None) if result.network.fingerprint == network.fingerprint else result
-            for result in self.results
-        ]
-        self._changed(RESULTS)
+        self._take_results(self.design().without_certificate(network))
 
     def set_retested(self, tested: htmpc.Result) -> None:
-        self.results = [
-            self._with_current_names(tested)
-            if (result.name, result.network.fingerprint) == (tested.name, tested.network.fingerprint)
-            else result
-            for result in self.results
-        ]
+        self._take_results(self.design().with_retested(self._with_current_names(tested)))
+
+    def _take_results(self, design: htmpc.Design) -> None:
+        self.results = list(design.results)
         self._changed(RESULTS)
 
     def set_exports(self, result: htmpc.Result, reports: list[htmpc.ExportReport]) -> None:

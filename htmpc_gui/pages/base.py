@@ -84,7 +84,8 @@ class Page(QWidget):
 
     def _keep(self, key: object, runs: dict[str, htmpc.Run]) -> None:
         self._runs = key, runs
-        self._requested = None if self._requested == key else self._requested
+        if self._requested == key:
+            self._requested = None
 
     def in_background(
         self, title: str, function: Callable[..., Any], arguments: tuple[Any, ...], keep: Callable[[Any], None]

@@ -27,7 +27,7 @@ from htmpc_gui.widgets.basics import (
 )
 from htmpc_gui.widgets.phase_plane import draw_domain, in_plane, plane_labels
 from htmpc_gui.widgets.plots import Plots, legend
-from htmpc_gui.workbench import Workbench
+from htmpc_gui.workbench import QUEUED, RUNNING, Workbench
 
 _SHOWN = 4000
 _PRESETS = ("default", "paper")
@@ -48,12 +48,8 @@ class DataPage(Page):
             "seed": spin(0, 2**31 - 1, 0, "The same seed gives the same data."),
         }
         self.generate = button("Generate data", "Solve the MPC problem at every state.", bench.generate, primary=True)
-        self.error, self.notice, self.summary, self.key = (
-            label(role="error"),
-            label(role="notice"),
-            label(),
-            label(wrap=False),
-        )
+        self.error, self.notice = label(role="error"), label(role="notice")
+        self.summary, self.key = label(), label(wrap=False)
         self.key.setTextFormat(Qt.TextFormat.RichText)
         self.axes = combo("Across"), combo("Up")
         self.scatter = Plots(theme)
@@ -102,7 +98,7 @@ class DataPage(Page):
             for key, box in self.numbers.items():
                 box.setValue(min(getattr(session.recipe, key), box.maximum()))
         show_text(self.error, "")
-        self.generate.setEnabled(self.bench.status("Data") not in ("running", "queued"))
+        self.generate.setEnabled(self.bench.status("Data") not in (RUNNING, QUEUED))
         if data is None:
             notice, rows = "There is no data yet. Press Generate data, or go straight to Train.", []
         else:

@@ -13,20 +13,12 @@ from PyQt6.QtWidgets import QCheckBox, QFileDialog, QLineEdit, QPlainTextEdit, Q
 import htmpc
 from htmpc.descriptions import footprint_text
 from htmpc_gui.model import session as topics
+from htmpc_gui.model.defaults import default_of
 from htmpc_gui.pages.base import Page
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import button, column, combo, fixed_font, form, label, row, scrolling, show_text
 from htmpc_gui.widgets.review_panel import warning_lines
-from htmpc_gui.workbench import Workbench
-
-_TITLES = {
-    "simulink": "Simulink folder",
-    "onnx": "ONNX",
-    "mat": ".mat file",
-    "m": "MATLAB function",
-    "c": "C",
-    "onnx-relu": "ONNX with Relu",
-}
+from htmpc_gui.workbench import QUEUED, RUNNING, STALE, Workbench
 
 
 class ExportPage(Page):
@@ -35,21 +27,24 @@ class ExportPage(Page):
     def __init__(self, bench: Workbench, theme: Theme) -> None:
         super().__init__(bench, theme)
         self.chooser = self.network_chooser()
-        self.ticks = {key: QCheckBox(_TITLES.get(key, key)) for key in {**_TITLES, **htmpc.FORMATS}}
+        recommended_first = sorted(htmpc.FORMATS, key=lambda key: not htmpc.FORMATS[key].recommended)
+        self.ticks = {key: QCheckBox(htmpc.FORMATS[key].title) for key in recommended_first}
         formats = column()
         formats.setSpacing(1)
         for key, tick in self.ticks.items():
-            tick.setChecked(key == "simulink")
+            tick.setChecked(htmpc.FORMATS[key].recommended)
             tick.toggled.connect(lambda: self.schedule())
             formats.addWidget(tick)
             formats.addWidget(label(f"{htmpc.FORMATS[key].summary}.", "muted"))
             formats.addSpacing(6)
-        self.name, self.folder = QLineEdit("controller"), QLineEdit()
+        self.name, self.folder = QLineEdit(default_of(htmpc.export, "name")), QLineEdit()
         self.name.setToolTip("The name of the files and of the function.")
         self.folder.setToolTip(
             "Files of the same name in this folder are replaced. Left empty, the folder shown is used."
         )
-        self.precision = combo("The number type of the C code.", ["float", "double"])
+        precisions = dict.fromkeys(kind for entry in htmpc.FORMATS.values() for kind in entry.precisions)
+        self.precision = combo("The number type of the C code.", list(precisions))
+        self.precision.setCurrentText(default_of(htmpc.export, "precision"))
         browse = button("Browse…", "Choose the folder.", self._browse)
         self.export = button("Export", "Check each file against the network, and write it.", self.start, primary=True)
         self.reveal = button("Open folder", "Show the exported files.", self._reveal)
@@ -78,10 +73,12 @@ class ExportPage(Page):
         name = re.sub(r"[^a-z0-9]+", "-", self.session.problem.name.lower()).strip("-")[:60]
         return htmpc.default_output_folder() / (name or "controller")
 
+    def _ticked(self) -> list[str]:
+        return [key for key, tick in self.ticks.items() if tick.isChecked()]
+
     def start(self, after_training: bool = False) -> None:
         folder = Path(self.folder.text().strip() or self._default_folder()).expanduser().absolute()
-        formats = [key for key, tick in self.ticks.items() if tick.isChecked()]
-        if formats:
+        if formats := self._ticked():
             self.bench.export(folder, formats, self.name.text(), self.precision.currentText(), after_training)
 
     def _browse(self) -> None:
@@ -102,30 +99,22 @@ class ExportPage(Page):
         session, chosen, folder = self.session, self.fill_chooser(self.chooser), self._written()
         status = self.bench.status("Export")
         self.folder.setPlaceholderText(str(self._default_folder()))
-        self.precision.setEnabled(self.ticks["c"].isChecked())
-        self.export.setEnabled(
-            chosen is not None
-            and status not in ("running", "queued")
-            and any(t.isChecked() for t in self.ticks.values())
-        )
+        self.precision.setEnabled(any(htmpc.FORMATS[key].precisions for key in self._ticked()))
+        self.export.setEnabled(chosen is not None and status not in (RUNNING, QUEUED) and bool(self._ticked()))
         self.reveal.setEnabled(folder is not None)
         self.copy.setEnabled(folder is not None)
         notes = warning_lines(chosen) if chosen else [self.why_no_network()]
-        if status == "out of date" and session.exported:
-            notes.insert(
-                0,
-                f"Out of date: the files below hold {session.exported[0]}, and the problem as it was then.",
-            )
+        if status == STALE and session.exported:
+            notes.insert(0, f"Out of date: the files below hold {session.exported[0]}, and the problem as it was then.")
         show_text(self.notice, "\n".join(notes))
         self.checks.setHtml("".join(map(self._describe, session.exports)))
-        lines = (
-            []
-            if folder is None
-            else ["cd('{}')".format("".join(filter(str.isprintable, str(folder))).replace("'", "''"))]
-        )
+        lines = []
+        if folder is not None:
+            quoted = "".join(filter(str.isprintable, str(folder))).replace("'", "''")
+            lines.append(f"cd('{quoted}')")
         for report in session.exports:
             steps = report.next_steps.splitlines()
-            lines += [f"% In a shell: {step}" for step in steps] if report.format == "c" else steps
+            lines += [f"% In a shell: {step}" for step in steps] if htmpc.FORMATS[report.format].shell else steps
         self.lines.setPlainText("\n".join(lines))
 
     def _describe(self, report: htmpc.ExportReport) -> str:
@@ -134,13 +123,14 @@ class ExportPage(Page):
             ("✓", colours.good, str(c)) if c.deviation is not None else ("○", colours.muted, str(c))
             for c in report.checks
         ]
-        lines += [] if report.files else [("✗", colours.bad, text) for text in report.warnings]
+        if not report.files:
+            lines += [("✗", colours.bad, text) for text in report.warnings]
         lines += [("⚠", colours.warning, text) for text in report.notes]
-        lines += [("•", colours.muted, footprint_text(report.footprint))] if report.footprint else []
-        lines += (
-            [("•", colours.muted, f"Wrote {', '.join(file.name for file in report.files)}")] if report.files else []
-        )
+        if report.footprint:
+            lines.append(("•", colours.muted, footprint_text(report.footprint)))
+        if report.files:
+            lines.append(("•", colours.muted, f"Wrote {', '.join(file.name for file in report.files)}"))
         items = "".join(
             f'<br><span style="color:{colour}">{mark}</span> {escape(text)}' for mark, colour, text in lines
         )
-        return f"<p><b>{escape(_TITLES.get(report.format, report.format))}</b>{items}</p>"
+        return f"<p><b>{escape(htmpc.FORMATS[report.format].title)}</b>{items}</p>"

@@ -20,6 +20,8 @@ from htmpc_gui.widgets.phase_plane import plane_labels
 from htmpc_gui.widgets.plots import Plots
 from htmpc_gui.workbench import Workbench
 
+_EDGE_COLOURS = ("#000000", "#ffffff")
+
 
 class LawMap(Page):
     topics = (topics.PROBLEM, topics.RESULTS, topics.SCENARIO)
@@ -77,7 +79,7 @@ class LawMap(Page):
         axes = self.axes[0].currentIndex(), self.axes[1].currentIndex()
         through = problem.set_point()
         if self.through.currentIndex():
-            through[: problem.n_states] = self.session.scenario.x0
+            problem.split(through)[0][:] = self.session.scenario.x0
         self.through.setVisible(problem.vector_size > 2)
         controller, law = controllers[self.controller.currentText()], self._law() if self.regions.isChecked() else None
         request = (problem, controller, law, through.tolist(), axes)
@@ -103,9 +105,7 @@ class LawMap(Page):
         self.caption.setText("Computing the map…" if values is None else "")
         if values is not None:
             moves, true, edges = values[0][:, :, index], values[1][:, :, index], values[2]
-            span = problem.near_limits.u.width[index]
-            span = span if np.isfinite(span) and span > 0 else float(np.nanmax(true) - np.nanmin(true)) or 1.0
-            errors = np.abs(moves - true) / span
+            errors = np.abs(moves - true) / problem.error_scale(values[1].reshape(-1, problem.n_inputs))[index]
             (left, bottom), (right, top) = problem.domain_min[list(axes)], problem.domain_max[list(axes)]
             for number, (title, grid) in enumerate((("First move", moves), ("Error / input range", errors))):
                 image = maps.item(number, "image", lambda: pg.ImageItem(axisOrder="col-major"))
@@ -119,15 +119,7 @@ class LawMap(Page):
                 maps.plots[number].setTitle(title, color=colours.text)
                 maps.plots[number].setRange(xRange=(left, right), yRange=(bottom, top), padding=0)
                 if edges is not None and len(edges):
-                    maps.line(
-                        number,
-                        "regions",
-                        edges[:, 0],
-                        edges[:, 1],
-                        "#000000" if number == 0 else "#ffffff",
-                        width=1,
-                        alpha=120,
-                    )
+                    maps.line(number, "regions", edges[:, 0], edges[:, 1], _EDGE_COLOURS[number], width=1, alpha=120)
             x, y = np.meshgrid(
                 np.linspace(left, right, len(moves)), np.linspace(bottom, top, len(moves)), indexing="ij"
             )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from PyQt6.QtCore import Qt
@@ -19,9 +20,6 @@ from htmpc_gui.widgets.plots import stairs
 from htmpc_gui.widgets.time_plots import Signal, TimePlots, signal_groups
 from htmpc_gui.workbench import Workbench
 
-Subject = tuple[htmpc.Network, float, str] | None
-"""A network, a proved Lipschitz bound for it over all inputs, and its colour."""
-
 _NOTCHES_PER_DECADE = 20
 _QUICK_WORK = 3e5
 _CAPTION = (
@@ -33,8 +31,16 @@ _CAPTION = (
 fast_bound = lru_cache(maxsize=32)(htmpc.fast_lipschitz_bound)
 
 
+class Subject(NamedTuple):
+    """`lipschitz` is a proved bound for the network over all inputs."""
+
+    network: htmpc.Network
+    lipschitz: float
+    colour: str
+
+
 class NoiseView(Page):
-    def __init__(self, bench: Workbench, theme: Theme, subject: Callable[[], Subject]) -> None:
+    def __init__(self, bench: Workbench, theme: Theme, subject: Callable[[], Subject | None]) -> None:
         super().__init__(bench, theme)
         self._subject = subject
         self.slider = QSlider(Qt.Orientation.Horizontal)
@@ -66,8 +72,10 @@ class NoiseView(Page):
         signals = groups[self.signals.currentText()]
         signals = [s for s in signals if s.kind == "u"] + [s for s in signals if s.kind != "u"]
         self.curves.lay_out(problem, signals, 1 if len(signals) <= 3 else 2, "local bound")
-        self.readout.setText(f"ε = {epsilon:g}" + (f",  Lε = {rounded(subject[1] * epsilon, 'up')}" if subject else ""))
-        runs = self.runs({"network": subject[0]}, noise=0, disturbance=0) if subject else None
+        self.readout.setText(
+            f"ε = {epsilon:g}" + (f",  Lε = {rounded(subject.lipschitz * epsilon, 'up')}" if subject else "")
+        )
+        runs = self.runs({"network": subject.network}, noise=0, disturbance=0) if subject else None
         self.bands = None
         if subject and runs and np.isfinite(runs["network"].u[0]).all():
             network, bound, colour = subject
@@ -91,7 +99,8 @@ class NoiseView(Page):
 
     def _keep_local(self, key: object, bands: htmpc.NoiseBands) -> None:
         self._local = key, bands
-        self._local_requested = None if self._local_requested == key else self._local_requested
+        if self._local_requested == key:
+            self._local_requested = None
 
     def _draw(
         self,

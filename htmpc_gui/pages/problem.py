@@ -35,6 +35,8 @@ from htmpc_gui.widgets.time_plots import TimePlots, signal_groups
 from htmpc_gui.workbench import Workbench
 
 _TYPING_PAUSE_MS = 250
+_ON_THE_EDGE, _REAL = 1e-6, 1e-9
+"""A computed pole this near the unit circle is shown as on it, and one this near the real axis as real."""
 
 
 class _Edit(QUndoCommand):
@@ -169,18 +171,23 @@ class ProblemPage(Page):
             self.caption.setText("The preview returns once the problem is valid.")
             return
         summary = htmpc.summarise(problem)
-        show_rows(self.summary, _summary_rows(problem, summary), self.theme.colours.muted)
+        show_rows(self.summary, _summary_rows(summary), self.theme.colours.muted)
         show_text(self.warnings, "\n".join(summary.warnings))
-        notes = f": {run_notes(problem, runs[TRUE_MPC])}" if runs and run_notes(problem, runs[TRUE_MPC]) else ""
-        self.caption.setText(f"From the initial state of the Simulate page{notes}." if runs else "Simulating…")
+        if not runs:
+            self.caption.setText("Simulating…")
+            return
+        caption, notes = "From the initial state of the Simulate page", run_notes(problem, runs[TRUE_MPC])
+        self.caption.setText(f"{caption}: {notes}." if notes else f"{caption}.")
 
 
-def _summary_rows(problem: htmpc.Problem, summary: htmpc.Summary) -> list[tuple[str, str]]:
-    upper = [pole for pole in summary.poles if pole.imag >= -1e-9]
-    poles = [f"{p.real:.4g}" + (f" ± {p.imag:.3g}i" if p.imag > 1e-9 else "") for p in upper[:6]]
+def _summary_rows(summary: htmpc.Summary) -> list[tuple[str, str]]:
+    upper = [pole for pole in summary.poles if pole.imag >= -_REAL]
+    poles = [f"{p.real:.4g}" + (f" ± {p.imag:.3g}i" if p.imag > _REAL else "") for p in upper[:6]]
     radius = float(np.abs(summary.poles).max())
-    kind = "unstable" if radius > 1 + 1e-6 else "stable" if radius < 1 - 1e-6 else "on the edge of stability"
-    exception = " but for what no move can change" if len(problem.invariants) else ""
+    kind = "unstable" if radius > 1 else "stable"
+    if abs(radius - 1) <= _ON_THE_EDGE:
+        kind = "on the edge of stability"
+    exception = " but for what no move can change" if summary.constants else ""
     condition = f"{summary.condition:.3g}" if math.isfinite(summary.condition) else "above 1e13"
     return [
         ("Plant", f"{kind}, and stabilisable{exception}"),

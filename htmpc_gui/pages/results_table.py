@@ -89,7 +89,9 @@ class ResultsTable(QTableWidget):
         metrics = result.metrics
         review = result.review
         status = "warn" if review.status == "pass" and result.warnings else review.status
-        mark = " (out of date)" if not current else "" if status == "pass" else f" {MARKS[status]}"
+        mark = "" if status == "pass" else f" {MARKS[status]}"
+        if not current:
+            mark = " (out of date)"
         entries: list[tuple[str, object]] = [(result.name + mark, result.name)]
         entries += [(f"{value:.2g}", value) for value in (metrics.max_error, metrics.rms_error)]
         entries += [(f"{value:,}", value) for value in (metrics.parameters, metrics.multiply_adds)]

@@ -14,6 +14,7 @@ from htmpc.descriptions import certificate_rows, rounded
 from htmpc_gui.jobs import Job
 from htmpc_gui.model import session as topics
 from htmpc_gui.model import tasks
+from htmpc_gui.model.defaults import default_of
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.noise_view import NoiseView, Subject, fast_bound
 from htmpc_gui.theme import Theme
@@ -21,7 +22,7 @@ from htmpc_gui.widgets.basics import boxed, button, column, combo, label, refill
 from htmpc_gui.widgets.phase_plane import draw_domain, in_plane, plane_labels
 from htmpc_gui.widgets.plots import Plots, legend
 from htmpc_gui.widgets.review_panel import warning_lines
-from htmpc_gui.workbench import Workbench
+from htmpc_gui.workbench import QUEUED, RUNNING, Workbench
 
 
 class RobustnessPage(Page):
@@ -30,7 +31,8 @@ class RobustnessPage(Page):
     def __init__(self, bench: Workbench, theme: Theme) -> None:
         super().__init__(bench, theme)
         self.chooser = self.network_chooser()
-        self.seconds = spin(1, 36_000, 60, "Time limit. The bounds reached by then are sound.", " s")
+        seconds = round(default_of(htmpc.certify, "time_limit"))
+        self.seconds = spin(1, 36_000, seconds, "Time limit. The bounds reached by then are sound.", " s")
         self.certify = button(
             "Certify",
             "Prove bounds on the Lipschitz constant and the error.",
@@ -56,14 +58,16 @@ class RobustnessPage(Page):
             "In each bracket the true value lies between the proved upper line and the lower line that search found.",
             "muted",
         )
-        self.tabs.addTab(boxed(column((self.brackets, 1), about, margin=6)), "Bounds")
+        self._bounds_tab = self.tabs.addTab(boxed(column((self.brackets, 1), about, margin=6)), "Bounds")
         above = row(self.axes[1], label("against", wrap=False), self.axes[0], (self.map_key, 1))
         about = label(
             "Sampled starts are projected on this plane. The proved region is cut through the equilibrium, "
             "and with set points it is for the reference nearest zero only.",
             "muted",
         )
-        self.tabs.addTab(boxed(column(above, (self.maps, 1), about, margin=6)), "Region of attraction")
+        self._region_tab = self.tabs.addTab(
+            boxed(column(above, (self.maps, 1), about, margin=6)), "Region of attraction"
+        )
         self.tabs.currentChanged.connect(lambda: self.schedule())
         left = column(
             self.chooser,
@@ -85,14 +89,14 @@ class RobustnessPage(Page):
             self._trace.clear()
         self._trace.append(latest)
 
-    def _subject(self) -> Subject:
+    def _subject(self) -> Subject | None:
         live, chosen = self.session.live, self.session.chosen
         if live is not None and self.session.live_network is not None:
-            return live.snapshot.network, fast_bound(live.snapshot.network), self.theme.colours.accent
+            return Subject(live.snapshot.network, fast_bound(live.snapshot.network), self.theme.colours.accent)
         if chosen is None:
             return None
         bound = chosen.certificate.lipschitz.global_upper if chosen.certificate else fast_bound(chosen.network)
-        return chosen.network, bound, self.theme.colour_of(chosen.name)
+        return Subject(chosen.network, bound, self.theme.colour_of(chosen.name))
 
     def _simulate_worst(self) -> None:
         if (chosen := self.session.chosen) is None:
@@ -124,34 +128,27 @@ class RobustnessPage(Page):
         session, chosen, subject = self.session, self.fill_chooser(self.chooser), self._subject()
         training = session.live is not None and session.live_network is not None
         certificate = chosen.certificate if chosen and not training else None
-        self.certify.setEnabled(chosen is not None and self.bench.status("Robustness") not in ("running", "queued"))
+        self.certify.setEnabled(chosen is not None and self.bench.status("Robustness") not in (RUNNING, QUEUED))
         self.worst.setEnabled(chosen is not None)
         self.report.setEnabled(certificate is not None)
-        notes = (
-            ["This is the network in training, as it stands."]
-            if training
-            else warning_lines(chosen)
-            if chosen
-            else [self.why_no_network()]
-        )
+        notes = warning_lines(chosen) if chosen else [self.why_no_network()]
+        if training:
+            notes = ["This is the network in training, as it stands."]
         show_text(self.notice, "\n".join(notes))
         rows = certificate_rows(session.problem, certificate) if certificate else []
         if subject and not certificate:
-            rows = [
-                (
-                    "Lipschitz, at most",
-                    f"{rounded(subject[1], 'up')}, proved over all inputs by the fast method. Certify tightens it.",
-                )
-            ]
+            bound = f"{rounded(subject.lipschitz, 'up')}, proved over all inputs by the fast method"
+            rows = [("Lipschitz, at most", f"{bound}. Certify tightens it.")]
         self.findings.setText(_stacked(rows, self.theme.colours.muted))
         if self._noise_state != (state := (subject, session.scenario, session.problem)):
             self._noise_state = state
             self.noise.schedule()
-        if self.tabs.currentIndex() == 1:
-            history = session.live.snapshot.history if training and session.live else chosen.history if chosen else ()
-            self._draw_brackets(history, certificate, subject[2] if subject else self.theme.colours.accent)
-        elif self.tabs.currentIndex() == 2:
-            self._draw_maps(certificate, subject[2] if subject else self.theme.colours.accent)
+        colour = subject.colour if subject else self.theme.colours.accent
+        if self.tabs.currentIndex() == self._bounds_tab:
+            source = session.live.snapshot if training and session.live else chosen
+            self._draw_brackets(source.history if source else (), certificate, colour)
+        elif self.tabs.currentIndex() == self._region_tab:
+            self._draw_maps(certificate, colour)
 
     def _draw_brackets(
         self, history: tuple[htmpc.Checkpoint, ...], certificate: htmpc.Certificate | None, colour: str
@@ -187,22 +184,22 @@ class RobustnessPage(Page):
         for default, axis in enumerate(self.axes):
             refill(axis, problem.states, default)
         axes = self.axes[0].currentIndex(), self.axes[1].currentIndex()
-        fates = {1: ("settles", colours.good), 0: ("undecided", colours.muted), -1: ("runs away", colours.bad)}
-        self.map_key.setText(legend([*fates.values(), ("proved region", colour)], "●"))
+        looks = {1: ("settles", colours.good), 0: ("undecided", colours.muted), -1: ("runs away", colours.bad)}
+        self.map_key.setText(legend([*looks.values(), ("proved region", colour)], "●"))
         maps.arrange([plane_labels(problem.states, axes)] * 2, across=2)
         maps.begin()
         stability = certificate.stability if certificate else None
-        for index, title in enumerate(("Network", "True MPC")):
+        for index, (title, of_network) in enumerate((("Network", True), ("True MPC", False))):
             maps.plots[index].setTitle(title, color=colours.text)
             draw_domain(maps, index, problem, axes, fit=True)
             if stability is None:
                 continue
-            if index == 0 and stability.region is not None:
+            if of_network and stability.region is not None:
                 outline = stability.region.outline(*axes)
                 maps.area(0, "proved region", outline[:, 0], outline[:, 1], colour, 110)
-            outcome = stability.mpc_fates if index else stability.network_fates
-            for fate, (name, shade) in fates.items():
-                maps.dots(index, name, *in_plane(stability.starts[outcome == fate], axes), shade, 5)
+            outcomes = stability.network_fates if of_network else stability.mpc_fates
+            for outcome, (name, shade) in looks.items():
+                maps.dots(index, name, *in_plane(stability.starts[outcomes == outcome], axes), shade, 5)
         maps.end()
 
 

@@ -19,7 +19,7 @@ class ScenarioEditor(QWidget):
         self.reference = Field(
             "Reference steps", "One row for each change: the step at which it happens, then the new reference."
         )
-        self.steps = spin(2, 20_000, 100, "How many steps to simulate.")
+        self.steps = spin(2, 20_000, session.scenario.steps, "How many steps to simulate.")
         self.noise = percent_spin("Uniform noise on the measured state, spanning this share of the domain's width.")
         self.disturbance = percent_spin("Uniform noise on the next state, spanning this share of the domain's width.")
         self.start.edited.connect(self._start_typed)
@@ -67,9 +67,8 @@ class ScenarioEditor(QWidget):
                 self._shown[field] = value
                 field.set_text(htmpc.format_matrix(value))
                 field.set_error("")
-        self.start.size_hint.setText(
-            f"previous input {', '.join(f'{u:.3g}' for u in scenario.u_prev)}"[:30] * bool(scenario.u_prev)
-        )
+        previous = ", ".join(f"{move:.3g}" for move in scenario.u_prev)
+        self.start.size_hint.setText(f"previous input {previous}"[:30] if previous else "")
         self.reference.setVisible(bool(problem.tracked))
         self.reference.size_hint.setText(", ".join(["step", *problem.tracked])[:28])
         with silently(self.steps, self.noise, self.disturbance):

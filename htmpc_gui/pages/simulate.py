@@ -82,7 +82,8 @@ class SimulatePage(Page):
 
     def _tick_changed(self, item: QTreeWidgetItem) -> None:
         self.ticked[item.text(0)] = item.checkState(0) == Qt.CheckState.Checked
-        self._law_requested = None if self._law is None else self._law_requested
+        if self._law is None:
+            self._law_requested = None
         self.schedule()
 
     def _plane(self) -> tuple[int, int]:
@@ -122,7 +123,8 @@ class SimulatePage(Page):
             with contextlib.suppress(htmpc.InputError):
                 self._baselines[1][APGD] = htmpc.GradientMPC(problem, self.iterations.value())
         networks: dict[str, Any] = {result.name: result.network for result in session.current_results}
-        networks |= {IN_TRAINING: session.live_network} if session.live_network else {}
+        if session.live_network:
+            networks[IN_TRAINING] = session.live_network
         return networks | self._baselines[1] | {EXPLICIT: self._explicit_law() if self.ticked[EXPLICIT] else None}
 
     def _mappable(self) -> dict[str, Any]:
@@ -181,14 +183,13 @@ class SimulatePage(Page):
                     if name == TRUE_MPC:
                         item.setFlags(item.flags() & ~Qt.ItemFlag.ItemIsUserCheckable)
             for index, name in enumerate(names):
-                run, entry = runs.get(name), self.list.topLevelItem(index)
-                if entry is not None:
-                    measured = run is not None and run.relative_cost is not None and name != TRUE_MPC
-                    entry.setText(
-                        1,
-                        "diverges"
-                        if run and run.diverged
-                        else cost_text(run.relative_cost)
-                        if run and measured
-                        else "",
-                    )
+                if (entry := self.list.topLevelItem(index)) is not None:
+                    entry.setText(1, _cost_cell(name, runs.get(name)))
+
+
+def _cost_cell(name: str, run: htmpc.Run | None) -> str:
+    if run is not None and run.diverged:
+        return "diverges"
+    if run is None or run.relative_cost is None or name == TRUE_MPC:
+        return ""
+    return cost_text(run.relative_cost)

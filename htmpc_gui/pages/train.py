@@ -7,7 +7,7 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QMessageBox
 
 import htmpc
-from htmpc.descriptions import notes_beside_review, result_rows
+from htmpc.descriptions import result_rows
 from htmpc_gui.model import session as topics
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.results_table import ResultsTable
@@ -17,6 +17,9 @@ from htmpc_gui.widgets.basics import button, column, label, row, scrolling, show
 from htmpc_gui.widgets.plots import Plots, legend
 from htmpc_gui.widgets.review_panel import ReviewPanel
 from htmpc_gui.workbench import Workbench
+
+_LEAST_DRAWN = 1e-6
+"""An exact network would otherwise stretch the logarithmic axis over ten more decades."""
 
 
 class TrainPage(Page):
@@ -62,10 +65,9 @@ class TrainPage(Page):
 
     def _remove(self) -> None:
         result = self._selected()
-        if (
-            result
-            and QMessageBox.question(self, "Delete", "Delete the selected network?") == QMessageBox.StandardButton.Yes
-        ):
+        if result is None:
+            return
+        if QMessageBox.question(self, "Delete", "Delete the selected network?") == QMessageBox.StandardButton.Yes:
             self.session.remove_result(result.name)
 
     def refresh(self) -> None:
@@ -85,18 +87,11 @@ class TrainPage(Page):
         if tabled != self._tabled:
             self._tabled = tabled
             self.table.show_results(session, self.theme)
-        notes = (
-            []
-            if session.results or jobs.busy
-            else ["Tick one or more networks and press Train. Auto is the one to start with."]
-        )
-        if result is not None:
-            notes = (
-                []
-                if session.matches(result.problem)
-                else ["Out of date: this network was made for an earlier problem."]
-            )
-            notes += notes_beside_review(result)
+        notes = list(result.notes) if result else []
+        if result and not session.matches(result.problem):
+            notes.insert(0, "Out of date: this network was made for an earlier problem.")
+        if not session.results and not jobs.busy:
+            notes.append("Tick one or more networks and press Train. Auto is the one to start with.")
         show_text(self.notice, "\n".join(notes))
         self.review.show_review(result.review if result else None, self.theme.colours)
         show_rows(self.details, result_rows(result) if result else [], self.theme.colours.muted)
@@ -127,14 +122,13 @@ class TrainPage(Page):
             self.trade_off.plots[0].setLogMode(x=True, y=True)
         self.trade_key.setText(legend([("Auto: passes", colours.good), ("fails", colours.muted)], "◆"))
         self.trade_off.begin()
-        trials = source.trials if source else ()
-        for passed, shade in ((False, colours.muted), (True, colours.good)) if trials else ():
-            points = np.array([(t.multiply_adds, t.error) for t in trials if t.passed == passed]).reshape(-1, 2)
-            self.trade_off.dots(
-                0, "passes" if passed else "fails", points[:, 0], np.maximum(points[:, 1], 1e-6), shade, 8, symbol="d"
-            )
+        if source and source.trials:
+            for name, passed, shade in (("fails", False, colours.muted), ("passes", True, colours.good)):
+                points = [(trial.multiply_adds, trial.error) for trial in source.trials if trial.passed == passed]
+                x, y = np.reshape(points, (-1, 2)).T
+                self.trade_off.dots(0, name, x, np.maximum(y, _LEAST_DRAWN), shade, 8, symbol="d")
         for result in self.session.current_results:
-            x, y = np.array([[result.metrics.multiply_adds], [max(result.metrics.max_error, 1e-6)]])
+            x, y = np.array([[result.metrics.multiply_adds], [max(result.metrics.max_error, _LEAST_DRAWN)]])
             self.trade_off.dots(0, result.name, x, y, self.theme.colour_of(result.name), 11)
         if isinstance(source, htmpc.Result) and source.tolerance:
             self.trade_off.level(0, "tolerance", source.tolerance, colours.bad, fit=True)

@@ -54,9 +54,8 @@ class PhasePlane(Plots):
         self._domain = domain
         for name, run in runs.items():
             width = 3.5 if name == TRUE_MPC and len(runs) > 1 else 1.6
-            self.line(0, name, *in_plane(run.x, axes), self.theme.colour_of(name), width=width).setZValue(
-                name != TRUE_MPC
-            )
+            curve = self.line(0, name, *in_plane(run.x, axes), self.theme.colour_of(name), width=width)
+            curve.setZValue(0 if name == TRUE_MPC else 1)
         self.handle = self.item(0, "start", self._new_handle, fit=False)
         if not self.handle.moving:
             with silently(self.handle):

@@ -106,7 +106,7 @@ class Plots(QWidget):
         least, most = np.fmin.reduce(y, initial=low), np.fmax.reduce(y, initial=high)
         if least < low or most > high:
             extra = 0.15 * (most - least)
-            plot.setYRange(least - extra * (least < low), most + extra * (most > high), padding=0)
+            plot.setYRange(least - extra if least < low else low, most + extra if most > high else high, padding=0)
 
     def begin(self) -> None:
         self._drawn, self.columns = set(), {}
@@ -268,7 +268,7 @@ class _Axis(pg.AxisItem):  # type: ignore[misc]
         if high - low < 0.7:
             return [(1.0, [math.log10(value) for value in _round_numbers(10**low, 10**high, room)])]
         stride = math.ceil((high - low) / room)
-        multiples = (1, 2, 5) if 3 * (high - low) <= room else (1, 3) if 2 * (high - low) <= room else (1,)
+        multiples = next((some for some in ((1, 2, 5), (1, 3)) if len(some) * (high - low) <= room), (1,))
         values = [
             power + math.log10(m)
             for power in range(math.floor(low), math.ceil(high) + 1)

@@ -8,7 +8,7 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QLabel
 
 import htmpc
-from htmpc.descriptions import notes_beside_review, review_line
+from htmpc.descriptions import review_line
 from htmpc_gui.theme import Colours
 
 MARKS = {"pass": "✓", "warn": "⚠", "fail": "✗"}
@@ -22,7 +22,7 @@ def warning_lines(result: htmpc.Result) -> list[str]:
     """For a page with no room for the whole review: its verdict and what does not pass."""
     review = result.review
     verdict = [] if review.status == "pass" else [f"Review of {result.name}: {review_line(review)}."]
-    return [*verdict, *review.warnings, *notes_beside_review(result)]
+    return [*verdict, *review.warnings, *result.notes]
 
 
 class ReviewPanel(QLabel):

@@ -46,7 +46,9 @@ class TimePlots(Plots):
 
     def lay_out(self, problem: htmpc.Problem, signals: list[Signal], across: int, extra: str = "") -> None:
         """Arrange the plots, and draw their limits."""
-        names = [signal.name for signal in signals] + [extra] * bool(extra)
+        names = [signal.name for signal in signals]
+        if extra:
+            names.append(extra)
         self.arrange([("time", name) for name in names], across, linked=True)
         self.begin()
         for index, (kind, column, _) in enumerate(signals):
@@ -65,7 +67,8 @@ class TimePlots(Plots):
                 x, y = stairs(run.time, values) if kind == "u" else (run.time, values)
                 # The true MPC is wider and underneath, so that a network on top of it leaves it visible.
                 width = 3.5 if name == TRUE_MPC and len(runs) > 1 else 1.6
-                self.line(index, name, x, y, self.theme.colour_of(name), width=width).setZValue(name != TRUE_MPC)
+                curve = self.line(index, name, x, y, self.theme.colour_of(name), width=width)
+                curve.setZValue(0 if name == TRUE_MPC else 1)
             if runs and kind == "y" and column in problem.tracked_rows:
                 run = next(iter(runs.values()))
                 reference = stairs(run.time, run.reference[:, problem.tracked_rows.index(column)])

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from htmpc import sampling
-from htmpc.arrays import Array
-from htmpc.networks.model import Network
-from htmpc.worst_case import error_scale_of
+from htmpc.assessment import sampling
+from htmpc.common.arrays import Array
+from htmpc.networks.layer import last_uses
+from htmpc.networks.network import Network
+from htmpc.networks.weights import add_products
 
 FLOAT32_TOLERANCE = 1e-4
 """How far a single-precision controller may be from the network, as a fraction of the input range."""
@@ -15,37 +16,29 @@ FLOAT32_TOLERANCE = 1e-4
 _SPREAD_OUT, _IN_THE_BAND, _NEAR_SET_POINTS = 2000, 500, 1000
 
 
-def telling_vectors(network: Network) -> Array:
+def probe_vectors(network: Network) -> Array:
     """The set point, states all over the domain, states where a move is between its limits, and states near rest.
 
     A saturated move hides every error, and with a high gain nearly all of the domain is saturated.
     """
     problem, random = network.problem_or_error("checked"), np.random.default_rng(0)
-    return np.vstack(
-        [
-            problem.set_point(),
-            sampling.covering(problem, _SPREAD_OUT, random),
-            sampling.transitions(problem, network, _IN_THE_BAND, random),
-            sampling.near_set_points(problem, _NEAR_SET_POINTS, random),
-        ]
-    )
+    spread_out = sampling.covering(problem, _SPREAD_OUT, random)
+    in_the_band = sampling.transitions(problem, network, _IN_THE_BAND, random)
+    near_rest = sampling.near_set_points(problem, _NEAR_SET_POINTS, random)
+    return np.vstack([problem.set_point(), spread_out, in_the_band, near_rest])
 
 
 def single_precision_deviation(network: Network) -> float:
     """With the input, the weights and every sum rounded to float32. Each export also runs its own check."""
-    vectors = telling_vectors(network)
-    last_use = {source: number for number, layer in enumerate(network.layers, 1) for source in layer.weights}
+    vectors, last_use = probe_vectors(network), last_uses(network.layers)
     with np.errstate(over="ignore", invalid="ignore"):
         values = {0: vectors.T.astype(np.float32)}
         for number, layer in enumerate(network.layers, 1):
             bias, lower, upper = (part.astype(np.float32)[:, None] for part in (layer.bias, layer.lower, layer.upper))
-            total = np.repeat(bias, len(vectors), axis=1)
-            for source, weight in layer.weights.items():
-                total += weight.astype(np.float32) @ values[source]
+            weights = {source: weight.astype(np.float32) for source, weight in layer.weights.items()}
+            total = add_products(np.repeat(bias, len(vectors), axis=1), weights, values)
             values = {source: kept for source, kept in values.items() if last_use.get(source, 0) > number}
             values[number] = np.clip(total, lower, upper)
         moves = network(vectors)
-        gaps = np.abs(values[len(network.layers)].T - moves) / error_scale_of(
-            network.problem_or_error("checked"), moves
-        )
+        gaps = np.abs(values[len(network.layers)].T - moves) / network.problem_or_error("checked").error_scale(moves)
     return float(np.nan_to_num(gaps, nan=np.inf, posinf=np.inf).max())

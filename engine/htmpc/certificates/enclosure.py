@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from htmpc.arrays import Array
+from htmpc.common.arrays import Array
 
 
 class Relaxation(NamedTuple):

@@ -14,17 +14,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from htmpc.arrays import Array
 from htmpc.certificates.enclosure import relax_clip
 from htmpc.certificates.slope_bounds import fast_lipschitz_bound
+from htmpc.common.arrays import Array
+from htmpc.common.tolerances import ROUNDING
 from htmpc.errors import BudgetExceeded
 from htmpc.exact.law import ExplicitLaw, Region
-from htmpc.networks.model import Layer, Network
-from htmpc.networks.weights import for_speed
-from htmpc.polytope import Polytope
+from htmpc.exact.polytope import Polytope
+from htmpc.networks.layer import Layer
+from htmpc.networks.network import Network
+from htmpc.networks.weights import add_products, for_speed
 
 _CLOSE_ENOUGH = 1.001
-_KINK = 1e-9
+"""Cutting ends once the bound is within this factor of an error that occurs."""
+_KINK, _KINK_ROUNDING = 1e-9, 1e-13
+"""Of a neuron's span on a cell, and of its size. A shallower kink is relaxed, and not cut along."""
 _MAX_BYTES = 600e6
 _BYTES_PER_CELL = 800
 
@@ -43,12 +47,12 @@ class ErrorProver:
     def __init__(self, network: Network, law: ExplicitLaw, error_scale: Array, found: float, lipschitz: float) -> None:
         self._law, self._scale = law, error_scale
         self._layers = [
-            (layer, [(s, for_speed(w)) for s, w in layer.weights.items()], layer.clips) for layer in network.layers
+            (layer, {s: for_speed(w) for s, w in layer.weights.items()}, layer.clips) for layer in network.layers
         ]
         self.found, self.witness = found, np.zeros(0)
         """The largest error seen at a vertex, if that beats what was found before, and where."""
         # Regions may miss slivers, in which the error can grow by at most slope times thickness.
-        self._margin = 1e-9 + 4 * law.resolution * _slope_of_error(network, law, error_scale, lipschitz)
+        self._margin = ROUNDING + 4 * law.resolution * _slope_of_error(network, law, error_scale, lipschitz)
         self._closed, self._bytes = 0.0, 0
         self._open: list[tuple[float, int, _Cell]] = []
         self._order = itertools.count()
@@ -94,8 +98,7 @@ class ErrorProver:
         for layer, terms, clips in self._layers:
             total = np.zeros((layer.size, columns))
             total[:, :count] = layer.bias[:, None]
-            for source, weight in terms:
-                total[:, : values[source].shape[1]] += weight @ values[source]
+            add_products(total, terms, values)
             if not clips and len(values) < len(self._layers):
                 values.append(total)
                 continue
@@ -106,7 +109,7 @@ class ErrorProver:
             slope, shift, slack = relax_clip(least - doubt, most + doubt, layer.lower, layer.upper)
             relaxed = np.flatnonzero(slack > 0)
             for row in relaxed[doubt[relaxed] <= _KINK * (most - least)[relaxed]]:
-                heights = _kink(level[row], least[row], most[row], layer.lower[row], layer.upper[row])
+                heights = _kink(level[row], layer.lower[row], layer.upper[row])
                 if heights is not None:
                     kinks.append((columns - count + int(np.searchsorted(relaxed, row)), heights))
             output = np.zeros((layer.size, columns + len(relaxed)))
@@ -129,9 +132,7 @@ class ErrorProver:
         if kinks:
             influence = np.abs(total[worst, count:])
             return float(errors[worst]), max(kinks, key=lambda kink: influence[kink[0]])[1]
-        return float(errors[worst]), _kink(
-            level[worst], least[worst], most[worst], layer.lower[worst], layer.upper[worst]
-        )
+        return float(errors[worst]), _kink(level[worst], layer.lower[worst], layer.upper[worst])
 
 
 def _slope_of_error(network: Network, law: ExplicitLaw, error_scale: Array, lipschitz: float) -> float:
@@ -145,7 +146,8 @@ def _slope_of_error(network: Network, law: ExplicitLaw, error_scale: Array, lips
     return min(in_units, fast_lipschitz_bound(Network(stretch.shape[1], layers))) + float(of_law)
 
 
-def _kink(level: Array, least: float, most: float, lower: float, upper: float) -> Array | None:
+def _kink(level: Array, lower: float, upper: float) -> Array | None:
     """Heights above the limit that divides the cell more evenly, if either divides it at all."""
+    least, most = level.min(), level.max()
     depth, limit = max((min(limit - least, most - limit), limit) for limit in (lower, upper))
-    return (level - limit) / (most - least) if depth > _KINK * (most - least) + 1e-13 * abs(most) else None
+    return (level - limit) / (most - least) if depth > _KINK * (most - least) + _KINK_ROUNDING * abs(most) else None

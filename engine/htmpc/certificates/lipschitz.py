@@ -2,34 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
-from htmpc import sampling
-from htmpc.arrays import Array
+from htmpc.assessment import sampling
 from htmpc.certificates.enclosure import relax_clip
 from htmpc.certificates.slope_bounds import Slopes, bound_for_slopes, global_slopes
+from htmpc.common.arrays import Array
+from htmpc.common.limits import positive_number
+from htmpc.common.progress import Progress
 from htmpc.errors import InputError
-from htmpc.limits import positive_number
 from htmpc.networks.linearise import jacobians, piece_at
-from htmpc.networks.model import Network
-from htmpc.networks.weights import Weight, dense
+from htmpc.networks.network import Network
+from htmpc.networks.weights import Weight, add_products, dense
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
-from htmpc.results import Result
 
 _SEEDS = 20_000
 _GENERATIONS = 60
 _CLIMBERS = 50
 _CHILDREN = 10
+_SHORTEST_PAIR = 1e-7
+"""Of the domain's size. Much closer than this, rounding in the outputs would distort the slope."""
+_REACH_ROUNDING = 1e-12
+"""Each neuron's interval is widened by this fraction, so that rounding cannot hide a kink."""
 
 
 def steepest_pair(
-    network: Network, problem: Problem, random: np.random.Generator, should_stop: Callable[[], bool]
+    network: Network, problem: Problem, random: np.random.Generator, progress: Progress
 ) -> tuple[float, Array]:
     """Search the domain for the steepest affine piece. Gives a slope, and two vectors that have it."""
 
@@ -42,7 +44,7 @@ def steepest_pair(
     kept = np.argsort(-values)[:_CLIMBERS]
     points, values = points[kept], values[kept]
     for _ in range(_GENERATIONS):
-        if should_stop():
+        if progress.cancelled:
             break
         children = sampling.neighbours(problem, np.repeat(points, _CHILDREN, axis=0), random)
         found = steepness(children).reshape(-1, _CHILDREN)
@@ -67,8 +69,7 @@ def pair_through(network: Network, problem: Problem, point: Array) -> tuple[floa
     rates = np.concatenate([piece.normals @ direction, direction, -direction])
     slack = np.concatenate([piece.slack, high - point, point - low])
     reach = [np.min(slack[sign * rates > 0] / np.abs(rates[sign * rates > 0]), initial=np.inf) for sign in (-1, 1)]
-    # Much closer than this, rounding in the outputs would distort the slope.
-    least = 1e-7 * np.abs(direction) @ problem.domain_scale
+    least = _SHORTEST_PAIR * np.abs(direction) @ problem.domain_scale
     back, ahead = (max(length, least) if np.isfinite(length) else least for length in reach)
     pair = np.clip([point - back * direction, point + ahead * direction], low, high)
     distance = np.linalg.norm(pair[1] - pair[0])
@@ -93,12 +94,9 @@ def local_slopes(network: Network, point: Array, radius: float) -> Slopes:
     values = [np.column_stack([point, radius * np.eye(n)])]
     slopes, columns = [], 1 + n
     for layer in network.layers:
-        total = np.zeros((layer.size, columns))
-        total[:, 0] = layer.bias
-        for source, weight in layer.weights.items():
-            total[:, : values[source].shape[1]] += weight @ values[source]
+        total = add_products(np.outer(layer.bias, np.eye(1, columns)), layer.weights, values)
         reach = np.linalg.norm(total[:, 1 : 1 + n], axis=1) + np.abs(total[:, 1 + n :]).sum(axis=1)
-        reach += 1e-12 * (reach + np.abs(total[:, 0]))
+        reach += _REACH_ROUNDING * (reach + np.abs(total[:, 0]))
         low, high = total[:, 0] - reach, total[:, 0] + reach
         stuck = (high <= layer.lower) | (low >= layer.upper) | (layer.lower == layer.upper)
         slopes.append((1.0 * ((low >= layer.lower) & (high <= layer.upper) & ~stuck), 1.0 * ~stuck))
@@ -113,16 +111,8 @@ def local_slopes(network: Network, point: Array, radius: float) -> Slopes:
     return slopes
 
 
-def product_of_norms(controller: Network | Result) -> float:
-    """The paper's estimate: the product of the norms of the layers' weights.
-
-    It counts the input's entries into later layers as biases. So it bounds the Lipschitz constant of a
-    plain chain such as the HTNN, and not that of an unfolded or anchored network. The Result of an
-    unfolded network gives the figure for the paper's own layers, from before they were simplified.
-    """
-    if isinstance(controller, Result) and "product_of_norms" in controller.facts:
-        return controller.facts["product_of_norms"]
-    network = controller.network if isinstance(controller, Result) else controller
+def layer_norm_product(network: Network) -> float:
+    """The product of the layers' spectral norms, with the input's entries into later layers counted as biases."""
     product = 1.0
     for layer in network.layers:
         weights = [w for source, w in layer.weights.items() if source] or list(layer.weights.values())

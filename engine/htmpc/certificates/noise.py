@@ -6,17 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from htmpc.arrays import Array
 from htmpc.certificates.lipschitz import local_slopes
 from htmpc.certificates.slope_bounds import bound_for_slopes, fast_lipschitz_bound
+from htmpc.closed_loop.rollout import roll_out
+from htmpc.closed_loop.simulation import Run
+from htmpc.common.arrays import Array
+from htmpc.common.limits import positive_number, random_seed, whole_number
+from htmpc.common.progress import Progress
+from htmpc.common.time_limit import TimeLimit
 from htmpc.errors import InputError
-from htmpc.limits import positive_number, random_seed, whole_number
-from htmpc.networks.model import Network
+from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
-from htmpc.progress import Progress
-from htmpc.rollout import roll_out
-from htmpc.simulation import Run
-from htmpc.time_limit import TimeLimit
 
 
 @dataclass(frozen=True)
@@ -68,9 +68,8 @@ def noise_bands(
     problem = network.problem_or_error("simulated with noise")
     epsilon = positive_number("epsilon", epsilon, or_zero=True)
     runs, progress = whole_number("runs", runs, 1, 10_000), progress or Progress()
-    bound = (
-        fast_lipschitz_bound(network) if lipschitz is None else positive_number("lipschitz", lipschitz, or_zero=True)
-    )
+    given = None if lipschitz is None else positive_number("lipschitz", lipschitz, or_zero=True)
+    bound = fast_lipschitz_bound(network) if given is None else given
     steps = int(np.isfinite(run.u).all(axis=1).sum())
     vectors = run.measured[:steps]
     if steps == 0 or vectors.shape[1] != network.input_size:
@@ -93,19 +92,10 @@ def noise_bands(
     noise = np.random.default_rng(random_seed(seed)).normal(size=(steps, runs, problem.n_states))
     noise *= epsilon / np.linalg.norm(noise, axis=2, keepdims=True)
     disturbed = np.repeat(vectors[:, None], runs, axis=1)
-    disturbed[:, :, : problem.n_states] += noise
+    problem.layout.part(disturbed, "x")[:] += noise
     noisy = network(disturbed.reshape(steps * runs, -1)).reshape(steps, runs, -1)
     reference = np.repeat(run.reference[:steps, None], runs, axis=1)
     loops = roll_out(problem, network, np.tile(vectors[0], (runs, 1)), steps, reference=reference, noise=noise)
-    return NoiseBands(
-        epsilon,
-        bound,
-        bounds,
-        np.maximum(moves - reach, lower),
-        np.minimum(moves + reach, upper),
-        noisy,
-        loops.x,
-        loops.u,
-        loops.x.min(axis=1),
-        loops.x.max(axis=1),
-    )
+    band = np.maximum(moves - reach, lower), np.minimum(moves + reach, upper)
+    envelope = loops.x.min(axis=1), loops.x.max(axis=1)
+    return NoiseBands(epsilon, bound, bounds, *band, noisy, loops.x, loops.u, *envelope)

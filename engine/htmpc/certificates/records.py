@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from htmpc.arrays import Array, Mask, quadratic
+from htmpc.common.arrays import Array, Mask, quadratic
 from htmpc.errors import ProofError
 from htmpc.problems.definition import Problem
 
@@ -44,15 +45,15 @@ class LipschitzBracket:
         """The best bound that holds over all inputs."""
         return self.upper if self.over == "all inputs" else self.fast_upper
 
-    def checked(self, inside_domain: bool) -> LipschitzBracket:
+    def _checked(self, inside_domain: bool) -> Self:
         """Raises `ProofError` if the witness, which may be `inside_domain`, beats a bound that covers it."""
-        bounds = [self.global_upper, *([self.upper, self.domain_upper] if inside_domain else [])]
+        bounds = [self.global_upper, self.upper, self.domain_upper] if inside_domain else [self.global_upper]
         bound = min(value for value in bounds if value is not None)
         if not self.lower <= bound * (1 + _SLOPE_ROUNDING):
             raise _contradiction("a slope", self.lower, bound, self.method)
         return replace(self, lower=min(self.lower, bound))
 
-    def joined(self, other: LipschitzBracket) -> LipschitzBracket:
+    def _joined(self, other: Self) -> Self:
         """The better end of each. A bound over the domain alone is never passed off as one over all inputs."""
         found, proved = max(self, other, key=lambda b: b.lower), min(self, other, key=lambda b: b.upper)
         on_domain = [bracket.domain_upper for bracket in (self, other) if bracket.domain_upper is not None]
@@ -72,13 +73,13 @@ class ErrorBracket:
     method: str
     scale: tuple[float, ...] = ()
 
-    def checked(self) -> ErrorBracket:
+    def _checked(self) -> Self:
         """Raises `ProofError` if the error that was found is above the bound."""
         if self.upper is not None and not self.lower <= self.upper:
             raise _contradiction("an error", self.lower, self.upper, self.method)
         return self
 
-    def joined(self, other: ErrorBracket) -> ErrorBracket:
+    def _joined(self, other: Self) -> Self:
         """The better end of each, if they have the same scale."""
         if other.scale != self.scale:
             return self
@@ -170,18 +171,19 @@ class Certificate:
     stability: Stability | None = None
     seconds: float = 0.0
 
-    def checked(self, problem: Problem) -> Certificate:
-        """Raises `ProofError` if anything that was found contradicts a bound."""
-        slope = self.lipschitz.checked(bool(problem.contains(self.lipschitz.witness).all()))
-        return replace(self, lipschitz=slope, error=self.error and self.error.checked())
 
-    def joined(self, stored: Certificate, problem: Problem) -> Certificate:
-        """With whatever an earlier run on the same network proved more tightly, or sampled more widely."""
-        error = self.error.joined(stored.error) if self.error and stored.error else self.error or stored.error
-        stability = max(
-            filter(None, (self.stability, stored.stability)),
-            key=lambda found: (found.references, len(found.starts)),
-            default=None,
-        )
-        both = replace(self, lipschitz=self.lipschitz.joined(stored.lipschitz), error=error, stability=stability)
-        return both.checked(problem)
+def checked(certificate: Certificate, problem: Problem) -> Certificate:
+    """Raises `ProofError` if anything that was found contradicts a bound."""
+    slope = certificate.lipschitz._checked(bool(problem.contains(certificate.lipschitz.witness).all()))
+    return replace(certificate, lipschitz=slope, error=certificate.error and certificate.error._checked())
+
+
+def joined(fresh: Certificate, stored: Certificate, problem: Problem) -> Certificate:
+    """With whatever an earlier run on the same network proved more tightly, or sampled more widely."""
+    error = fresh.error or stored.error
+    if fresh.error and stored.error:
+        error = fresh.error._joined(stored.error)
+    examined = [found for found in (fresh.stability, stored.stability) if found is not None]
+    stability = max(examined, key=lambda found: (found.references, len(found.starts)), default=None)
+    both = replace(fresh, lipschitz=fresh.lipschitz._joined(stored.lipschitz), error=error, stability=stability)
+    return checked(both, problem)

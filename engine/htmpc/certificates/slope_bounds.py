@@ -6,20 +6,24 @@ Where more is known, `slopes` narrows that to an interval for each neuron.
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from htmpc.arrays import Array, symmetric
-from htmpc.networks.model import Network
-from htmpc.networks.weights import Weight, absolute_sums, dense, diagonal_of
+from htmpc.common.arrays import Array, symmetric
+from htmpc.common.progress import Progress
+from htmpc.networks.layer import last_uses
+from htmpc.networks.network import Network
+from htmpc.networks.weights import Weight, absolute_sums, add_products, dense, diagonal_of
 
 Slopes = Sequence[tuple[Array, Array]]
 
 ROUNDING_MARGIN = 1 + 1e-7
+"""Every proved slope is raised by this factor, far more than the rounding of the norms behind it."""
+_LEAST_SHARE, _OVERFLOWING = 1e-6, 1e100
+"""Deep networks give a useless bound beyond these, whose squares would soon overflow."""
 _WIDEST_FOR_FAST = 300
 _WIDEST_FOR_LAYERWISE = 1500
 
@@ -44,7 +48,7 @@ def bound_for_slopes(network: Network, slopes: Slopes) -> float:
     return min(bounds) * ROUNDING_MARGIN
 
 
-def layerwise_bounds(network: Network, deadline: float) -> Iterator[float]:
+def layerwise_bounds(network: Network, progress: Progress) -> Iterator[float]:
     """Ever smaller proved bounds for networks too large for the SDP, by tuning one number a layer."""
     if max(network.sizes) > _WIDEST_FOR_LAYERWISE:
         return
@@ -56,7 +60,7 @@ def layerwise_bounds(network: Network, deadline: float) -> Iterator[float]:
         for index in range(len(shares)):
             for sign in (1, -1):
                 yield best * ROUNDING_MARGIN
-                if time.monotonic() > deadline:
+                if progress.cancelled:
                     return
                 trial = shares.copy()
                 odds = trial[index] / (1 - trial[index]) * np.exp(sign * stride)
@@ -64,7 +68,8 @@ def layerwise_bounds(network: Network, deadline: float) -> Iterator[float]:
                 if (value := ellipsoids.bound(trial)) < best:
                     shares, best = trial, value
                     break
-        stride *= 1 if best < 0.99 * before else 0.5
+        if not best < 0.99 * before:
+            stride /= 2
     yield best * ROUNDING_MARGIN
 
 
@@ -75,6 +80,7 @@ def _norm(weight: Weight) -> float:
 
 
 def _sum_over_paths(network: Network) -> float:
+    """L_k = the sum over the sources j of |W_kj| L_j, with L_0 = 1."""
     gains = [1.0]
     for layer in network.layers:
         gains.append(sum(_norm(weight) * gains[source] for source, weight in layer.weights.items()))
@@ -110,9 +116,9 @@ class _Ellipsoids:
 
     def __init__(self, network: Network, slopes: Slopes) -> None:
         self._input_size = network.input_size
-        self._last_use = {s: k for k, layer in enumerate(network.layers, 1) for s in layer.weights}
+        self._last_use = last_uses(network.layers)
         self._layers = [
-            ([(s, dense(w)) for s, w in layer.weights.items()], (least + most) / 2, (most - least) / 2)
+            ({s: dense(w) for s, w in layer.weights.items()}, (least + most) / 2, (most - least) / 2)
             for layer, (least, most) in zip(network.layers, slopes)
         ]
         self._clips = sum(bool(radius.any()) for _, _, radius in self._layers[:-1])
@@ -120,16 +126,14 @@ class _Ellipsoids:
     def first_guesses(self) -> list[Array]:
         to_go = np.arange(self._clips)[::-1]
         guesses = [(0.5, 1.0), (0.3, 0.8), (0.25, 0.4)] if self._clips else [(0.5, 1.0)]
-        return [np.maximum(last * decay**to_go, 1e-6) for last, decay in guesses]
+        return [np.maximum(last * decay**to_go, _LEAST_SHARE) for last, decay in guesses]
 
     def bound(self, shares: Array) -> float:
         live: dict[int, Array] = {0: np.eye(self._input_size)}
         remaining = iter(shares)
         for number, (terms, middle, radius) in enumerate(self._layers, 1):
-            S = np.zeros((len(middle), next(iter(live.values())).shape[1] if live else 1))
-            for source, weight in terms:
-                S += weight @ live[source]
-            if not np.abs(S).max() < 1e100:
+            S = add_products(np.zeros((len(middle), next(iter(live.values())).shape[1] if live else 1)), terms, live)
+            if not np.abs(S).max() < _OVERFLOWING:
                 return np.inf
             if number == len(self._layers):
                 return float(np.linalg.norm((middle + radius)[:, None] * S, 2))
@@ -142,16 +146,16 @@ class _Ellipsoids:
     @staticmethod
     def _through_clip(live: dict[int, Array], S: Array, radius: Array, share: float) -> dict[int, Array]:
         sizes = np.linalg.norm(S, axis=1)
-        open_ = np.flatnonzero((radius > 0) & (sizes > 0))
-        if len(open_) == 0:
+        kinked = np.flatnonzero((radius > 0) & (sizes > 0))
+        if len(kinked) == 0:
             return live
-        unit = S[open_] / sizes[open_, None]
+        unit = S[kinked] / sizes[kinked, None]
         gram = symmetric(unit.T @ unit)
         weight = share / float(np.linalg.eigvalsh(gram)[-1])
         root = np.linalg.cholesky(np.eye(len(gram)) - weight * gram)
         rows = scipy.linalg.solve_triangular(root, np.vstack(list(live.values())).T, lower=True, check_finite=False)
-        fresh = np.zeros((len(open_), rows.shape[1]))
-        fresh[np.arange(len(open_)), rows.shape[1] - len(S) + open_] = (radius * sizes)[open_] / np.sqrt(weight)
+        fresh = np.zeros((len(kinked), rows.shape[1]))
+        fresh[np.arange(len(kinked)), rows.shape[1] - len(S) + kinked] = (radius * sizes)[kinked] / np.sqrt(weight)
         rows = np.vstack([rows, fresh])
         if len(rows) > rows.shape[1]:
             rows = np.linalg.qr(rows, mode="r")

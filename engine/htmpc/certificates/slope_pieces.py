@@ -8,77 +8,71 @@ Each of these faces is cut along the network's kinks, layer by layer.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from htmpc.arrays import Array, positive_or_one
 from htmpc.certificates.slope_bounds import ROUNDING_MARGIN
-from htmpc.errors import BudgetExceeded
-from htmpc.networks.model import Network
-from htmpc.networks.weights import dense
-from htmpc.polytope import ON_PLANE, Polytope
+from htmpc.common.arrays import Array, positive_or_one
+from htmpc.common.progress import Progress
+from htmpc.errors import BudgetExceeded, Cancelled
+from htmpc.exact.polytope import ON_PLANE, Polytope
+from htmpc.networks.network import Network
+from htmpc.networks.weights import add_products, dense
 from htmpc.problems.definition import Problem
 
 MAX_INPUTS = 6
 MAX_NEURONS = 200
 _ROUNDING = 1e-13
+"""A kink that cuts less deeply than this only touches the cell."""
 _NARROWEST_BAND = 1e-8
+"""The least angle between a neuron's two kinks at which cutting can tell them apart."""
 
 
 class _TooThin(Exception):
     """A piece may hide within the cutting tolerance, and however thin, it could be the steepest."""
 
 
-@dataclass(frozen=True)
-class Steepest:
+class Steepest(NamedTuple):
     """A bound on the gain of every piece so far, and a point in the steepest one."""
 
     upper: float
     point: Array
+    domain_only: bool
 
 
 class PieceWalk:
-    def __init__(self, network: Network, problem: Problem, should_stop: Callable[[], bool]) -> None:
-        self._should_stop, self._size = should_stop, network.input_size
-        self._layers = [(layer, [(s, dense(w)) for s, w in layer.weights.items()]) for layer in network.layers]
+    def __init__(self, network: Network, problem: Problem, progress: Progress) -> None:
+        self._progress, self._size = progress, network.input_size
+        self._layers = [(layer, {s: dense(w) for s, w in layer.weights.items()}) for layer in network.layers]
         self._half = positive_or_one((problem.domain_max - problem.domain_min) / 2)
         self._input = np.column_stack([np.diag(self._half), (problem.domain_max + problem.domain_min) / 2])
         self._largest, self._point = 0.0, self._input[:, -1]
 
     def results(self) -> Iterator[Steepest]:
         """First for the domain, and then for all inputs. Ends early if told to stop, or if in doubt."""
-        with contextlib.suppress(_TooThin, BudgetExceeded):
-            yield from self._results()
-
-    def _results(self) -> Iterator[Steepest]:
         n, cube = self._size, Polytope.cube(self._size)
-        if not self._walk(Polytope(np.column_stack([cube.vertices, np.ones(len(cube.vertices))]), cube.tight, n)):
-            return
-        yield Steepest(self._largest * ROUNDING_MARGIN, self._point)
         side = np.column_stack([cube.vertices[:, :-1], (cube.vertices[:, -1] + 1) / 2])
-        for axis in range(n):
-            for sign in (-1.0, 1.0):
-                if not self._walk(Polytope(np.insert(side, axis, sign, axis=1), cube.tight, n)):
-                    return
-        yield Steepest(self._largest * ROUNDING_MARGIN, self._point)
+        with contextlib.suppress(_TooThin, BudgetExceeded, Cancelled):
+            self._walk(Polytope(np.column_stack([cube.vertices, np.ones(len(cube.vertices))]), cube.tight, n))
+            yield Steepest(self._largest * ROUNDING_MARGIN, self._point, domain_only=True)
+            for axis, sign in itertools.product(range(n), (-1.0, 1.0)):
+                self._walk(Polytope(np.insert(side, axis, sign, axis=1), cube.tight, n))
+            yield Steepest(self._largest * ROUNDING_MARGIN, self._point, domain_only=False)
 
-    def _walk(self, face: Polytope) -> bool:
+    def _walk(self, face: Polytope) -> None:
         # Each activation is a linear map of (p, t) on the cell.
         stack: list[tuple[Polytope, tuple[Array, ...]]] = [(face, (self._input,))]
         while stack:
-            if self._should_stop():
-                return False
+            self._progress.check()
             cell, values = stack.pop()
             if len(values) > len(self._layers):
                 self._record(cell, values[-1])
                 continue
             layer, terms = self._layers[len(values) - 1]
-            total = np.zeros((layer.size, self._size + 1))
-            total[:, -1] = layer.bias
-            for source, weight in terms:
-                total += weight @ values[source]
+            total = add_products(np.outer(layer.bias, np.eye(1, self._size + 1, self._size)), terms, values)
             if not layer.clips:
                 stack.append((cell, (*values, total)))
                 continue
@@ -90,9 +84,8 @@ class PieceWalk:
                 output = total * ~held[:, None]
                 output[held, -1] = clipped[held]
                 stack.append((part, (*values, output)))
-                if len(stack) % 256 == 0 and self._should_stop():
-                    return False
-        return True
+                if len(stack) % 256 == 0:
+                    self._progress.check()
 
     def _record(self, cell: Polytope, output: Array) -> None:
         gain = output[:, :-1] / self._half
@@ -106,7 +99,6 @@ def _kink_planes(total: Array, lower: Array, upper: Array) -> Array:
     planes = planes[real]
     planes[:, -1] -= limits[real]
     norms = np.linalg.norm(planes, axis=1)
-    # The angle between a neuron's two kinks must be wide enough to tell them apart.
     bands, slopes = np.tile(upper - lower, 2)[real], np.abs(planes[:, :-1]).max(axis=1)
     if (bands * slopes < _NARROWEST_BAND * norms**2).any():
         raise _TooThin

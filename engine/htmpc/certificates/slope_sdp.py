@@ -13,19 +13,27 @@ n^2 / 2. Every iterate is feasible, so each one is a bound, however early the ti
 from __future__ import annotations
 
 import contextlib
-import time
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
 
-from htmpc.arrays import Array, positive_or_one, symmetric
 from htmpc.certificates.slope_bounds import ROUNDING_MARGIN
-from htmpc.networks.model import Network
+from htmpc.common.arrays import Array, positive_or_one, symmetric
+from htmpc.common.progress import Progress
+from htmpc.common.tolerances import EPSILON
+from htmpc.networks.network import Network
+from htmpc.networks.weights import add_products
 
 MAX_NEURONS = 1500
-_EPSILON = float(np.finfo(float).eps)
 _RELATIVE_GAP = 1e-5
+"""The search ends this near the optimum, beyond the four digits that are shown."""
+_RIDGE = 1e-14
+"""Added to the Newton system's unit diagonal, which twin neurons make singular."""
+_SHORTEST_STEP = 1e-6
+"""A line search that gets no further has met rounding."""
+_LEAST_SHARE, _LEAST_SIZE, _LEAST_DEMAND = 1e-12, 1e-100, 1e-6
+"""Floors that give a positive first multiplier even to a neuron, or a layer, that the output ignores."""
 
 
 def neuron_count(network: Network) -> int:
@@ -36,11 +44,10 @@ def standard_form(network: Network) -> tuple[Array, Array, list[slice]]:
     """S, Y and each layer's rows of S. The output's own clip cannot raise a 2-norm, so it is left out."""
     n = network.input_size
     size = n + neuron_count(network)
-    values, arguments, spans, used = [np.eye(n, size)], [], [], 0
+    values: list[Array] = [np.eye(n, size)]
+    arguments, spans, used = [], [], 0
     for layer in network.layers:
-        total = np.zeros((layer.size, size))
-        for source, weight in layer.weights.items():
-            total += weight @ values[source]
+        total = add_products(np.zeros((layer.size, size)), layer.weights, values)
         total[layer.lower == layer.upper] = 0
         clipped = np.flatnonzero((np.isfinite(layer.lower) | np.isfinite(layer.upper)) & total.any(axis=1))
         if len(values) < len(network.layers) and len(clipped):
@@ -81,9 +88,10 @@ class _Program:
 
     def verified(self, point: Array) -> bool:
         """Positive definite by more than the rounding errors of forming and factoring F can explain."""
-        return self.root(point, 8 * _EPSILON * self.S.shape[1] ** 2) is not None
+        return self.root(point, 8 * EPSILON * self.S.shape[1] ** 2) is not None
 
     def barrier(self, point: Array, weight: float) -> float:
+        """The function to minimise: weight * rho - log det F."""
         root = self.root(point)
         if root is None:
             return np.inf
@@ -103,9 +111,18 @@ class _Program:
         hessian[1:, 1:] = inverse[n:, n:] ** 2 - cross - cross.T + inner**2
         gradient = np.append(weight * point[0] - np.trace(inverse[:n, :n]), np.diag(inner) - np.diag(inverse)[n:])
         size = np.sqrt(positive_or_one(np.diag(hessian)))
-        balanced = symmetric(hessian) / np.outer(size, size) + 1e-14 * np.eye(len(size))
+        balanced = symmetric(hessian) / np.outer(size, size) + _RIDGE * np.eye(len(size))
         step = -np.linalg.solve(balanced, gradient / size) / size
         return step, float(-gradient @ step)
+
+    def step_length(self, point: Array, weight: float, step: Array, decrement: float) -> float:
+        """Halved until the barrier falls by a hundredth of what the slope promises. Zero if it never does."""
+        value, length = self.barrier(point, weight), 1.0
+        while length > _SHORTEST_STEP:
+            if self.barrier(point * (1 + length * step), weight) < value - 0.01 * length * decrement:
+                return length
+            length /= 2
+        return 0.0
 
     def feasible_start(self, spans: list[slice]) -> Array:
         """Going backwards, give each layer the multipliers that outweigh what the later ones ask of it."""
@@ -114,9 +131,9 @@ class _Program:
         for span in [*reversed(spans), None]:
             own = slice(0, n) if span is None else slice(n + span.start, n + span.stop)
             block = demand[own, own]
-            sizes = np.maximum(np.diag(block), 1e-12 * np.diag(block).max() + 1e-100)
+            sizes = np.maximum(np.diag(block), _LEAST_SHARE * np.diag(block).max() + _LEAST_SIZE)
             sizes = np.ones(n) if span is None else sizes
-            chosen = 2 * sizes * max(np.linalg.eigvalsh(block / np.sqrt(np.outer(sizes, sizes)))[-1], 1e-6)
+            chosen = 2 * sizes * max(np.linalg.eigvalsh(block / np.sqrt(np.outer(sizes, sizes)))[-1], _LEAST_DEMAND)
             if span is None:
                 point[0] = chosen[0]
                 break
@@ -128,14 +145,14 @@ class _Program:
         return point
 
 
-def sdp_bounds(network: Network, deadline: float) -> Iterator[float]:
-    """Ever smaller proved bounds, one for each Newton step, until the optimum or the deadline."""
+def sdp_bounds(network: Network, progress: Progress) -> Iterator[float]:
+    """Ever smaller proved bounds, one for each Newton step, until the optimum or a cancel."""
     # A numerical failure ends the search, and leaves the bounds so far as they are.
     with contextlib.suppress(np.linalg.LinAlgError):
-        yield from _barrier_method(*standard_form(network), deadline)
+        yield from _barrier_method(*standard_form(network), progress)
 
 
-def _barrier_method(S: Array, Y: Array, spans: list[slice], deadline: float) -> Iterator[float]:
+def _barrier_method(S: Array, Y: Array, spans: list[slice], progress: Progress) -> Iterator[float]:
     if len(S) == 0 or not Y.any():
         yield float(np.linalg.norm(Y, 2)) * ROUNDING_MARGIN
         return
@@ -145,20 +162,14 @@ def _barrier_method(S: Array, Y: Array, spans: list[slice], deadline: float) -> 
         return
     order, best = S.shape[1], np.inf
     weight = order / point[0]
-    while time.monotonic() < deadline:
+    while not progress.cancelled:
         step, decrement = program.newton_step(point, weight)
-        value, length = program.barrier(point, weight), 1.0
-        while (
-            length > 1e-6
-            and not program.barrier(point * (1 + length * step), weight) < value - 0.01 * length * decrement
-        ):
-            length /= 2
-        if length > 1e-6:
-            point = point * (1 + length * step)
+        length = program.step_length(point, weight, step, decrement)
+        point = point * (1 + length * step) if length else point
         if point[0] < best and program.verified(point):
             best = point[0]
         yield float(np.sqrt(best)) * ROUNDING_MARGIN
-        if decrement < 1 or length <= 1e-6:
+        if decrement < 1 or length == 0:
             # On the central path, rho is within order / weight of the optimum.
             if order / weight < _RELATIVE_GAP * point[0]:
                 return

@@ -5,16 +5,17 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from htmpc import sampling
-from htmpc.arrays import Array, Controller, quadratic, spectral_radius, symmetric
+from htmpc.assessment import sampling
 from htmpc.certificates.records import AttractionRegion, Stability
-from htmpc.networks.model import Network
+from htmpc.closed_loop.equilibria import LocalLoop, find_equilibrium
+from htmpc.closed_loop.settling import follow
+from htmpc.common.arrays import Array, Controller, quadratic, spectral_radius, symmetric
+from htmpc.common.progress import Progress
+from htmpc.common.time_limit import TimeLimit, batches
+from htmpc.common.tolerances import ROUNDING
+from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
-from htmpc.progress import Progress
-from htmpc.qp.solver import affordable, labeller
-from htmpc.set_point import LocalLoop, find_equilibrium
-from htmpc.settling import follow
-from htmpc.time_limit import TimeLimit, batches
+from htmpc.qp.solver import bulk_solver, scaled_count
 
 _STARTS = 300
 _LEAST_STARTS = 30
@@ -25,6 +26,11 @@ _LEAST_SECONDS = 0.5
 _MAX_NORMALS = 20_000
 _MAX_POWERS = 5000
 _SHRINK = 1 - 1e-6
+"""The region keeps this far inside the affine piece, which covers the rounding of its rows."""
+_THINNEST_BOX = 1e-3
+"""Of a state's size, for one whose domain is a single value."""
+_WORST_CONDITION = 1e11
+"""Of the Lyapunov matrix. Beyond it, rounding could fake the decrease that is checked."""
 
 
 def stability(network: Network, problem: Problem, random: np.random.Generator, limit: TimeLimit) -> Stability:
@@ -38,7 +44,8 @@ def stability(network: Network, problem: Problem, random: np.random.Generator, l
         share, references = _share_over_references(network, problem, states, random, limit.stage(1.0, _LEAST_SECONDS))
     if loop is None:
         return Stability(None, None, None, None, note, share, *sampled, _STEPS, references)
-    offset, poles = problem.split(loop.vector - set_point)[0], np.column_stack([loop.poles.real, loop.poles.imag])
+    offset = problem.layout.part(loop.vector - set_point, "x")
+    poles = np.column_stack([loop.poles.real, loop.poles.imag])
     return Stability(loop.vector, offset, poles, region, note, share, *sampled, _STEPS, references)
 
 
@@ -46,17 +53,17 @@ def _sampled_starts(
     network: Network, problem: Problem, random: np.random.Generator, progress: Progress
 ) -> tuple[Array, Array, Array]:
     """As many starts as there is time for, and what becomes of each under the network and the true MPC."""
-    starts = sampling.uniform(problem, max(affordable(problem, _STARTS), _LEAST_STARTS), random)
-    controllers: list[Controller] = [network, labeller(problem, progress)]
-    fates, done = np.zeros((2, len(starts))), 0
+    starts = sampling.uniform(problem, max(scaled_count(problem, _STARTS), _LEAST_STARTS), random)
+    controllers: list[Controller] = [network, bulk_solver(problem, progress)]
+    outcomes, done = np.zeros((2, len(starts))), 0
     for rows in batches(len(starts), _LEAST_STARTS):
         for index, controller in enumerate(controllers):
-            courses = follow(problem, controller, starts[rows], _STEPS, progress)
-            fates[index, rows] = 1.0 * courses.settled - courses.lost
+            loops = follow(problem, controller, starts[rows], _STEPS, progress)
+            outcomes[index, rows] = loops.settled.astype(float) - loops.lost
         if progress.cancelled:
             break
         done = rows.stop
-    return starts[:done], fates[0, :done], fates[1, :done]
+    return starts[:done], outcomes[0, :done], outcomes[1, :done]
 
 
 def _share(region: AttractionRegion | None, loop: LocalLoop | None, states: Array) -> float:
@@ -79,10 +86,13 @@ def _share_over_references(
 
 
 def _region(loop: LocalLoop | None, problem: Problem) -> tuple[AttractionRegion | None, str]:
-    """Within the network's affine piece the loop is linear, so sets that stay in the piece converge."""
+    """Within the network's affine piece the loop is linear, so sets that stay in the piece converge.
+
+    With V = A'VA + I, the ellipsoid d'Vd <= c is invariant, and keeps to a row g @ d <= 1 if c g V^-1 g' <= 1.
+    """
     if loop is None:
         return None, "No equilibrium was found near the set point."
-    if len(problem.invariants):
+    if len(problem.model.invariants):
         return None, "The equilibrium depends on a constant state or a frozen input, which this proof cannot cover."
     A, n = loop.matrix, len(loop.matrix)
     if spectral_radius(A) >= 1:
@@ -90,10 +100,10 @@ def _region(loop: LocalLoop | None, problem: Problem) -> tuple[AttractionRegion 
     centre = loop.vector[loop.columns]
     # A box about the equilibrium that covers the domain keeps the region bounded.
     ends = np.abs([problem.domain_min[loop.columns] - centre, problem.domain_max[loop.columns] - centre])
-    box = np.maximum(ends.max(axis=0) / loop.scale, 1e-3)
+    box = np.maximum(ends.max(axis=0) / loop.scale, _THINNEST_BOX)
     norms = np.linalg.norm(loop.normals, axis=1)
     real = norms > 0
-    if (loop.slack[real] <= 1e-9 * norms[real]).any():
+    if (loop.slack[real] <= ROUNDING * norms[real]).any():
         return None, "The equilibrium lies on a kink of the law, where these poles hold on one side only."
     rows = np.vstack([loop.normals[real] / loop.slack[real, None], np.diag(1 / box), -np.diag(1 / box)]) / _SHRINK
     rows = np.unique(rows[np.abs(rows) @ box >= 1], axis=0)
@@ -101,7 +111,7 @@ def _region(loop: LocalLoop | None, problem: Problem) -> tuple[AttractionRegion 
     lyapunov = symmetric(scipy.linalg.solve_discrete_lyapunov(A.T, np.eye(n)))
     sizes = np.linalg.eigvalsh(lyapunov)
     decrease = np.linalg.eigvalsh(symmetric(lyapunov - A.T @ lyapunov @ A))[0]
-    if sizes[0] <= 0 or decrease < 0.5 or sizes[-1] > 1e11:
+    if sizes[0] <= 0 or decrease < 0.5 or sizes[-1] > _WORST_CONDITION:
         return None, "The loop is too close to instability for its Lyapunov function to be checked."
     shape = lyapunov * quadratic(rows, np.linalg.inv(lyapunov)).max()
     normals = _invariant_polytope(A, rows, box)

@@ -5,7 +5,10 @@ from __future__ import annotations
 import argparse
 from typing import NoReturn
 
+from htmpc.common import defaults
 from htmpc.errors import InputError
+from htmpc.exporters.formats import FORMATS, PRECISIONS
+from htmpc.training.architectures.registry import ARCHITECTURES
 from htmpc.version import __version__
 
 
@@ -40,15 +43,15 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("solve", "print the true MPC's moves at one input vector", "problem").add_argument
     add("--at", required=True, metavar="VECTOR", help="the input vector [x; r; u_prev], as in --at=4,0")
 
-    add = command(
-        "design", "generate data, make a network, and write it with its ONNX and .mat files", "problem"
-    ).add_argument
+    summary = "generate data, make a network, and write it with its ONNX and .mat files"
+    add = command("design", summary, "problem").add_argument
+    with_width = ", ".join(key for key, entry in ARCHITECTURES.items() if entry.has_width)
     add("--out", metavar="DIR", help="default: a folder named after the problem, in exports")
-    add("--arch", default="auto", help="auto (default), anchored, u-htnn, s-u-htnn, ss-u-htnn, htnn or exact")
+    add("--arch", default=defaults.ARCHITECTURE, help=f"{', '.join(ARCHITECTURES)} (default: %(default)s)")
     add("--layers", type=int, metavar="Z", help="the paper's zeta")
-    add("--width", type=int, metavar="W", help="neurons in a layer of htnn or anchored")
-    add("--tolerance", type=float, metavar="T", help="largest error over the input range (default for auto: 0.01)")
-    add("--time-limit", type=float, metavar="SECONDS", help="of the whole command (default: 200 for auto)")
+    add("--width", type=int, metavar="W", help=f"neurons in a layer, for {with_width}")
+    add("--tolerance", type=float, metavar="T", help=f"of the input range (default for auto: {defaults.TOLERANCE:g})")
+    add("--time-limit", type=float, metavar="SECONDS", help=f"in all (default for auto: {defaults.SEARCH_SECONDS:g})")
     add("--seed", type=int, default=0, metavar="S")
     add("--recipe", default="default", help="data: default or paper")
     add("--trajectories", type=int, metavar="N", help="closed loops in the data")
@@ -58,12 +61,18 @@ def build_parser() -> argparse.ArgumentParser:
     add("--no-momentum", action="store_true", help="unfold PGD in place of APGD")
     add("--no-precondition", action="store_true", help="unfold on H as it is")
     add("--widen", type=float, metavar="FACTOR", help="stretch the state domain about its middle")
-    add("--max-regions", type=int, metavar="N", help="budget of exact (default: 200000)")
-    add("--max-memory", type=float, metavar="MB", help="budget of exact (default: 1500)")
+    add("--max-regions", type=int, metavar="N", default=defaults.MAX_REGIONS, help="for exact (default: %(default)d)")
+    add(
+        "--max-memory",
+        type=float,
+        metavar="MB",
+        default=defaults.MAX_MEGABYTES,
+        help="for exact (default: %(default)g)",
+    )
 
     add = command("simulate", "run the closed loop beside the true MPC", "design").add_argument
     add("--from", dest="start", metavar="VECTOR", help="the first state, or a whole input vector")
-    add("--steps", type=int, default=100, metavar="N")
+    add("--steps", type=int, default=defaults.SIMULATION_STEPS, metavar="N")
     add("--reference", action="append", metavar="[STEP:]VECTOR", help="the reference from a step on; may repeat")
     add("--noise", default="0", metavar="AMPLITUDE", help="uniform measurement noise, for all states or for each")
     add("--disturbance", default="0", metavar="AMPLITUDE", help="uniform noise on the next state")
@@ -73,29 +82,24 @@ def build_parser() -> argparse.ArgumentParser:
     add("--explicit", action="store_true", help="also run the explicit law")
     add("--csv", metavar="FILE", help="save the curves")
 
-    add = command(
-        "certify", "bound the Lipschitz constant and the error, and store that in the design", "design"
-    ).add_argument
-    add("--time-limit", type=float, default=60.0, metavar="SECONDS", help="default: 60")
-    add(
-        "--noise",
-        type=float,
-        metavar="EPSILON",
-        help="2-norm of measurement error (default: 1%% of the domain's width)",
-    )
+    summary = "bound the Lipschitz constant and the error, and store that in the design"
+    add = command("certify", summary, "design").add_argument
+    add("--time-limit", type=float, default=defaults.CERTIFY_SECONDS, metavar="SECONDS", help="default: %(default)g")
+    summary = "2-norm of measurement error (default: 1%% of the domain's width)"
+    add("--noise", type=float, metavar="EPSILON", help=summary)
     add("--report", metavar="FILE", help="write a one-page HTML report")
     add("--seed", type=int, default=0, metavar="S")
 
     add = command("review", "say whether the controller is good; exit status 1 if a check fails", "design").add_argument
     add("--retest", action="store_true", help="run the tests afresh, as happens anyway for a design that lacks them")
-    add("--time-limit", type=float, default=60.0, metavar="SECONDS", help="of those tests (default: 60)")
+    add("--time-limit", type=float, default=defaults.RETEST_SECONDS, metavar="SECONDS", help="default: %(default)g")
     add("--seed", type=int, default=0, metavar="S")
 
     add = command("export", "write the controller, checked against the network", "design").add_argument
-    add("--format", required=True, metavar="F", help="onnx, onnx-relu, mat, m, simulink or c")
+    add("--format", required=True, metavar="F", help=", ".join(FORMATS))
     add("--out", metavar="DIR", help="default: the design's folder")
-    add("--name", default="controller", help="of the files and the function")
-    add("--precision", default="float", help="for c: float (default) or double")
+    add("--name", default=defaults.EXPORT_NAME, help="of the files and the function")
+    add("--precision", default=defaults.PRECISION, help=f"of C code: {' or '.join(PRECISIONS)} (default: %(default)s)")
 
     add = command("import", "make a problem file from a MATLAB or Octave file", None).add_argument
     add("file", metavar="FILE")

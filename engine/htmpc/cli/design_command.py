@@ -5,53 +5,48 @@ from __future__ import annotations
 import argparse
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 from htmpc.cli.inputs import DESIGN_FILE
 from htmpc.cli.output import Outcome, progress_bar, table
-from htmpc.data import Recipe
-from htmpc.descriptions import result_rows, trial_rows
-from htmpc.design_file import design_bytes
-from htmpc.designs import Design
+from htmpc.common import defaults
+from htmpc.common.files import writable_folder, write_files
+from htmpc.common.locations import default_output_folder
+from htmpc.designs.design import Design
+from htmpc.designs.file import design_bytes
+from htmpc.designs.pipeline import TrainingRequest
 from htmpc.exact.budget import Budget
-from htmpc.exporters.registry import prepare
-from htmpc.files import writable_folder, write_files
-from htmpc.locations import default_output_folder
+from htmpc.exporters.formats import FORMATS
+from htmpc.exporters.writing import prepare
 from htmpc.problems.toml_file import load_problem
-from htmpc.training.entry import Order
+from htmpc.reporting.words import result_rows, trial_rows
+from htmpc.training.data import Recipe
 from htmpc.training.settings import TrainingSettings
-
-
-def _given(**values: object) -> dict[str, Any]:
-    return {key: value for key, value in values.items() if value is not None}
 
 
 def run(options: argparse.Namespace) -> Outcome:
     problem = load_problem(options.problem)
     problem = problem if options.widen is None else problem.widened(options.widen)
     recipe = Recipe.named(options.recipe, options.seed)
-    recipe = replace(recipe, **_given(trajectories=options.trajectories, fill=options.fill))
+    counts = {"trajectories": options.trajectories, "fill": options.fill}
+    recipe = replace(recipe, **{key: count for key, count in counts.items() if count is not None})
     settings = TrainingSettings.named(options.training)
-    settings = replace(
-        settings,
-        max_steps=options.max_steps,
-        momentum=not options.no_momentum,
-        precondition=settings.precondition and not options.no_precondition,
-    )
-    budget = Budget(**_given(regions=options.max_regions, megabytes=options.max_memory))
+    settings = replace(settings, max_steps=options.max_steps, momentum=not options.no_momentum)
+    if options.no_precondition:
+        settings = replace(settings, precondition=False)
+    budget = Budget(regions=options.max_regions, megabytes=options.max_memory)
     asked = {key: getattr(options, key) for key in ("layers", "width", "tolerance", "time_limit", "seed")}
     with progress_bar() as progress:
-        order = Order(problem, options.arch, settings, budget, progress, **asked)
+        request = TrainingRequest(problem, options.arch, settings, budget, progress, asked)
         folder = writable_folder(options.out or default_output_folder() / Path(options.problem).stem)
-        data = order.data(recipe)
-        result = order.carry_out(data)
+        data = request.data(recipe)
+        result = request.result(data)
     reports, files = prepare(result, folder, ["onnx", "mat"], keep_going=True)
     files = {folder / DESIGN_FILE: design_bytes(Design(problem, recipe, (result,))), **files}
     write_files(files)
     checks, error = [check for report in reports for check in report.checks], None
     for refused in (report for report in reports if not report.files):
         error = refused.warnings[0]
-        if (folder / f"controller.{refused.format}").exists():
+        if (folder / f"{defaults.EXPORT_NAME}{FORMATS[refused.format].suffix}").exists():
             error += f" The file of that name in {folder} is from an earlier design."
 
     summary = {key: getattr(result, key) for key in ("name", "architecture", "layers", "width", "tolerance", "stopped")}
@@ -66,7 +61,8 @@ def run(options: argparse.Namespace) -> Outcome:
     }
     data_row = ("Data", f"{len(data):,} states, {data.active_share:.0%} with an active limit")
     lines = table([("Problem", problem.name), data_row, *result_rows(result)])
-    lines += ["", *table(trial_rows(result))] if result.trials else []
+    if result.trials:
+        lines += ["", *table(trial_rows(result))]
     lines += ["", *map(str, checks), f"Wrote {', '.join(file.name for file in files)} in {folder}"]
     status = 0 if result.review.meets_goals and not error else 1
     return Outcome(summary, lines, result.warnings, error, status, result.review)

@@ -8,11 +8,12 @@ from pathlib import Path
 
 from htmpc.cli.inputs import design_path, open_design
 from htmpc.cli.output import Outcome, progress_bar
-from htmpc.descriptions import footprint_text
+from htmpc.common.files import write_files
+from htmpc.designs.retesting import retest
 from htmpc.errors import require_choice
-from htmpc.exporters.registry import FORMATS, prepare
-from htmpc.files import write_files
-from htmpc.retesting import retest
+from htmpc.exporters.formats import FORMATS
+from htmpc.exporters.writing import prepare
+from htmpc.reporting.words import footprint_text
 
 
 def run(options: argparse.Namespace) -> Outcome:
@@ -23,7 +24,9 @@ def run(options: argparse.Namespace) -> Outcome:
         result = design.result if design.result.findings else retest(design.result, progress=progress)
     (report,), files = prepare(result, folder, [options.format], options.name, options.precision)
     write_files(files)
-    lines = [*map(str, report.checks), *([footprint_text(report.footprint)] if report.footprint else [])]
+    lines = list(map(str, report.checks))
+    if report.footprint:
+        lines.append(footprint_text(report.footprint))
     lines += [f"Wrote {', '.join(file.name for file in files)} in {folder}", "", "Next, in that folder:"]
     lines += [f"  {line}" for line in report.next_steps.splitlines()]
     data = {"format": report.format, "files": list(map(str, files)), "checks": list(map(asdict, report.checks))}

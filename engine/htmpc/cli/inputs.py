@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from htmpc.errors import InputError
 
 if TYPE_CHECKING:
-    from htmpc.designs import Design
+    from htmpc.designs.design import Design
 
 DESIGN_FILE = "design.htmpc"
 
@@ -29,7 +29,7 @@ def design_path(options: argparse.Namespace) -> Path:
 
 def open_design(options: argparse.Namespace) -> tuple[Design, list[str]]:
     """The design with the wanted network selected, and a warning if that is for an earlier problem."""
-    from htmpc.design_file import load_design
+    from htmpc.designs.file import load_design
 
     design = load_design(design_path(options))
     design = design if options.network is None else design.select(options.network)

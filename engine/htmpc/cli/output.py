@@ -10,10 +10,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from htmpc.progress import Progress, Update
+from htmpc.common.progress import Progress, Update
 
 if TYPE_CHECKING:
-    from htmpc.reviews import Review
+    from htmpc.designs.review import Review
 
 
 @dataclass
@@ -54,7 +54,7 @@ def show(outcome: Outcome, as_json: bool) -> None:
 def _review_lines(review: Review | None) -> list[str]:
     if review is None:
         return []
-    from htmpc.descriptions import review_line, review_rows
+    from htmpc.reporting.words import review_line, review_rows
 
     return ["", f"Review: {review_line(review)}", *table(review_rows(review))]
 

@@ -6,9 +6,9 @@ import argparse
 
 from htmpc.cli.inputs import open_design
 from htmpc.cli.output import Outcome, progress_bar, table
-from htmpc.limits import positive_number
-from htmpc.retesting import retest
-from htmpc.reviews import FAIL
+from htmpc.common.limits import positive_number
+from htmpc.designs.retesting import retest
+from htmpc.designs.review import FAIL
 
 
 def run(options: argparse.Namespace) -> Outcome:

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import argparse
 
-from htmpc.arrays import Controller
 from htmpc.cli.inputs import open_design, vector
 from htmpc.cli.output import Outcome, progress_bar, table
-from htmpc.curves import save_curves
-from htmpc.descriptions import run_notes
+from htmpc.closed_loop.curves import save_curves
+from htmpc.closed_loop.simulation import clipped_lqr, compare, example_start
+from htmpc.common.arrays import Controller
 from htmpc.errors import InputError
 from htmpc.exact.regions import explicit_law
+from htmpc.networks.facts import ExactFacts
 from htmpc.qp.first_order import GradientMPC
-from htmpc.simulation import clipped_lqr, compare, example_start
+from htmpc.reporting.words import run_notes
 
 
 def _references(given: list[str] | None) -> dict[int, list[float]] | None:
@@ -57,18 +58,13 @@ def run(options: argparse.Namespace) -> Outcome:
         save_curves(problem, runs, options.csv)
     keys = ("cost", "relative_cost", "diverged", "left_domain", "left_domain_at", "violation", "x", "u", "y")
     data = {name: {key: getattr(one, key) for key in keys} for name, one in runs.items()}
-    rows = [
-        (
-            name,
-            f"{one.cost:.6g}",
-            "" if one.relative_cost is None else f"{one.relative_cost:.6f}",
-            run_notes(problem, one),
-        )
-        for name, one in runs.items()
-    ]
+    rows = []
+    for name, one in runs.items():
+        ratio = "" if one.relative_cost is None else f"{one.relative_cost:.6f}"
+        rows.append((name, f"{one.cost:.6g}", ratio, run_notes(problem, one)))
     own = runs[result.name]
     if own.left_domain:
-        claim = "exact" if result.architecture == "exact" else "tested"
+        claim = "exact" if isinstance(result.facts, ExactFacts) else "tested"
         warnings.append(
             f"The loop is outside the domain at step {own.left_domain_at}, and the network is {claim} only inside "
             "it. Its output stays within the bounds. 'htmpc design --widen 2' covers more."

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from htmpc.arrays import Array, Indices
+from htmpc.common.arrays import Array, Indices
+from htmpc.common.tolerances import ROUNDING
 from htmpc.exact.law import SLIVER, CubeCoordinates
 from htmpc.qp.parametric import ParametricQP
 
@@ -17,7 +18,7 @@ _LIKELY = 0.1
 """The part of the worst rounding that a plane is moved by."""
 
 _DEPENDENT = 1e-10
-_ON_THE_LIMIT = 1e-9
+"""Unit rows with a singular value below this leave the multipliers too few digits to place a facet."""
 
 
 class AffineOptimum(NamedTuple):
@@ -78,7 +79,7 @@ def affine_optimum(qp: ParametricQP, cube: CubeCoordinates, n_inputs: int, activ
     sides = np.repeat([1, -1, 0], [len(upper), len(lower), signed.sum()])
     switches = np.column_stack([np.concatenate([upper, lower, held[signed]]), sides])
     slopes, constants = np.linalg.norm(inequalities[:, :-1], axis=1), inequalities[:, -1]
-    flat, zero = slopes <= noise[:, 0], noise.sum(axis=1) + _ON_THE_LIMIT * (sides != 0)
+    flat, zero = slopes <= noise[:, 0], noise.sum(axis=1) + ROUNDING * (sides != 0)
     if (flat & (constants > zero)).any():
         return None
     idle = switches[flat & (sides == 0) & (constants > -zero), 0]

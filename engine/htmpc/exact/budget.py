@@ -5,9 +5,10 @@ from __future__ import annotations
 import time
 from dataclasses import dataclass
 
+from htmpc.common import defaults
+from htmpc.common.limits import positive_number, whole_number
+from htmpc.common.progress import Progress
 from htmpc.errors import BudgetExceeded
-from htmpc.limits import positive_number, whole_number
-from htmpc.progress import Progress
 
 _REPORT_EVERY = 0.2
 
@@ -16,9 +17,9 @@ _REPORT_EVERY = 0.2
 class Budget:
     """`megabytes` covers the regions and the tables built from them."""
 
-    regions: int = 200_000
+    regions: int = defaults.MAX_REGIONS
     seconds: float = 600.0
-    megabytes: float = 1500.0
+    megabytes: float = defaults.MAX_MEGABYTES
 
     def __post_init__(self) -> None:
         whole_number("The region budget", self.regions, 1, 100_000_000)

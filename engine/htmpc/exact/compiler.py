@@ -5,24 +5,26 @@ from __future__ import annotations
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from htmpc.arrays import magnitude
+from htmpc.common.arrays import magnitude
+from htmpc.common.progress import Progress
 from htmpc.errors import SolverError
 from htmpc.exact.budget import Budget, Meter
 from htmpc.exact.construction import min_max_layers, size_of, theorem_bound
 from htmpc.exact.law import ExplicitLaw
 from htmpc.exact.minmax import MinMax, distinct_pieces, min_max_form
 from htmpc.exact.regions import find_law
-from htmpc.networks.model import Network
+from htmpc.networks.facts import ExactFacts
+from htmpc.networks.network import Network
 from htmpc.networks.output_stage import controller_network
 from htmpc.problems.definition import Problem
-from htmpc.problems.scales import Interval
-from htmpc.progress import Progress
 
 _CHECKED_VERTICES = 20_000
 _STEEP = 100
+_MISMATCH = 2e-8
+"""Of half an input's range: the ties of the min-max form, added up over its layers."""
 
 
-def exact_network(problem: Problem, budget: Budget, progress: Progress) -> tuple[Network, dict[str, float]]:
+def exact_network(problem: Problem, budget: Budget, progress: Progress) -> tuple[Network, ExactFacts]:
     """The network, and its sizes beside the paper's bounds."""
     meter = Meter(budget, progress)
     law = find_law(problem, meter)
@@ -36,22 +38,22 @@ def exact_network(problem: Problem, budget: Budget, progress: Progress) -> tuple
     # The theorems are about the paper's construction, which has no layer that clips the pieces.
     size = size_of(layers[1:] if bounds else layers)
     bound = theorem_bound([(len(form.terms), len(form.gains)) for form in forms])
-    facts: dict[str, float] = {
-        "regions": len(law),
-        "pieces": sum(len(form.gains) for form in forms),
-        "terms": sum(len(form.terms) for form in forms),
-        "literals": sum(form.literals for form in forms),
-        "slivers": law.slivers,
-        "resolution": law.resolution,
-        "law_lipschitz": law.lipschitz,
-    }
-    return network, facts | size._asdict() | {f"{key}_bound": value for key, value in bound._asdict().items()}
+    return network, ExactFacts(
+        regions=len(law),
+        pieces=sum(len(form.gains) for form in forms),
+        terms=sum(len(form.terms) for form in forms),
+        literals=sum(form.literals for form in forms),
+        slivers=law.slivers,
+        resolution=law.resolution,
+        law_lipschitz=law.lipschitz,
+        **size._asdict(),
+        **{f"{name}_bound": most for name, most in bound._asdict().items()},
+    )
 
 
 def _bounds_to_clip_at(forms: list[MinMax], problem: Problem) -> list[tuple[float, float]]:
     """The input bounds, if some piece goes so far beyond them that single precision would lose the move."""
-    domain = Interval(problem.domain_min, problem.domain_max)
-    reach = np.array([magnitude(*domain.image(form.gains, form.offsets)).max() for form in forms])
+    reach = np.array([magnitude(*problem.layout.domain.image(form.gains, form.offsets)).max() for form in forms])
     return list(zip(problem.u_min, problem.u_max)) if (reach > _STEEP * problem.input_scale).any() else []
 
 
@@ -73,5 +75,5 @@ def _check_at_vertices(network: Network, law: ExplicitLaw, progress: Progress) -
     for start in range(0, len(vectors), 1000):
         progress.check()
         gap = np.abs(network(vectors[start : start + 1000]) - expected[start : start + 1000])
-        if (gap > 2e-8 * law.problem.input_scale).any():
+        if (gap > _MISMATCH * law.problem.input_scale).any():
             raise SolverError("Rounding keeps the network from matching the law, so it is not exact: use 'auto'.")

@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from htmpc.arrays import Array, magnitude
+from htmpc.common.arrays import Array, magnitude
+from htmpc.common.tolerances import INPUT_HEADROOM
 from htmpc.errors import InputError
 from htmpc.exact.minmax import MinMax
-from htmpc.networks.model import Layer, Network
+from htmpc.networks.layer import Layer
+from htmpc.networks.network import Network
 from htmpc.networks.weights import best_storage
 from htmpc.problems import fields
+
+_MARGIN = 1e-3
+"""Limits that must stay idle are this fraction wider, which keeps rounding and ties off them."""
 
 
 class NetworkSize(NamedTuple):
@@ -60,7 +65,7 @@ class _Value:
     low: float
     high: float
 
-    def minus(self, other: _Value) -> tuple[dict[int, float], float]:
+    def minus(self, other: Self) -> tuple[dict[int, float], float]:
         keys = self.weights.keys() | other.weights.keys()
         return {k: self.weights.get(k, 0.0) - other.weights.get(k, 0.0) for k in keys}, self.bias - other.bias
 
@@ -74,8 +79,7 @@ class _LayerBuilder:
         return len(self.neurons) - 1
 
     def carry(self, value: _Value) -> _Value:
-        # The margin keeps rounding, and values that touch their interval, off the clip.
-        margin = 1e-3 * max(abs(value.low), abs(value.high)) or 1.0
+        margin = _MARGIN * max(abs(value.low), abs(value.high)) or 1.0
         neuron = self._add(value.weights, value.bias, value.low - margin, value.high + margin)
         return _Value({neuron: 1.0}, 0.0, value.low, value.high)
 
@@ -83,15 +87,15 @@ class _LayerBuilder:
         neuron = self._add(value.weights, value.bias, lower, upper)
         return _Value({neuron: 1.0}, 0.0, min(max(value.low, lower), upper), min(max(value.high, lower), upper))
 
-    def extreme(self, a: _Value, b: _Value, sign: float) -> _Value:
+    def extreme(self, a: _Value, b: _Value, pick: Callable[[float, float], float]) -> _Value:
         """max(a, b) = a + clip(b - a, 0, most), and min(a, b) = a - clip(a - b, 0, most)."""
-        winner, loser, pick = (b, a, max) if sign > 0 else (a, b, min)
+        winner, loser, sign = (b, a, 1.0) if pick is max else (a, b, -1.0)
         # Where one piece dominates throughout, the paper's upper limit would be negative.
-        excess = self._add(*winner.minus(loser), 0.0, max(winner.high - loser.low, 0.0) * 1.001)
+        excess = self._add(*winner.minus(loser), 0.0, max(winner.high - loser.low, 0.0) * (1 + _MARGIN))
         return _Value(self.carry(a).weights | {excess: sign}, 0.0, pick(a.low, b.low), pick(a.high, b.high))
 
-    def halve(self, values: list[_Value], sign: float) -> list[_Value]:
-        paired = [self.extreme(a, b, sign) for a, b in zip(values[0::2], values[1::2])]
+    def halve(self, values: list[_Value], pick: Callable[[float, float], float]) -> list[_Value]:
+        paired = [self.extreme(a, b, pick) for a, b in zip(values[0::2], values[1::2])]
         return paired + [self.carry(value) for value in values[2 * len(paired) :]]
 
     def layer(self, source: int, source_size: int) -> Layer:
@@ -128,9 +132,9 @@ def min_max_layers(
         builder = _LayerBuilder()
         for index, terms in enumerate(outputs):
             if any(len(term) > 1 for term in terms):
-                outputs[index] = [builder.halve(term, 1.0) for term in terms]
+                outputs[index] = [builder.halve(term, max) for term in terms]
             else:
-                outputs[index] = [[value] for value in builder.halve([term[0] for term in terms], -1.0)]
+                outputs[index] = [[value] for value in builder.halve([term[0] for term in terms], min)]
         layers.append(builder.layer(len(layers), size))
         size = layers[-1].size
     builder = _LayerBuilder()
@@ -146,5 +150,5 @@ def min_max_network(functions: MinMax | Sequence[MinMax], lower: ArrayLike, uppe
         raise InputError("functions must hold at least one function, and all must take the same input.", "functions")
     size = sizes.pop()
     low, high = fields.interval("x", lower, upper, [f"x{i + 1}" for i in range(size)], "coordinate", finite=True)
-    limit = 1e9 * max(float(magnitude(low, high).max()), 1.0)
+    limit = INPUT_HEADROOM * max(float(magnitude(low, high).max()), 1.0)
     return Network(size, min_max_layers(outputs, low, high), input_limit=limit)

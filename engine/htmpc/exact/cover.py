@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from htmpc import sampling
-from htmpc.arrays import Array
+from htmpc.assessment import sampling
+from htmpc.common.arrays import Array
 from htmpc.errors import SolverError
 from htmpc.exact.budget import Meter
 from htmpc.exact.law import ExplicitLaw
-from htmpc.polytope import hull_volume
-from htmpc.qp.solver import affordable, labeller
+from htmpc.exact.polytope import hull_volume
+from htmpc.qp.solver import bulk_solver, scaled_count
 
 _STAGE = "Checking the regions"
 _STATES = 2000
@@ -19,6 +19,7 @@ _MOVE_TOLERANCE = 2e-7
 """Of half an input's range. It allows for the rounding of both the solver and the regions."""
 
 _VOLUME_TOLERANCE = 1e-7
+"""Of the domain's volume: the rounding of thousands of hulls, added up."""
 _VOLUME_WORK = 3e7
 """A hull's cost grows about tenfold with each dimension. Above this much, volumes are left to the sampled states."""
 
@@ -30,9 +31,9 @@ def check_cover(law: ExplicitLaw, overlap: float, meter: Meter) -> None:
     """
     _check_volumes(law, overlap, meter)
     problem, random = law.problem, np.random.default_rng(1)
-    count = affordable(problem, _STATES)
+    count = scaled_count(problem, _STATES)
     states = np.vstack([sampling.covering(problem, count, random), sampling.near_set_points(problem, count, random)])
-    mpc = labeller(problem, meter.progress)
+    mpc = bulk_solver(problem, meter.progress)
 
     def require_true(moves: Array, vectors: Array) -> None:
         if not (np.abs(moves - mpc(vectors)) <= _MOVE_TOLERANCE * problem.input_scale).all():

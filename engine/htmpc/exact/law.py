@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from htmpc.arrays import Array, Indices
-from htmpc.polytope import Polytope
+from htmpc.common.arrays import Array, Indices
+from htmpc.common.tolerances import INPUT_HEADROOM
+from htmpc.exact.polytope import Polytope
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
 
@@ -121,7 +122,9 @@ class ExplicitLaw:
         middle, half = cube.embedding[axes, -1], (self.problem.domain_max - self.problem.domain_min)[axes] / 2
         origin[axes] = middle
         basis = np.zeros((len(origin) + 1, 3))
-        basis[first, 0], basis[second, 1], basis[:, 2] = half[0], half[1] * (first != second), np.append(origin, 1)
+        basis[first, 0], basis[:, 2] = half[0], np.append(origin, 1)
+        if first != second:
+            basis[second, 1] = half[1]
         square, outlines = Polytope.cube(2), [np.zeros((0, 2))]
         for region in self.regions:
             if (polygon := square.intersect(region.facets @ cube.projection @ basis)) is not None:
@@ -131,7 +134,7 @@ class ExplicitLaw:
         return np.vstack(outlines)
 
     def __call__(self, vectors: ArrayLike) -> Array:
-        far = 1e9 * self.problem.domain_scale
+        far = INPUT_HEADROOM * self.problem.domain_scale
         given = np.clip(input_vectors(vectors, self.problem.vector_names), -far, far)
         region = self.locate(given)
         moves = (self.gains[region] @ given[..., None])[..., 0] + self._offsets[region]

@@ -18,11 +18,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from htmpc.arrays import Array, Indices, Mask, frozen
+from htmpc.common.arrays import Array, Indices, Mask, frozen
 from htmpc.errors import InputError, SolverError
 from htmpc.exact.budget import Meter
 from htmpc.exact.law import ExplicitLaw
-from htmpc.polytope import Polytope
+from htmpc.exact.polytope import Polytope, heights_at
 from htmpc.problems import fields
 
 _STAGE = "Building the min-max form"
@@ -59,15 +59,15 @@ def distinct_pieces(law: ExplicitLaw, index: int) -> tuple[Array, Indices]:
     keys = rows @ np.sqrt(np.arange(2, rows.shape[1] + 2))
     piece_of, kept = np.empty(len(rows), dtype=int), list[int]()
     for region in np.argsort(keys):
-        for piece in range(len(kept) - 1, -1, -1):
-            if keys[region] - keys[kept[piece]] > _TIE:
-                piece = len(kept)
+        piece = len(kept)
+        for earlier in reversed(range(len(kept))):
+            if keys[region] - keys[kept[earlier]] > _TIE:
                 break
-            if np.abs(rows[region] - rows[kept[piece]]).sum() <= _TIE / 10:
+            if np.abs(rows[region] - rows[kept[earlier]]).sum() <= _TIE / 10:
+                piece = earlier
                 break
-        else:
-            piece = len(kept)
-        kept += [int(region)] if piece == len(kept) else []
+        if piece == len(kept):
+            kept.append(int(region))
         piece_of[region] = piece
     return rows[kept], piece_of
 
@@ -108,9 +108,8 @@ class _Builder:
             [self._gaps(p.centre[None], piece)[:, 0] >= -_TIE for p, piece in zip(self._polytopes, piece_of)]
         ).T
 
-    def _gaps(self, points: Array, piece: int, among: Indices | slice = slice(None)) -> Array:
-        difference = self._pieces[among] - self._pieces[piece]
-        return difference[:, :-1] @ points.T + difference[:, -1:]
+    def _gaps(self, points: Array, piece: int) -> Array:
+        return heights_at(self._pieces - self._pieces[piece], points)
 
     def terms(self) -> list[list[int]]:
         terms: list[list[int]] = []

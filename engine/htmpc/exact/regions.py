@@ -7,15 +7,15 @@ from collections import deque
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from htmpc.arrays import Array, Indices
+from htmpc.common.arrays import Array, Indices
+from htmpc.common.progress import Progress
 from htmpc.errors import SolverError
 from htmpc.exact.active_set import AffineOptimum, affine_optimum
 from htmpc.exact.budget import Budget, Meter
 from htmpc.exact.cover import check_cover
 from htmpc.exact.law import SLIVER, CubeCoordinates, ExplicitLaw, Region
-from htmpc.polytope import ON_PLANE, Polytope, PolytopeTooLarge
+from htmpc.exact.polytope import ON_PLANE, Polytope, PolytopeTooLarge, heights_at
 from htmpc.problems.definition import Problem
-from htmpc.progress import Progress
 from htmpc.qp.solver import ExactMPC
 
 _STAGE = "Finding regions"
@@ -24,6 +24,7 @@ _STEPS = SLIVER * 4.0 ** np.arange(4)
 """How far beyond a facet to look for the next region. A wider gap is an error."""
 
 _TOUCHING = 10 * ON_PLANE
+"""Two regions compute their common facet apart, so each allows for the other's rounding."""
 _FIRST_TRIES = 50
 _MOST_SWITCHES = 100
 _BYTES_PER_REGION = 1500
@@ -77,15 +78,14 @@ class _Explorer:
         while self._queue:
             region, switches = self._queue.popleft()
             polytope = region.polytope
-            on_facets = np.abs(_heights(region.facets, polytope.vertices)) <= ON_PLANE
+            on_facets = np.abs(heights_at(region.facets, polytope.vertices)) <= ON_PLANE
             for facet, on_facet, (row, value) in zip(region.facets, on_facets, switches):
                 self._meter.check(_STAGE)
                 beyond = region.active.copy()
                 beyond[row] = value
-                if not _lies_beyond(self._region(beyond), facet, polytope.vertices[on_facet]):
-                    self._tile(
-                        Polytope(polytope.vertices[on_facet], polytope.tight[on_facet], polytope.dimension), facet
-                    )
+                corners = polytope.vertices[on_facet]
+                if not _lies_beyond(self._region(beyond), facet, corners):
+                    self._tile(Polytope(corners, polytope.tight[on_facet], polytope.dimension), facet)
 
     def _region_at(self, point: Array) -> Region | None:
         """The region that holds a point, or None if that is too thin to build."""
@@ -101,11 +101,11 @@ class _Explorer:
         for _ in range(_MOST_SWITCHES):
             if (solved := self._solve(active)) is None:
                 return None
-            inequalities, switches = solved[:2]
-            broken = np.flatnonzero(_heights(inequalities, point[None]) > ON_PLANE)
+            inequalities, switches = solved.inequalities, solved.switches
+            broken = np.flatnonzero(heights_at(inequalities, point[None]) > ON_PLANE)
             if len(broken) == 0:
                 region = self._region(active)
-                holds = region is not None and _heights(region.facets, point[None]).max(initial=0) <= _TOUCHING
+                holds = region is not None and heights_at(region.facets, point[None]).max(initial=0) <= _TOUCHING
                 return region if holds else None
             # Switching the first wrong row is Murty's rule, which cannot cycle.
             row, value = switches[broken[switches[broken, 0].argmin()]]
@@ -128,10 +128,11 @@ class _Explorer:
             for row in region.facets:
                 if piece is None:
                     break
-                heights = _heights(row[None], piece.vertices + step * normal)[0]
+                heights = heights_at(row[None], piece.vertices + step * normal)[0]
                 if heights.max() > 2 * SLIVER:
                     piece, outside = piece.split(heights - SLIVER)
-                    pieces += [outside] if outside is not None else []
+                    if outside is not None:
+                        pieces.append(outside)
 
     def _first_region_beyond(self, point: Array, normal: Array) -> tuple[Region | None, float]:
         """With the step that reaches it. None at the domain's boundary. A gap on the way is counted."""
@@ -140,7 +141,7 @@ class _Explorer:
             outside = np.abs(probe).max() > 1
             region = None if outside else self._region_at(probe)
             if outside or region is not None:
-                if region is None or _heights(region.facets, point[None]).max(initial=0) > _TOUCHING:
+                if region is None or heights_at(region.facets, point[None]).max(initial=0) > _TOUCHING:
                     self.slivers, self.resolution = self.slivers + 1, max(self.resolution, step)
                 return region, step
         raise SolverError(_UNRESOLVED)
@@ -165,7 +166,7 @@ class _Explorer:
         if polytope is None:
             return None
         doubtful = np.flatnonzero((doubt > 0) & (switches[:, 1] == 0))
-        near_zero = np.abs(_heights(inequalities[doubtful], polytope.vertices) + doubt[doubtful, None]).max(axis=1)
+        near_zero = np.abs(heights_at(inequalities[doubtful], polytope.vertices) + doubt[doubtful, None]).max(axis=1)
         idle = np.concatenate([idle, switches[doubtful[near_zero <= doubt[doubtful] / 2], 0]])
         if len(idle):
             # A limit whose multiplier is zero throughout gives the same region as without it.
@@ -176,14 +177,14 @@ class _Explorer:
         if polytope is None:
             return None
         vertices = polytope.vertices
-        touching = np.abs(_heights(inequalities, vertices)) <= ON_PLANE
+        touching = np.abs(heights_at(inequalities, vertices)) <= ON_PLANE
         facets = np.flatnonzero(touching.sum(axis=1) >= self._cube.dimension)
         # A facet that lies in the domain's own boundary has nothing beyond it.
         inner = [f for f in facets if np.abs(vertices[touching[f]].mean(axis=0)).max() < 1 - ON_PLANE]
         region = Region(active, move[:, :-1], move[:, -1], inequalities[inner], polytope, tight)
         self.regions.append(region)
         self._queue.append((region, switches[inner]))
-        depths = -_heights(inequalities[doubt > 0], vertices)
+        depths = -heights_at(inequalities[doubt > 0], vertices)
         in_doubt = np.minimum(depths.max(axis=1), 2 * doubt[doubt > 0]) - depths.min(axis=1)
         self.overlap += float(in_doubt.clip(min=0).sum())
         self._meter.regions += 1
@@ -191,15 +192,10 @@ class _Explorer:
         return region
 
 
-def _heights(rows: Array, points: Array) -> Array:
-    """rows @ [point; 1], with one column for each point."""
-    return rows[:, :-1] @ points.T + rows[:, -1:]
-
-
 def _lies_beyond(neighbour: Region | None, facet: Array, corners: Array) -> bool:
     """Whether a region is on the far side of a facet, and holds all of it."""
     return (
         neighbour is not None
-        and _heights(facet[None], neighbour.polytope.centre[None]).item() > 0
-        and _heights(neighbour.facets, corners).max(initial=0) <= _TOUCHING
+        and heights_at(facet[None], neighbour.polytope.centre[None]).item() > 0
+        and heights_at(neighbour.facets, corners).max(initial=0) <= _TOUCHING
     )

@@ -8,24 +8,26 @@ import sys
 import numpy as np
 
 from htmpc.assessment.precision import FLOAT32_TOLERANCE
+from htmpc.common import defaults
+from htmpc.common.arrays import Array
 from htmpc.exporters.c_layers import CProgram, Footprint
-from htmpc.exporters.common import FLOAT64_TOLERANCE, Check, Job, Rendered
 from htmpc.exporters.matlab_text import source_file
 from htmpc.exporters.single_precision import guarded_for_float32
+from htmpc.exporters.task import FLOAT64_TOLERANCE, Check, ExportTask, Rendered
 from htmpc.exporters.tools import scratch_folder, tool_output
-from htmpc.networks.model import Network
+from htmpc.networks.network import Network
 
 
-def c_footprint(network: Network, precision: str = "float") -> Footprint:
+def c_footprint(network: Network, precision: str = defaults.PRECISION) -> Footprint:
     """What the C export needs, apart from its machine code, which depends on the compiler."""
     return CProgram(network, precision).footprint
 
 
-def _header(job: Job, footprint: Footprint) -> list[str]:
-    guard, real = job.name.upper(), job.precision
-    safe = "the previous input in `in` (zero, if that is not finite)" if job.problem.uses_previous_input else "zero"
+def _header(task: ExportTask, footprint: Footprint) -> list[str]:
+    guard, real = task.name.upper(), task.precision
+    safe = "the previous input in `in` (zero, if that is not finite)" if task.problem.uses_previous_input else "zero"
     comments = [
-        *job.description(0, "[]"),
+        *task.description(0, "[]"),
         "",
         "If any entry of `in` is NaN or infinite, the output is",
         f"{safe}, clipped to the bounds.",
@@ -41,20 +43,21 @@ def _header(job: Job, footprint: Footprint) -> list[str]:
         f"#ifndef {guard}_H_INCLUDED",
         f"#define {guard}_H_INCLUDED",
         "",
-        f"#define {guard}_INPUTS {job.network.input_size}",
-        f"#define {guard}_OUTPUTS {job.network.output_size}",
+        f"#define {guard}_INPUTS {task.network.input_size}",
+        f"#define {guard}_OUTPUTS {task.network.output_size}",
         "",
         *("#ifdef __cplusplus", 'extern "C" {', "#endif", ""),
-        f"void {job.name}_step(const {real} *in, {real} *u);",
+        f"void {task.name}_step(const {real} *in, {real} *u);",
         *("", "#ifdef __cplusplus", "}", "#endif", "", "#endif"),
     ]
 
 
-def _source(job: Job, network: Network, program: CProgram) -> list[str]:
-    real, n, m, last = job.precision, network.input_size, network.output_size, network.layers[-1]
-    guard = job.name.upper()
+def _source(task: ExportTask, network: Network, program: CProgram) -> list[str]:
+    real, n, m, last = task.precision, network.input_size, network.output_size, network.layers[-1]
+    guard = task.name.upper()
     limit, zero = program.literal(network.input_limit), program.literal(0)
-    previous = f"in[{n - m} + i]" if job.problem.uses_previous_input else None
+    previous = f"in[{task.problem.layout.spans['u_prev'].start} + i]"
+    safe = f"{previous} - {previous} == {zero} ? {previous} : {zero}" if task.problem.uses_previous_input else zero
     lower, upper = program.table(last.lower), program.table(last.upper)
     body = [
         f"{real} h0[{n}], {', '.join(f'{name}[{size}]' for name, size in program.buffers.items())};",
@@ -70,18 +73,18 @@ def _source(job: Job, network: Network, program: CProgram) -> list[str]:
         *program.body,
         "",
         f"for (i = 0; i < {m}; ++i) {{",
-        f"    {real} safe = {f'{previous} - {previous} == {zero} ? {previous} : {zero}' if previous else zero};",
+        f"    {real} safe = {safe};",
         f"    safe = safe > {lower}[i] ? safe : {lower}[i];",
         f"    safe = safe < {upper}[i] ? safe : {upper}[i];",
         f"    u[i] = invalid == {zero} ? {program.result}[i] : safe;",
         "}",
     ]
     return [
-        f'#include "{job.name}.h"',
+        f'#include "{task.name}.h"',
         "",
         "#if defined(__FAST_MATH__) || defined(_M_FP_FAST) || defined(__ARM_FP_FAST) || \\",
         "    (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(__ASSOCIATIVE_MATH__)",
-        f'#error "Fast math would remove the guard against NaN in {job.name}_step: compile this file without it."',
+        f'#error "Fast math would remove the guard against NaN in {task.name}_step: compile this file without it."',
         "#endif",
         "",
         *program.constants,
@@ -94,31 +97,28 @@ def _source(job: Job, network: Network, program: CProgram) -> list[str]:
         "#endif",
         "",
         *(line for kernel in program.kernels.values() for line in kernel),
-        f"void {job.name}_step(const {real} *in, {real} *u)",
+        f"void {task.name}_step(const {real} *in, {real} *u)",
         "{",
         *(f"    {line}" for line in body),
         "}",
     ]
 
 
-def _self_test(job: Job, program: CProgram, tolerance: float) -> list[str]:
-    name, real, guard, vectors = job.name, job.precision, job.name.upper(), job.stored_vectors
+def _self_test(task: ExportTask, program: CProgram, tolerance: float) -> list[str]:
+    name, real, guard, vectors = task.name, task.precision, task.name.upper(), task.stored_vectors
 
-    allowed = ", ".join(map(program.literal, tolerance * job.error_scale))
+    allowed = ", ".join(map(program.literal, tolerance * task.error_scale))
 
-    def rows(values: np.ndarray) -> list[str]:
-        return [f"    {{{', '.join(map(program.literal, row))}}}," for row in values]
+    def table(title: str, width: str, values: Array) -> list[str]:
+        rows = (f"    {{{', '.join(map(program.literal, row))}}}," for row in values)
+        return [f"static const {real} {name}_{title}[{len(values)}][{guard}_{width}] = {{", *rows, "};"]
 
     return [
         f"/* Replays stored vectors. On a target, define HTMPC_NO_MAIN and call {name}_selftest(). */",
         f'#include "{name}.h"',
         "",
-        *(f"static const {real} {name}_inputs[{len(vectors)}][{guard}_INPUTS] = {{", *rows(vectors), "};"),
-        *(
-            f"static const {real} {name}_expected[{len(vectors)}][{guard}_OUTPUTS] = {{",
-            *rows(job.network(vectors)),
-            "};",
-        ),
+        *table("inputs", "INPUTS", vectors),
+        *table("expected", "OUTPUTS", task.network(vectors)),
         f"static const {real} {name}_allowed[{guard}_OUTPUTS] = {{{allowed}}};",
         "",
         "/* Returns the number of wrong outputs. */",
@@ -144,51 +144,47 @@ def _self_test(job: Job, program: CProgram, tolerance: float) -> list[str]:
     ]
 
 
-def _run_here(job: Job, files: dict[str, bytes], tolerance: float) -> Check:
-    file, real, network = f"{job.name}.c", job.precision, job.network
+def _run_here(task: ExportTask, files: dict[str, bytes], tolerance: float) -> Check:
+    file, real, network = f"{task.name}.c", task.precision, task.network
     driver = f"""#include <stdio.h>
-#include "{job.name}.h"
+#include "{task.name}.h"
 int main(void) {{
     {real} in[{network.input_size}], u[{network.output_size}];
     int i;
     FILE *vectors = fopen("vectors.bin", "rb");
     while (fread(in, sizeof in, 1, vectors) == 1) {{
-        {job.name}_step(in, u);
+        {task.name}_step(in, u);
         for (i = 0; i < {network.output_size}; ++i) printf("%.17g\\n", (double)u[i]);
     }}
     return 0;
 }}
 """
-    vectors = job.vectors.astype(np.float32 if real == "float" else np.float64).tobytes()
+    vectors = task.vectors.astype(np.float32 if real == "float" else np.float64).tobytes()
     compiler = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
-    extra = {
-        "htmpc-driver.c": driver.encode(),
-        "htmpc-probe.c": b"int main(void) { return 0; }\n",
-        "vectors.bin": vectors,
-    }
-    with scratch_folder(files | extra) as folder:
+    sources = {"htmpc-driver.c": driver.encode(), "htmpc-probe.c": b"int main(void) { return 0; }\n"}
+    with scratch_folder(files | sources | {"vectors.bin": vectors}) as folder:
         program = str(folder / ("check.exe" if sys.platform == "win32" else "check"))
         # A compiler that cannot build an empty program says nothing about our code.
         if compiler and tool_output([compiler, "htmpc-probe.c", "-o", program], folder) is not None:
             built = tool_output([compiler, "-std=c99", "-O1", file, "htmpc-driver.c", "-o", program], folder, file)
             printed = None if built is None else tool_output([program], folder, file)
             if printed is not None:
-                outputs = np.array(printed.split(), dtype=float).reshape(len(job.vectors), -1)
-                return job.check(file, "compiled and run", job.vectors, outputs, tolerance)
-    return Check(file, f"not run, as no C compiler is available; build and run {job.name}_selftest.c")
+                outputs = np.array(printed.split(), dtype=float).reshape(len(task.vectors), -1)
+                return task.check(file, "compiled and run", task.vectors, outputs, tolerance)
+    return Check(file, f"not run, as no C compiler is available; build and run {task.name}_selftest.c")
 
 
-def render(job: Job) -> Rendered:
-    single = job.precision == "float"
-    network = guarded_for_float32(job.network) if single else job.network
+def render(task: ExportTask) -> Rendered:
+    single = task.precision == "float"
+    network = guarded_for_float32(task.network) if single else task.network
     tolerance = FLOAT32_TOLERANCE if single else FLOAT64_TOLERANCE
-    program, name = CProgram(network, job.precision, job.name), job.name
+    program, name = CProgram(network, task.precision, task.name), task.name
     size = program.footprint
     files = {
-        f"{name}.c": source_file(_source(job, network, program)),
-        f"{name}.h": source_file(_header(job, size)),
-        f"{name}_selftest.c": source_file(_self_test(job, program, tolerance)),
+        f"{name}.c": source_file(_source(task, network, program)),
+        f"{name}.h": source_file(_header(task, size)),
+        f"{name}_selftest.c": source_file(_self_test(task, program, tolerance)),
     }
     footprint = {"flash_bytes": size.constants, "ram_bytes": size.stack, "multiply_adds": size.multiply_adds}
     next_steps = f"cc -std=c99 -O2 {name}.c {name}_selftest.c -o selftest && ./selftest"
-    return Rendered(files, [_run_here(job, files, tolerance)], next_steps, footprint)
+    return Rendered(files, [_run_here(task, files, tolerance)], next_steps, footprint)

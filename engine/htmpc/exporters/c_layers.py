@@ -7,6 +7,7 @@ whole vectors, and every loop count is a constant.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,10 +15,15 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from htmpc.arrays import Array
-from htmpc.networks.model import Layer, Network
+from htmpc.common.arrays import Array
+from htmpc.exporters.single_precision import LARGEST_SINGLE, SMALLEST_SINGLE
+from htmpc.networks.layer import Layer, last_uses
+from htmpc.networks.network import Network
 from htmpc.networks.weights import Weight, dense, diagonal_of, padded_rows
 
+_LARGEST_DOUBLE = 1.79e308
+"""It stands for an infinite limit, which C has no literal for."""
+_INDEX_BYTES = {"unsigned short": 2, "unsigned long": 4}
 _LANES = 4
 _BLOCK = 16
 _INLINED_WORK = 200
@@ -51,7 +57,7 @@ class CProgram:
         self._padded = [network.input_size, *(_padded(layer.size) for layer in network.layers)]
         self._arrays = ["h0"]
         self.buffers: dict[str, int] = {}
-        last_use = {source: k for k, layer in enumerate(network.layers, 1) for source in layer.weights}
+        last_use = last_uses(network.layers)
         free: list[str] = []
         for number, layer in enumerate(network.layers, 1):
             # An array is used again once its layer is no longer needed, which keeps the stack small.
@@ -66,9 +72,10 @@ class CProgram:
 
     def literal(self, value: float) -> str:
         if self.real == "double":
-            return repr(float(np.clip(value, -1.79e308, 1.79e308)))
-        single = np.float32(np.clip(value, -3.4e38, 3.4e38))
-        return f"{np.format_float_scientific(single, unique=True, trim='0')}f" if abs(single) >= 1.2e-38 else "0.0f"
+            return repr(float(np.clip(value, -_LARGEST_DOUBLE, _LARGEST_DOUBLE)))
+        single = np.float32(np.clip(value, -LARGEST_SINGLE, LARGEST_SINGLE))
+        digits = np.format_float_scientific(single, unique=True, trim="0")
+        return f"{digits}f" if abs(single) >= SMALLEST_SINGLE else "0.0f"
 
     def table(self, values: ArrayLike, kind: str | None = None) -> str:
         """Declare a constant array, or find an equal one."""
@@ -78,14 +85,9 @@ class CProgram:
             self._known[key] = name = f"{self._prefix}_w{len(self._known)}"
             items = list(map(str, array)) if kind else list(map(self.literal, array))
             rows = [", ".join(items[i : i + _NUMBERS_PER_LINE]) for i in range(0, len(items), _NUMBERS_PER_LINE)]
-            self.constants += [
-                f"static const {key[0]} {name}[{len(array)}] = {{",
-                *(f"    {row}," for row in rows),
-                "};",
-            ]
-            self._constant_bytes += len(array) * (
-                {"unsigned short": 2, "unsigned long": 4}[kind] if kind else self.bytes
-            )
+            declaration = f"static const {key[0]} {name}[{len(array)}] = {{"
+            self.constants += [declaration, *(f"    {row}," for row in rows), "};"]
+            self._constant_bytes += len(array) * (_INDEX_BYTES[kind] if kind else self.bytes)
         return self._known[key]
 
     def _entry(self, values: Array, size: int, index: str = "i") -> str:
@@ -165,8 +167,10 @@ class CProgram:
         diagonal = diagonal_of(weight)
         if diagonal is not None and aligned:
             factors, element = diagonal[start : start + count], f"{source}[{f'{start} + ' if start else ''}i]"
-            self._work += 0 if (factors == 1).all() else count
-            yield element if (factors == 1).all() else f"{self._entry(factors, count)} * {element}"
+            if (factors != 1).any():
+                self._work += count
+                element = f"{self._entry(factors, count)} * {element}"
+            yield element
             return
         kind = "unsigned short" if weight.shape[1] <= 65535 else "unsigned long"
         for columns, values in zip(*(part.T for part in padded_rows(weight[start : start + count]))):
@@ -185,7 +189,7 @@ class CProgram:
 
 
 def _padded(size: int) -> int:
-    return size if size <= 2 else -(-size // _LANES) * _LANES
+    return size if size <= 2 else _LANES * math.ceil(size / _LANES)
 
 
 def _stays_sparse(weight: Weight) -> bool:

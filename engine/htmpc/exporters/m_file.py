@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+import io
+import shutil
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse
 
-from htmpc.arrays import Array
-from htmpc.exporters import octave
-from htmpc.exporters.common import Job, Rendered
+from htmpc.common.arrays import Array
 from htmpc.exporters.matlab_text import matrix, number, source_file
-from htmpc.networks.model import Layer
+from htmpc.exporters.task import FLOAT64_TOLERANCE, Check, ExportTask, Rendered
+from htmpc.exporters.tools import scratch_folder, tool_output
+from htmpc.networks.layer import Layer
 from htmpc.networks.weights import Weight, dense, diagonal_of, padded_rows
 
 _INDENT = " " * 8
 
 
-def function_source(job: Job) -> bytes:
-    network, limit = job.network, number(job.network.input_limit)
-    lines = [f"function u = {job.name}(in) %#codegen", f"% u = {job.name}(in) gives the first move, for a column in."]
-    lines += [f"% {line}" for line in job.description(1, "()")]
+def function_source(task: ExportTask) -> bytes:
+    network, limit = task.network, number(task.network.input_limit)
+    lines = [f"function u = {task.name}(in) %#codegen", f"% u = {task.name}(in) gives the first move, for a column in."]
+    lines += [f"% {line}" for line in task.description(1, "()")]
     lines += [
         "% If an entry of in is NaN or infinite, u is the previous input where in holds a finite one,",
         "% and otherwise zero, clipped to the bounds.",
@@ -30,26 +32,18 @@ def function_source(job: Job) -> bytes:
         "    h0 = h0.';",
         "end",
         "valid = all(isfinite(h0), 1);",
-        *_safe_move(job),
+        *_safe_move(task),
         f"h0 = min(max(h0, -{limit}), {limit});",
     ]
     for index, layer in enumerate(network.layers, 1):
         lines += ["", *_statements(f"h{index}", layer)]
-    lines += [
-        "",
-        f"u = h{len(network.layers)};",
-        "for k = 1:size(u, 2)",
-        "    if ~valid(k)",
-        "        u(:, k) = safe(:, k);",
-        "    end",
-        "end",
-        "end",
-    ]
+    lines += ["", f"u = h{len(network.layers)};"]
+    lines += ["for k = 1:size(u, 2)", "    if ~valid(k)", "        u(:, k) = safe(:, k);", "    end", "end", "end"]
     return source_file(lines)
 
 
-def _safe_move(job: Job) -> Iterator[str]:
-    problem = job.problem
+def _safe_move(task: ExportTask) -> Iterator[str]:
+    problem = task.problem
     if problem.uses_previous_input:
         yield f"safe = h0({problem.vector_size - problem.n_inputs + 1}:end, :);"
         yield "safe(~isfinite(safe)) = 0;"
@@ -66,7 +60,8 @@ def _statements(name: str, layer: Layer) -> Iterator[str]:
     """One variable for each layer, because code generation fixes a variable's size."""
     terms = [term for source, weight in layer.weights.items() for term in _products(f"h{source}", weight)]
     terms = terms or [f"zeros({layer.size}, size(h0, 2))"]
-    terms += [_column(layer.bias)] if layer.bias.any() else []
+    if layer.bias.any():
+        terms.append(_column(layer.bias))
     for index, term in enumerate(terms):
         yield f"{name} = {name} + {term};" if index else f"{name} = {term};"
     if layer.clips:
@@ -85,8 +80,21 @@ def _products(source: str, weight: Weight) -> Iterator[str]:
         yield f"{matrix(dense(weight), _INDENT)} * {source}"
 
 
-def render(job: Job) -> Rendered:
-    file = f"{job.name}.m"
-    files = {file: function_source(job)}
-    next_steps = f"u = {job.name}(zeros({job.network.input_size}, 1))"
-    return Rendered(files, [octave.check_function(job, file, files)], next_steps)
+def _run_in_octave(task: ExportTask, file: str, files: dict[str, bytes]) -> Check:
+    program = shutil.which("octave-cli")
+    vectors = task.stored_vectors
+    script = f"fprintf('%.17g\\n', {task.name}({matrix(vectors.T)}));\n"
+    if program is not None:
+        with scratch_folder(files | {"htmpc_run_check_.m": script.encode()}) as folder:
+            printed = tool_output([program, "--norc", "--quiet", "--no-history", "htmpc_run_check_.m"], folder, file)
+        if printed is not None:
+            outputs = np.loadtxt(io.StringIO(printed)).reshape(len(vectors), -1)
+            return task.check(file, "run in GNU Octave", vectors, outputs, FLOAT64_TOLERANCE)
+    return Check(file, "not run, as GNU Octave is not available; the simulink format has a self-check for MATLAB")
+
+
+def render(task: ExportTask) -> Rendered:
+    file = f"{task.name}.m"
+    files = {file: function_source(task)}
+    next_steps = f"u = {task.name}(zeros({task.network.input_size}, 1))"
+    return Rendered(files, [_run_in_octave(task, file, files)], next_steps)

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from htmpc.arrays import Array
-from htmpc.exporters.common import FLOAT64_TOLERANCE, Job, Rendered
+from htmpc.closed_loop.rollout import roll_out
+from htmpc.common.arrays import Array
 from htmpc.exporters.mat_text import text_variable
 from htmpc.exporters.matlab_text import quoted
-from htmpc.rollout import roll_out
+from htmpc.exporters.task import FLOAT64_TOLERANCE, ExportTask, Rendered
 from htmpc.version import __version__
 
 MAT_FORMAT = 1
@@ -58,18 +58,18 @@ def _doubles(value: Any) -> Any:
     return array if array.ndim == 2 else array.reshape(-1, 1)
 
 
-def _closed_loop(job: Job) -> tuple[Array, Array]:
+def _closed_loop(task: ExportTask) -> tuple[Array, Array]:
     """Of a few starts, the one whose loop moves most without running away."""
-    loops = roll_out(job.problem, job.network, job.stored_vectors, _LOOP_STEPS)
+    loops = roll_out(task.problem, task.network, task.stored_vectors, _LOOP_STEPS)
     reach = np.nan_to_num(loops.distance.max(axis=0), nan=np.inf)
     best = int(np.where(reach <= 2 * np.maximum(loops.distance[0], 1), reach, -1).argmax())
     steps = max(int(np.isfinite(loops.u[:, best, 0]).sum()), 1)
     return loops.measured[:steps, best], loops.u[:steps, best]
 
 
-def content(job: Job) -> bytes:
-    network, problem = job.network, job.problem
-    loop_inputs, loop_outputs = _closed_loop(job)
+def content(task: ExportTask) -> bytes:
+    network, problem = task.network, task.problem
+    loop_inputs, loop_outputs = _closed_loop(task)
     fields = {
         "htmpc_format": MAT_FORMAT,
         "rules": problem.rules,
@@ -80,9 +80,9 @@ def content(job: Job) -> bytes:
         "N": problem.horizon,
         "n_references": problem.n_references,
         **{key: getattr(problem, key) for key in ("C", "Q", "R", "P", "u_min", "u_max", "domain_min", "domain_max")},
-        "error_scale": job.error_scale,
-        "test_inputs": job.stored_vectors.T,
-        "test_outputs": network(job.stored_vectors).T,
+        "error_scale": task.error_scale,
+        "test_inputs": task.stored_vectors.T,
+        "test_outputs": network(task.stored_vectors).T,
         "loop_inputs": loop_inputs.T,
         "loop_outputs": loop_outputs.T,
     }
@@ -102,7 +102,7 @@ def content(job: Job) -> bytes:
         "name": problem.name,
         "input_names": problem.vector_names,
         "output_names": problem.inputs,
-        "warnings": job.warnings,
+        "warnings": task.warnings,
         "problem_json": json.dumps(problem.to_dict()),
     }
     return stream.getvalue() + b"".join(text_variable(key, text) for key, text in texts.items())
@@ -121,9 +121,9 @@ def _evaluate_stored(stored: bytes, vectors: Array) -> Array:
     return values[-1].T
 
 
-def render(job: Job) -> Rendered:
-    file, stored = f"{job.stem}.mat", content(job)
-    outputs = _evaluate_stored(stored, job.vectors)
-    check = job.check(file, "read back and evaluated", job.vectors, outputs, FLOAT64_TOLERANCE)
-    next_steps = f"data = load({quoted(file)});\nu = htmpc_evaluate(data, zeros({job.network.input_size}, 1))"
+def render(task: ExportTask) -> Rendered:
+    file, stored = f"{task.stem}.mat", content(task)
+    outputs = _evaluate_stored(stored, task.vectors)
+    check = task.check(file, "read back and evaluated", task.vectors, outputs, FLOAT64_TOLERANCE)
+    next_steps = f"data = load({quoted(file)});\nu = htmpc_evaluate(data, zeros({task.network.input_size}, 1))"
     return Rendered({file: stored, EVALUATOR_FILE: EVALUATOR}, [check], next_steps)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,20 +14,23 @@ import onnx
 import scipy.sparse
 from onnx import helper, numpy_helper
 
-from htmpc.arrays import Array, Indices, magnitude, positive_or_one
 from htmpc.assessment.precision import FLOAT32_TOLERANCE
+from htmpc.common.arrays import Array, Indices, magnitude, positive_or_one
+from htmpc.common.tolerances import SINGLE_EPSILON
 from htmpc.errors import ExportError
-from htmpc.exporters.common import Job, Rendered
 from htmpc.exporters.matlab_text import quoted
-from htmpc.exporters.single_precision import guarded_for_float32
-from htmpc.networks.model import Layer, Network
+from htmpc.exporters.single_precision import LARGEST_SINGLE, guarded_for_float32
+from htmpc.exporters.task import ExportTask, Rendered
+from htmpc.networks.layer import Layer
+from htmpc.networks.network import Network
 from htmpc.networks.weights import Weight, dense, diagonal_of
 from htmpc.version import __version__
 
 _OPSET, _IR_VERSION = 13, 7
 _SPARSE_BLOCK = 64
 _MOST_RATIOS = 4
-_EPSILON = float(np.finfo(np.float32).eps)
+_MOST_BYTES = 1.9e9
+"""Protocol buffers end at 2 GB."""
 
 
 @dataclass
@@ -72,13 +76,7 @@ class _Graph:
         self._prefix = "output"
         result = self._compute(values[-1])
         if result != self.nodes[-1].output[0]:
-            self._node(
-                "Gemm",
-                result,
-                self._constant(np.eye(network.output_size)),
-                self._constant(np.zeros(network.output_size)),
-                transB=1,
-            )
+            self._gemm(result, np.eye(network.output_size), np.zeros(network.output_size))
         self.nodes[-1].output[0] = "u"
 
     def _constant(self, values: Array | float) -> str:
@@ -91,6 +89,9 @@ class _Graph:
         self.nodes.append(helper.make_node(operator, inputs, [f"{name}_out"], name, **attributes))  # type: ignore[arg-type]
         return f"{name}_out"
 
+    def _gemm(self, tensor: str, weight: Array, bias: Array) -> str:
+        return self._node("Gemm", tensor, self._constant(weight), self._constant(bias), transB=1)
+
     def _compute(self, value: _Affine) -> str:
         """Emit the nodes for a value. Zero blocks are skipped, and the bias rides on the first Gemm."""
         size = len(value.bias)
@@ -100,14 +101,15 @@ class _Graph:
         for name, weight in terms.items():
             diagonal = diagonal_of(weight)
             if diagonal is None or (diagonal != 1).any() or bias.any():
-                name = self._node("Gemm", name, self._constant(dense(weight)), self._constant(bias), transB=1)
-            total, bias = self._node("Add", total, name) if total else name, np.zeros(size)
+                name = self._gemm(name, dense(weight), bias)
+            total = self._node("Add", total, name) if total else name
+            bias = np.zeros(size)
         return total
 
     def _clip(self, value: _Affine, low: float, high: float, keep_small: bool = False) -> _Affine:
         size = len(value.bias)
         if not self._relu:
-            limits = [self._constant(np.clip(limit, -3.4e38, 3.4e38)) for limit in (low, high)]
+            limits = [self._constant(np.clip(limit, -LARGEST_SINGLE, LARGEST_SINGLE)) for limit in (low, high)]
             return _tensor(self._node("Clip", self._compute(value), *limits), size)
         if keep_small:
             # In Relu form a far limit would cost small inputs all their digits, so the input goes unclipped.
@@ -124,16 +126,15 @@ class _Graph:
         result = _Affine({}, np.where(layer.lower == layer.upper, layer.lower, 0.0))
         for rows, centre, scale, low, high in _groups(layer, self._relu):
             part = total.mapped(_select(rows, layer.size, 1 / scale), -centre / scale)
-            part = (
-                _tensor(self._compute(part), len(rows)) if np.isinf([low, high]).all() else self._clip(part, low, high)
-            )
+            unclipped = np.isinf([low, high]).all()
+            part = _tensor(self._compute(part), len(rows)) if unclipped else self._clip(part, low, high)
             spread = _select(rows, layer.size).T.tocsr()
             result += part.mapped(spread @ scipy.sparse.diags_array(scale), spread @ centre)
         return result
 
 
 _Group = tuple[Indices, Array, Array, float, float]
-"""Some neurons, each of which is its centre + its scale * clip(., low, high)."""
+"""Rows, centre, scale, low and high: some neurons, each of which is its centre + its scale * clip(., low, high)."""
 
 
 def _groups(layer: Layer, relu: bool) -> Iterator[_Group]:
@@ -142,7 +143,8 @@ def _groups(layer: Layer, relu: bool) -> Iterator[_Group]:
     for start in range(0, layer.size, block):
         rows = start + np.flatnonzero((layer.lower < layer.upper)[start : start + block])
         unshifted = [] if relu else list(_by_ratio(layer, rows))
-        yield from unshifted if unshifted and (layer.guard or len(unshifted) <= _MOST_RATIOS) else _by_kind(layer, rows)
+        few = 0 < len(unshifted) <= (math.inf if layer.guard else _MOST_RATIOS)
+        yield from unshifted if few else _by_kind(layer, rows)
 
 
 def _by_ratio(layer: Layer, rows: Indices) -> Iterator[_Group]:
@@ -169,25 +171,25 @@ def _by_kind(layer: Layer, rows: Indices) -> Iterator[_Group]:
         half = (high - low) / 2
         if layer.guard:
             # Scaling back rounds, so a promised limit gives up a few units in the last place.
-            half = np.maximum(half - 4 * _EPSILON * magnitude(low, high), half / 2)
+            half = np.maximum(half - 4 * SINGLE_EPSILON * magnitude(low, high), half / 2)
         yield two_sided, (low + high) / 2, half, -1.0, 1.0
 
 
-def _model(job: Job, relu: bool) -> onnx.ModelProto:
-    network, problem = job.network, job.problem
+def _model(task: ExportTask, relu: bool) -> onnx.ModelProto:
+    network, problem = task.network, task.problem
     built = _Graph(guarded_for_float32(network), relu)
     ends = [
         [helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["batch", size])]
         for name, size in (("input", network.input_size), ("u", network.output_size))
     ]
     model = helper.make_model(
-        helper.make_graph(built.nodes, job.name, ends[0], ends[1], built.constants),
+        helper.make_graph(built.nodes, task.name, ends[0], ends[1], built.constants),
         opset_imports=[helper.make_opsetid("", _OPSET)],
         ir_version=_IR_VERSION,
         producer_name="htmpc",
         producer_version=__version__,
     )
-    metadata = {"input_names": problem.vector_names, "output_names": problem.inputs, "warnings": job.warnings}
+    metadata = {"input_names": problem.vector_names, "output_names": problem.inputs, "warnings": task.warnings}
     limits = {
         key: [value if np.isfinite(value) else None for value in getattr(problem, key).tolist()]
         for key in ("domain_min", "domain_max", "u_min", "u_max", "du_min", "du_max")
@@ -206,11 +208,11 @@ def load_onnxruntime() -> Any:
     return onnxruntime
 
 
-def render(job: Job, relu: bool = False) -> Rendered:
-    file = f"{job.stem}.onnx"
+def render(task: ExportTask, relu: bool = False) -> Rendered:
+    file = f"{task.stem}.onnx"
     with np.errstate(over="ignore"):
-        model = _model(job, relu)
-    if model.ByteSize() > 1.9e9:
+        model = _model(task, relu)
+    if model.ByteSize() > _MOST_BYTES:
         raise ExportError(f"{file} was not written: it would pass the 2 GB that one ONNX file can hold.")
     onnx.checker.check_model(model, full_check=True)
     content = model.SerializeToString()
@@ -218,14 +220,14 @@ def render(job: Job, relu: bool = False) -> Rendered:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 3
     session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
-    outputs = session.run(None, {"input": job.vectors.astype(np.float32)})[0]
-    check = job.check(file, "run in onnxruntime", job.vectors, outputs, FLOAT32_TOLERANCE)
+    outputs = session.run(None, {"input": task.vectors.astype(np.float32)})[0]
+    check = task.check(file, "run in onnxruntime", task.vectors, outputs, FLOAT32_TOLERANCE)
     next_steps = (
         f"net = importNetworkFromONNX({quoted(file)}, 'InputDataFormats', 'BC');\n"
-        f"u = predict(net, zeros(1, {job.network.input_size}, 'single'))"
+        f"u = predict(net, zeros(1, {task.network.input_size}, 'single'))"
     )
     return Rendered({file: content}, [check], next_steps)
 
 
-def render_relu(job: Job) -> Rendered:
-    return render(job, relu=True)
+def render_relu(task: ExportTask) -> Rendered:
+    return render(task, relu=True)

@@ -6,14 +6,16 @@ from dataclasses import replace
 
 from htmpc.assessment.precision import FLOAT32_TOLERANCE
 from htmpc.exporters import m_file, mat_file, onnx_file
-from htmpc.exporters.common import FLOAT64_TOLERANCE, Check, Job, Rendered
 from htmpc.exporters.matlab_text import source_file
+from htmpc.exporters.task import FLOAT64_TOLERANCE, Check, ExportTask, Rendered
 
+_FEEDS = {"x": "Plant", "r": "Reference", "u_prev": "Previous input"}
+"""The block that gives each part of the input vector."""
 _LOAD = ["folder = fileparts(mfilename('fullpath'));", "data = load(fullfile(folder, '{name}.mat'));"]
 
 
-def _self_check(job: Job) -> list[str]:
-    name, tolerance = job.name, f"{FLOAT64_TOLERANCE:g}"
+def _self_check(task: ExportTask) -> list[str]:
+    name, tolerance = task.name, f"{FLOAT64_TOLERANCE:g}"
     return [
         f"function passed = {name}_selfcheck()",
         f"% Replays the stored test vectors and a closed loop through {name}.m, and prints PASS or FAIL.",
@@ -29,7 +31,7 @@ def _self_check(job: Job) -> list[str]:
         "for k = 1:size(moves, 2)",
         f"    moves(:, k) = {name}(in);",
         "    in(1:n) = data.A * in(1:n) + data.B * moves(:, k);",
-        *(["    in(n + data.n_references + 1:end) = moves(:, k);"] if job.problem.uses_previous_input else []),
+        *(["    in(n + data.n_references + 1:end) = moves(:, k);"] if task.problem.uses_previous_input else []),
         "end",
         "loop = difference(moves, data.loop_outputs, data);",
         "",
@@ -53,8 +55,8 @@ def _self_check(job: Job) -> list[str]:
     ]
 
 
-def _load_onnx(job: Job) -> list[str]:
-    name, limit = job.name, f"{FLOAT32_TOLERANCE:g}"
+def _load_onnx(task: ExportTask) -> list[str]:
+    name, limit = task.name, f"{FLOAT32_TOLERANCE:g}"
     return [
         f"function net = {name}_load_onnx()",
         f"% Imports {name}.onnx, and saves it for the Predict block. It fails if the test vectors do not match.",
@@ -80,9 +82,9 @@ def _load_onnx(job: Job) -> list[str]:
     ]
 
 
-def _build_model(job: Job) -> list[str]:
-    name, problem = job.name, job.problem
-    feeds = ["Plant", *["Reference"] * bool(problem.tracked), *["Previous input"] * problem.uses_previous_input]
+def _build_model(task: ExportTask) -> list[str]:
+    name, problem = task.name, task.problem
+    feeds = [_FEEDS[key] for key, part in problem.layout.parts.items() if part.labels]
 
     def block(library: str, title: str, left: int, top: int, *settings: str) -> str:
         options = "".join(f", ...\n    {setting}" for setting in settings)
@@ -146,18 +148,18 @@ def _build_model(job: Job) -> list[str]:
         value = "'InitialCondition', mat2str(start(end - m + 1:end), 17), 'SampleTime', Ts"
         lines += [block("Discrete/Unit Delay", "Previous input", 40, 200, value), line("Controller", "Previous input")]
     lines += ["", *(line(source, "Input vector", number) for number, source in enumerate(feeds, 1))]
-    links = ["Input vector>Controller", "Controller>Plant", "Controller>Inputs", "Plant>States", "Plant>C", "C>Outputs"]
-    lines += [line(link.split(">")[0], link.split(">")[1]) for link in links]
+    lines += [line("Input vector", "Controller"), line("Controller", "Plant"), line("Controller", "Inputs")]
+    lines += [line("Plant", "States"), line("Plant", "C"), line("C", "Outputs")]
     return [*lines, "open_system(model);", "open_system([model, '/Outputs']);", "end"]
 
 
-def render(job: Job) -> Rendered:
-    job = replace(job, stem=job.name)
-    result = Rendered(next_steps=f"{job.name}_selfcheck;\nmodel = {job.name}_build_model;\nsim(model);")
-    for part in (m_file.render(job), mat_file.render(job), onnx_file.render(job)):
+def render(task: ExportTask) -> Rendered:
+    task = replace(task, stem=task.name)
+    result = Rendered(next_steps=f"{task.name}_selfcheck;\nmodel = {task.name}_build_model;\nsim(model);")
+    for part in (m_file.render(task), mat_file.render(task), onnx_file.render(task)):
         result.files |= part.files
         result.checks += part.checks
     for suffix, script in (("selfcheck", _self_check), ("build_model", _build_model), ("load_onnx", _load_onnx)):
-        result.files[f"{job.name}_{suffix}.m"] = source_file(script(job))
-    result.checks.append(Check(f"{job.name}_build_model.m, {job.name}_load_onnx.m", "not run, as they need MATLAB"))
+        result.files[f"{task.name}_{suffix}.m"] = source_file(script(task))
+    result.checks.append(Check(f"{task.name}_build_model.m, {task.name}_load_onnx.m", "not run, as they need MATLAB"))
     return result

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from htmpc.arrays import Array, magnitude
-from htmpc.networks.model import Layer, Network
+from htmpc.common.arrays import Array, magnitude
+from htmpc.common.tolerances import SINGLE_EPSILON
+from htmpc.networks.layer import Layer
+from htmpc.networks.network import Network
 
-_EPSILON = float(np.finfo(np.float32).eps)
+LARGEST_SINGLE, SMALLEST_SINGLE = 3.4e38, 1.2e-38
+"""Just inside the normal range. Beyond it a literal overflows, or makes compilers warn."""
 
 
 def round_inward(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -26,11 +29,11 @@ def guarded_for_float32(network: Network) -> Network:
     last = layers[-1]
     size = magnitude(last.lower, last.upper)
     if network.problem is not None and network.problem.uses_previous_input:
-        size = network.problem.split(network.problem.domain_scale)[2]
+        size = network.problem.layout.part(network.problem.domain_scale, "u_prev")
     for index, layer in enumerate(layers):
         lower, upper = layer.lower, layer.upper
         if layer.guard and layer is not last:
-            margin = 8 * _EPSILON * (size if layer.size == last.size else size.max())
+            margin = 8 * SINGLE_EPSILON * (size if layer.size == last.size else size.max())
             lower, upper = np.minimum(lower + margin, 0), np.maximum(upper - margin, 0)
         if layer.guard:
             layers[index] = Layer.of(layer.weights, layer.bias, *round_inward(lower, upper), guard=True)

@@ -8,8 +8,8 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from htmpc.common.processes import run_quietly
 from htmpc.errors import ExportError
-from htmpc.processes import NO_CONSOLE
 
 _TIME_LIMIT = 120
 
@@ -25,16 +25,7 @@ def scratch_folder(files: Mapping[str, bytes]) -> Iterator[Path]:
 def tool_output(command: Sequence[str], folder: Path, file: str | None = None) -> str | None:
     """What the program printed, or None if it could not run. With `file`, a failure is that file's fault."""
     try:
-        done = subprocess.run(
-            command,
-            cwd=folder,
-            capture_output=True,
-            text=True,
-            errors="replace",
-            timeout=_TIME_LIMIT,
-            stdin=subprocess.DEVNULL,
-            creationflags=NO_CONSOLE,
-        )
+        done = run_quietly(command, cwd=folder, text=True, errors="replace", timeout=_TIME_LIMIT)
     except (OSError, subprocess.TimeoutExpired):
         return None
     if done.returncode != 0 and file is not None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from htmpc.arrays import Array
+from htmpc.common.arrays import Array
 from htmpc.errors import InputError, suggestion
 
 _TOKEN = re.compile(
@@ -90,9 +90,8 @@ class _Parser:
             if text[position] in " \t":
                 position += 1
             elif match := _TOKEN.match(text, position):
-                self._tokens.append(
-                    _Token(str(match.lastgroup), match[0], text[position - 1 : position] in (" ", "\t"))
-                )
+                after_space = text[position - 1 : position] in (" ", "\t")
+                self._tokens.append(_Token(str(match.lastgroup), match[0], after_space))
                 position = match.end()
             else:
                 raise InputError(f"Unexpected {text[position]!r}.")
@@ -126,7 +125,8 @@ class _Parser:
                 semicolon |= mark == ";"
                 rows.append([])
             elif self._next.text == "," and rows[-1] and not after_comma:
-                after_comma = bool(self._accept(","))
+                self._accept(",")
+                after_comma = True
             else:
                 before = self._tokens[self._at - 1].text if self._at else ""
                 if rows[-1] and not after_comma and not self._next.after_space and before != "]":

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from htmpc.common.files import PathLike, readable_file
+from htmpc.common.limits import MAX_BINARY_BYTES
 from htmpc.errors import HtmpcError, InputError
-from htmpc.files import PathLike, readable_file
 from htmpc.importers import matlab_process, octave_binary, octave_hdf5, octave_text
 from htmpc.importers.values import Workspace, damaged
-from htmpc.limits import MAX_BINARY_BYTES
 
 _MAX_OCTAVE_BYTES = 400_000_000
 
@@ -37,9 +37,8 @@ def read_workspace(path: PathLike) -> Workspace:
 def _reader_for(head: bytes) -> Callable[[Path], Workspace] | None:
     if head.startswith(b"\x89HDF"):
         return octave_hdf5.read
-    if head.startswith((b"\x1f\x8b", b"Octave-1-")) or head.lstrip(b"\xef\xbb\xbf").startswith(
-        (b"# Created by", b"# name:")
-    ):
+    is_text = head.lstrip(b"\xef\xbb\xbf").startswith((b"# Created by", b"# name:"))
+    if is_text or head.startswith((b"\x1f\x8b", b"Octave-1-")):
         return _read_octave
     if head[126:128] in (b"IM", b"MI") or _is_version_4(head):
         return matlab_process.read
@@ -48,7 +47,9 @@ def _reader_for(head: bytes) -> Callable[[Path], Workspace] | None:
 
 def _is_version_4(head: bytes) -> bool:
     """Version 4 has no signature: it starts with a type code, two sizes, a flag and a name's length."""
-    for order in "<>" if len(head) > 20 else "":
+    if len(head) <= 20:
+        return False
+    for order in "<>":
         code, rows, columns, imaginary, name_length = np.frombuffer(head[:20], f"{order}i4")
         if 0 <= code < 2000 and min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < name_length < 100:
             return True

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import io
 import json
-import subprocess
 import sys
 import warnings
 import zipfile
@@ -18,21 +17,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from htmpc.common.processes import run_quietly
 from htmpc.errors import InputError
 from htmpc.importers.values import ModelObject, Unread, Workspace, damaged
-from htmpc.processes import NO_CONSOLE
 
 _TREE = "tree"
 
 
 def read(file: Path) -> Workspace:
-    child = subprocess.run(
-        [sys.executable, "-P", "-m", __name__, str(file)],
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        check=False,
-        creationflags=NO_CONSOLE,
-    )
+    child = run_quietly([sys.executable, "-P", "-m", __name__, str(file)])
     if child.returncode != 0 and b"Traceback" in child.stderr:
         raise InputError(f"The MAT-file reader could not run: {child.stderr.decode(errors='replace').splitlines()[-1]}")
     if child.returncode != 0 or not zipfile.is_zipfile(io.BytesIO(child.stdout)):

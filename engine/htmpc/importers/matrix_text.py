@@ -9,23 +9,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from htmpc.arrays import Array
+from htmpc.common.arrays import Array
+from htmpc.common.files import PathLike, read_text
 from htmpc.errors import InputError
-from htmpc.files import PathLike, read_text
 from htmpc.importers import expression, table
 
-_LOOK_ALIKES = str.maketrans(
-    {
-        "\u2212": "-",
-        "\u2013": "-",
-        "\u00a0": " ",
-        "\u202f": " ",
-        "\u2019": "'",
-        "\u221e": "inf",
-        "\ufeff": "",
-        "\x1a": "",
-    }
-)
+_LOOK_ALIKES = str.maketrans("\u2212\u2013\u00a0\u202f\u2019", "--  '", "\ufeff\x1a") | {ord("\u221e"): "inf"}
+"""Dashes, spaces and quotes from word processors, marks to drop, and the sign for infinity."""
 _MAX_CHARACTERS = 2_000_000
 
 ShapeTest = Callable[[tuple[int, ...]], bool]
@@ -61,11 +51,9 @@ def read_matrix(path: PathLike, *, fits: ShapeTest | None = None) -> Array:
     """A matrix from a CSV or text file. Titles, headers, row labels and empty rows are passed over."""
     text = _cleaned(read_text(path, unreadable="replace", max_bytes=_MAX_CHARACTERS))
     try:
-        return (
-            expression.evaluate(text)
-            if re.match(r"(\w+\s*=\s*)?\[[\s\[\d.+-]", text)
-            else _only(table.readings(text), fits)
-        )
+        if re.match(r"(\w+\s*=\s*)?\[[\s\[\d.+-]", text):
+            return expression.evaluate(text)
+        return _only(table.readings(text), fits)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

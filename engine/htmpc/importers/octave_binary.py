@@ -49,7 +49,8 @@ class _Reader:
     def _reals(self, count: int) -> np.ndarray:
         # An empty array may lack its type byte. Then the next name's length follows, whose second byte is zero.
         if count == 0 and self._content[self.position + 1 : self.position + 2] in (b"", b"\0"):
-            self.position += self.position + 1 == len(self._content)
+            if self.position + 1 == len(self._content):
+                self.position += 1
             return np.zeros(0)
         return self._take(_STORED_TYPES[self._take("u1")[0]], count)
 
@@ -63,7 +64,8 @@ class _Reader:
         if kind == "cell":
             return [self.variable(depth + 1)[1] for _ in range(math.prod(self._shape()))]
         if kind in ("struct", "scalar struct"):
-            _ = self._shape() if kind == "struct" else None
+            if kind == "struct":
+                self._shape()
             return container(kind, dict(self.variable(depth + 1) for _ in range(self._integer())))
         if kind.endswith("string"):
             shape = self._shape()

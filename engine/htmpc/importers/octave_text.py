@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from htmpc.common.tolerances import ROUNDING
 from htmpc.importers.values import MAX_DEPTH, MAX_ENTRIES, TOO_LARGE, ModelObject, Unread, Workspace, text_value
 
 _ENTRY = re.compile(rb"^# name: (.*)\r?\n# type: (?:global )?(.*?)\r?$", re.MULTILINE)
@@ -97,7 +98,7 @@ def container(kind: str, members: Workspace, class_name: str = "") -> Any:
 
 
 def range_row(base: float, limit: float, step: float) -> Any:
-    count = math.floor((limit - base) / step + 1e-9) + 1 if step and math.isfinite(limit) else 0
+    count = math.floor((limit - base) / step + ROUNDING) + 1 if step and math.isfinite(limit) else 0
     return TOO_LARGE if count > MAX_ENTRIES else (base + step * np.arange(max(count, 0)))[None]
 
 

@@ -13,14 +13,16 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from htmpc.arrays import Array, positive_or_one
+from htmpc.common.arrays import Array, positive_or_one
 from htmpc.errors import InputError
 from htmpc.importers.values import MAX_ENTRIES, TOO_LARGE, ModelObject, Unread, Workspace
 from htmpc.problems.fields import numbers
-from htmpc.problems.plant import plant_matrices, reachable_basis
+from htmpc.problems.plant import RANK_TOLERANCE, plant_matrices, reachable_basis
 
 _DISCRETE_SUFFIXES = ("d", "dt", "disc", "discrete", "z")
 _CONTINUOUS_SUFFIXES = ("c", "ct", "cont", "continuous")
+_CANCELLED = 1e-9
+"""A mode that is reached less than this is a pole that two entries share, up to the rounding of polynomials."""
 _DELAY_ADVICE = "Delays are not supported directly: save absorbDelay(c2d(sys, Ts)), which turns them into states."
 
 
@@ -101,7 +103,8 @@ def _from_loose(scope: Workspace, a_name: str, b_name: str) -> Plant:
     n, notes = len(A), [f"The plant is {a_name} and {b_name}."]
     B = B.T if B.ndim == 2 and len(B) == 1 and B.size == n else B
     extras: dict[str, Array] = {}
-    for letter in "cde" if key_of(a_name) != "phi" else "":
+    letters = "" if key_of(a_name) == "phi" else "cde"
+    for letter in letters:
         name = _sibling(scope, a_name, letter) or _sibling(scope, a_name[0], letter)
         if name is None or 0 in getattr(scope[name], "shape", ()) or isinstance(scope[name], str | list | dict):
             continue
@@ -112,27 +115,23 @@ def _from_loose(scope: Workspace, a_name: str, b_name: str) -> Plant:
         else:
             notes.append(f"{name} does not fit {a_name}, so it is not used as {letter.upper()}.")
     for name, value in scope.items():
-        if (
-            re.fullmatch(r"(input|output|io|internal)?delays?|td", key_of(name))
-            and is_numeric(value)
-            and abs(value).sum()
-        ):
+        named_like_delay = re.fullmatch(r"(input|output|io|internal)?delays?|td", key_of(name))
+        if named_like_delay and is_numeric(value) and abs(value).sum():
             if key_of(name).startswith(("in", "out", "io")):
                 raise InputError(f"The plant has a delay, in {name}. {_DELAY_ADVICE}")
             notes.append(f"{name} may be a delay, and is NOT part of this model. {_DELAY_ADVICE}")
     suffix = key_of(a_name)[1:]
-    discrete = suffix in _DISCRETE_SUFFIXES or key_of(a_name) == "phi"
-    continuous = False if discrete else True if suffix in _CONTINUOUS_SUFFIXES else None
-    return state_space(
-        A, B, extras.get("c"), extras.get("d"), extras.get("e"), Plant(A, B, None, continuous, notes=notes)
-    )
+    plant = Plant(A, B, notes=notes)
+    if suffix in (*_DISCRETE_SUFFIXES, *_CONTINUOUS_SUFFIXES) or key_of(a_name) == "phi":
+        plant.continuous = suffix in _CONTINUOUS_SUFFIXES
+    return state_space(A, B, extras.get("c"), extras.get("d"), extras.get("e"), plant)
 
 
 def state_space(A: Array, B: Array, C: Array | None, D: Array | None, E: Array | None, plant: Plant) -> Plant:
     """Fill in `plant`, solving for a descriptor matrix and reporting a feedthrough."""
     if E is not None and E.shape == A.shape and len(B) == len(E) and (np.eye(len(E)) != E).any():
         rows = E / positive_or_one(np.abs(E).max(axis=1))[:, None]
-        rank = np.linalg.matrix_rank(rows / positive_or_one(np.abs(rows).max(axis=0)), rtol=1e-12)
+        rank = np.linalg.matrix_rank(rows / positive_or_one(np.abs(rows).max(axis=0)), rtol=RANK_TOLERANCE)
         if rank < len(E):
             raise InputError(
                 f"The plant is a descriptor system whose E is singular (rank {rank} of {len(E)}), so it has "
@@ -175,9 +174,9 @@ def transfer_function(numerators: list[list[Any]], denominators: list[list[Any]]
     if not blocks:
         raise InputError("The transfer function is a static gain, with no state to control.")
     a, b, c = scipy.linalg.block_diag(*blocks), np.vstack(B), np.hstack(C)
-    for _ in range(2 * (len(blocks) > 1)):
+    for _ in range(2 if len(blocks) > 1 else 0):
         # Entries repeat each other's poles. Keep what is reachable, in the system and then in its dual.
-        basis = reachable_basis(a, b / np.linalg.norm(b), 1e-9)
+        basis = reachable_basis(a, b / np.linalg.norm(b), _CANCELLED)
         a, b, c = (basis.T @ a @ basis).T, (c @ basis).T, (basis.T @ b).T
     plant.notes.append("The states are those of a realisation of the transfer function: an observer must supply them.")
     return state_space(a, b, c, D, None, plant)
@@ -187,11 +186,8 @@ def _from_object(label: str, model: ModelObject) -> Plant:
     fields = dict(model.fields)
     for inner in ("Data_", "lti"):
         fields |= getattr(fields.get(inner), "fields", {})
-    if not (
-        {"a", "b"} <= fields.keys()
-        if model.kind == "ss"
-        else model.kind == "tf" and "IOSize_" in fields and "num" in fields
-    ):
+    needed = {"ss": {"a", "b"}, "tf": {"IOSize_", "num"}}
+    if model.kind not in needed or not needed[model.kind] <= fields.keys():
         raise InputError(f"{label} is a {model.kind} object that cannot be read: save ss({label}) instead.")
     delays = fields.get("Delay")
     for kind, value in delays.items() if isinstance(delays, dict) else ():

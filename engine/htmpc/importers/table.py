@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from htmpc.arrays import Array
+from htmpc.common.arrays import Array
 from htmpc.errors import InputError
 
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.IGNORECASE | re.ASCII)
@@ -21,17 +21,18 @@ def readings(text: str) -> list[Array]:
     body = "\n".join(line for _, line in lines if re.search(r"(^|[\t;,| ])\"?[-+.]?(\d|inf)", line, re.IGNORECASE))
     delimiters = [mark for mark in "\t;|" if mark in body][:1] or [",", " "]
     found: list[Array] = []
-    complaints = []
+    complaints: dict[str, InputError] = {}
     for delimiter in delimiters:
         for decimal in ".,":
             try:
                 table = _read(lines, delimiter, decimal)
             except InputError as error:
-                complaints.append(error)
+                complaints.setdefault(delimiter, error)
             else:
-                found += [] if any(np.array_equal(table, other) for other in found) else [table]
+                if not any(np.array_equal(table, other) for other in found):
+                    found.append(table)
     if not found:
-        raise complaints[2 if len(delimiters) == 2 and "," not in body else 0]
+        raise complaints[delimiters[0] if "," in body else delimiters[-1]]
     return found
 
 
@@ -88,9 +89,8 @@ def _read(lines: list[tuple[int, str]], delimiter: str, decimal: str) -> Array:
         values = [_number(cell, decimal, grouping) for cell in cells]
         if None in values:
             cell = cells[values.index(None)]
-            raise InputError(
-                f"Line {number} has {f'{cell[:30]!r}, which is not a number' if cell else 'an empty cell'}."
-            )
+            what = f"{cell[:30]!r}, which is not a number" if cell else "an empty cell"
+            raise InputError(f"Line {number} has {what}.")
         if len(values) != len(rows[0][1]):
             raise InputError(f"Line {number} has {len(values)} entries but line {rows[0][0]} has {len(rows[0][1])}.")
         table.append(values)

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from htmpc.arrays import Array, spectral_radius
+from htmpc.common.arrays import Array, spectral_radius
+from htmpc.common.limits import positive_number
 from htmpc.errors import ChoiceNeeded, InputError, suggestion
 from htmpc.importers.plants import Candidate, Plant, candidates, dense_matrix, from_system, is_numeric, key_of
 from htmpc.importers.values import Workspace
-from htmpc.limits import positive_number
 from htmpc.problems.definition import Problem, under_first_rules
 
 _DEFAULTS = {"horizon": 10, "Q": 1, "R": 1, "u_min": -1, "u_max": 1, "x_min": -1, "x_max": 1}
@@ -28,6 +28,8 @@ _NAMES = {
     "P": ("qf", "qn", "pf", "p"),
     "y_penalty": ("ypenalty",),
 }
+_SAME_TIME = 1e-6
+"""A sample time may have been stored in single precision."""
 _PAIRS = ("u", "x", "du", "y")
 
 
@@ -107,14 +109,14 @@ def _looks_continuous(A: Array) -> bool:
 def _timing(plant: Plant, scopes: tuple[Workspace, ...], given: float | None, told: bool | None) -> tuple[bool, float]:
     continuous, stored, notes = plant.continuous, plant.sample_time, plant.notes
     if told is not None and continuous is not None and told != continuous:
-        raise InputError(
-            f"The file says that this plant is {'continuous' if continuous else 'discrete'}.", "continuous"
-        )
+        kind = "continuous" if continuous else "discrete"
+        raise InputError(f"The file says that this plant is {kind}.", "continuous")
     continuous = told if continuous is None else continuous
     if stored is None and (found := _lookup(scopes, _SAMPLE_TIME_NAMES)) and getattr(found[1], "shape", ()) == (1, 1):
         ts = dense_matrix(*found).item()
         stored = ts if ts > 0 else None
-        notes += [f"sample_time is {found[0]}."] if stored and given is None else []
+        if stored and given is None:
+            notes.append(f"sample_time is {found[0]}.")
         if continuous is None and (ts <= 0 or not _looks_continuous(plant.A)):
             continuous = ts == 0
             kind = "CONTINUOUS" if continuous else "DISCRETE"
@@ -125,12 +127,9 @@ def _timing(plant: Plant, scopes: tuple[Workspace, ...], given: float | None, to
             "The plant is taken as CONTINUOUS, since its poles are not those of a sampled plant. Check `continuous`."
         )
     if continuous is None:
-        raise ChoiceNeeded(
-            "The source does not say whether the plant is continuous or discrete.",
-            "continuous",
-            ("continuous", "discrete"),
-        )
-    if not continuous and stored and given and not math.isclose(stored, given, rel_tol=1e-6):
+        question = "The source does not say whether the plant is continuous or discrete."
+        raise ChoiceNeeded(question, "continuous", ("continuous", "discrete"))
+    if not continuous and stored and given and not math.isclose(stored, given, rel_tol=_SAME_TIME):
         raise InputError(f"The plant is discrete with a sample time of {stored:g}, and not {given:g}.", "sample_time")
     sample_time = given or stored
     if sample_time is None:
@@ -184,7 +183,8 @@ def _complete(
         notes.append(
             "x_min and x_max are the domain to train on, and not limits. For state limits use y_min and y_max."
         )
-    taken |= {"u_max"} if "u_min" in taken else set()
+    if "u_min" in taken:
+        taken.add("u_max")
     defaults = [f"{key} = {value}" for key, value in _DEFAULTS.items() if key not in taken]
     if defaults:
         notes.append(f"DEFAULT: {', '.join(defaults)}. Set these for your plant.")

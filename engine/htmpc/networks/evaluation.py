@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from htmpc.arrays import Array
-from htmpc.networks.weights import diagonal_of, for_speed
-
-if TYPE_CHECKING:
-    from htmpc.networks.model import Layer, Network
+from htmpc.common.arrays import Array
+from htmpc.networks.layer import Layer, last_uses
+from htmpc.networks.weights import add_products, diagonal_of, for_speed
 
 _CHUNK_VALUES = 20_000
 _SMALL = 250
@@ -25,23 +23,24 @@ def _is_copy(layer: Layer) -> bool:
     return diagonal is not None and bool((diagonal == 1).all())
 
 
-def step_evaluator(network: Network) -> Callable[[Array], Array]:
-    return _SmallStepEvaluator(network) if sum(network.sizes) <= _SMALL else _StepEvaluator(network)
+def step_evaluator(layers: Sequence[Layer], sizes: Sequence[int], limit: float) -> Callable[[Array], Array]:
+    """`sizes` are the input's and then each layer's. The input is clipped at `limit`."""
+    evaluator = _SmallStepEvaluator if sum(sizes) <= _SMALL else _StepEvaluator
+    return evaluator(layers, sizes, limit)
 
 
 class _SmallStepEvaluator:
     """Calls cost more than arithmetic here, so layers that do not clip are multiplied into those that do."""
 
-    def __init__(self, network: Network) -> None:
-        n, last = network.input_size, network.layers[-1]
-        self._length = 1 + n + sum(layer.size for layer in network.layers if layer.clips or layer is last)
-        self._limit, self._input = network.input_limit, slice(1, 1 + n)
-        maps, used = [np.eye(n, self._length, 1)], 1 + n
+    def __init__(self, layers: Sequence[Layer], sizes: Sequence[int], limit: float) -> None:
+        n, last = sizes[0], layers[-1]
+        self._length = 1 + n + sum(layer.size for layer in layers if layer.clips or layer is last)
+        self._limit, self._input = limit, slice(1, 1 + n)
+        maps: list[Array] = [np.eye(n, self._length, 1)]
+        used = 1 + n
         self._steps = []
-        for layer in network.layers:
-            total = np.outer(layer.bias, np.eye(1, self._length))
-            for source, weight in layer.weights.items():
-                total += weight @ maps[source]
+        for layer in layers:
+            total = add_products(np.outer(layer.bias, np.eye(1, self._length)), layer.weights, maps)
             if layer.clips or layer is last:
                 self._steps.append((total.dot, layer.lower, layer.upper, slice(used, used + layer.size)))
                 total, used = np.eye(layer.size, self._length, used), used + layer.size
@@ -59,12 +58,12 @@ class _SmallStepEvaluator:
 class _StepEvaluator:
     """Keeps every activation in one vector that starts with a 1, so that a layer is a single product."""
 
-    def __init__(self, network: Network) -> None:
-        ends = np.cumsum([1, *network.sizes])
-        self._length, self._limit = int(ends[-1]), network.input_limit
+    def __init__(self, layers: Sequence[Layer], sizes: Sequence[int], limit: float) -> None:
+        ends = np.cumsum([1, *sizes])
+        self._length, self._limit = int(ends[-1]), limit
         self._input = slice(1, ends[1])
         self._steps = []
-        for number, layer in enumerate(network.layers, 1):
+        for number, layer in enumerate(layers, 1):
             spans = [np.arange(ends[source], ends[source + 1]) for source in layer.weights]
             matrix = None
             if not _is_copy(layer):
@@ -90,12 +89,12 @@ class _StepEvaluator:
 class BatchEvaluator:
     """Works on one column per sample, and frees each activation after its last use."""
 
-    def __init__(self, network: Network) -> None:
-        self._limit, self._output_size = network.input_limit, network.output_size
-        self._chunk = max(64, _CHUNK_VALUES // max(network.sizes))
-        last_use = {source: k for k, layer in enumerate(network.layers) for source in layer.weights}
-        self._steps = []
-        for k, layer in enumerate(network.layers):
+    def __init__(self, layers: Sequence[Layer], sizes: Sequence[int], limit: float) -> None:
+        self._limit, self._output_size = limit, sizes[-1]
+        self._chunk = max(64, _CHUNK_VALUES // max(sizes))
+        last_use = last_uses(layers)
+        self._steps: list[tuple[Any, ...]] = []
+        for k, layer in enumerate(layers, 1):
             terms = [(source, None if _is_copy(layer) else for_speed(w)) for source, w in layer.weights.items()]
             bias = layer.bias[:, None] if layer.bias.any() or not terms else None
             limits = (_compact(layer.lower), _compact(layer.upper)) if layer.clips else None
@@ -112,7 +111,7 @@ class BatchEvaluator:
         values = {0: columns}
         for number, (terms, bias, limits, finished) in enumerate(self._steps, 1):
             products = (values[s].copy() if weight is None else weight @ values[s] for s, weight in terms)
-            total = next(products) if terms else np.zeros((0 if bias is None else len(bias), columns.shape[1]))
+            total = next(products) if terms else np.zeros((len(bias), columns.shape[1]))
             for product in products:
                 total += product
             if bias is not None:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from htmpc.arrays import Array
-from htmpc.networks.model import Network
+from htmpc.common.arrays import Array
+from htmpc.networks.network import Network
+from htmpc.networks.weights import add_products
 
 _CHUNK_VALUES = 2_000_000
 
@@ -25,13 +26,11 @@ class Piece:
 def piece_at(network: Network, point: Array) -> Piece:
     """A neuron that sits exactly on a limit counts as unclipped."""
     eye = np.eye(network.input_size)
+    # Each activation is [its value at the point, its Jacobian].
     values = [np.column_stack([point, eye])]
     normals, slack = [eye, -eye], [network.input_limit - point, network.input_limit + point]
     for layer in network.layers:
-        total = np.zeros((layer.size, 1 + len(eye)))
-        total[:, 0] = layer.bias
-        for source, weight in layer.weights.items():
-            total += weight @ values[source]
+        total = add_products(np.outer(layer.bias, np.eye(1, 1 + len(eye))), layer.weights, values)
         level, gradient = total[:, 0].copy(), total[:, 1:].copy()
         below, above = level < layer.lower, level > layer.upper
         ceiling = np.where(below, layer.lower, np.where(above, np.inf, layer.upper))
@@ -57,9 +56,7 @@ def _jacobians(network: Network, points: Array) -> Array:
     count, m = len(points), network.output_size
     values, passing = [points.T], []
     for layer in network.layers:
-        total = np.repeat(layer.bias[:, None], count, axis=1)
-        for source, weight in layer.weights.items():
-            total += weight @ values[source]
+        total = add_products(np.repeat(layer.bias[:, None], count, axis=1), layer.weights, values)
         values.append(np.clip(total, layer.lower[:, None], layer.upper[:, None]))
         passing.append((values[-1] == total) & (layer.lower < layer.upper)[:, None])
     pulls = [np.zeros((size, m, count)) for size in network.sizes]

@@ -7,13 +7,16 @@ import itertools
 import numpy as np
 import scipy.sparse
 
-from htmpc.arrays import Array
-from htmpc.networks.model import Layer, Network
+from htmpc.common.arrays import Array
+from htmpc.networks.layer import Layer
+from htmpc.networks.network import Network
 from htmpc.networks.weights import Weight, absolute_sums, best_storage, identity, nonzeros
 
 # Layers by a key that sorts in evaluation order. Key 0 is the input.
 Graph = dict[int, Layer]
 _KEY_GAP = 1000
+_PROPORTIONAL = 1e-15
+"""Of the largest entry. Two products of one matrix with two numbers differ by a few units in the last place."""
 
 
 def simplify(network: Network) -> Network:
@@ -28,12 +31,10 @@ def simplify(network: Network) -> Network:
     _share_products(graph)
     _drop_unused(graph)
     numbers = {key: number for number, key in enumerate([0, *sorted(graph)])}
-    return network.with_layers(
-        [
-            _with_weights(graph[key], {numbers[s]: best_storage(w) for s, w in graph[key].weights.items()})
-            for key in sorted(graph)
-        ]
-    )
+    layers = []
+    for _, layer in sorted(graph.items()):
+        layers.append(_with_weights(layer, {numbers[s]: best_storage(w) for s, w in layer.weights.items()}))
+    return network.with_layers(layers)
 
 
 def _with_weights(layer: Layer, weights: dict[int, Weight], bias: Array | None = None) -> Layer:
@@ -51,7 +52,8 @@ def _absorb_constants_and_idle_clips(graph: Graph, input_size: int) -> None:
             low, high = ranges[source]
             constant, bounded = low == high, np.isfinite(high - low)
             bias += weight @ np.where(constant, low, 0)
-            weights[source] = weight = weight @ scipy.sparse.diags_array(1.0 * ~constant)
+            weight = weight @ scipy.sparse.diags_array(1.0 * ~constant)
+            weights[source] = weight
             low, high = np.where(bounded, low, 0), np.where(bounded, high, 0)
             middle += weight @ ((low + high) / 2)
             radius += np.where(abs(weight) @ (1.0 * ~bounded) > 0, np.inf, abs(weight) @ ((high - low) / 2))
@@ -109,7 +111,7 @@ def _share_products(graph: Graph) -> None:
             if a.shape != b.shape or nonzeros(a) <= 2 * size or scipy.sparse.issparse(a + b):
                 continue
             ratio = float((a * b).sum() / (b * b).sum())
-            if abs(a - ratio * b).max() <= 1e-15 * abs(a).max():
+            if abs(a - ratio * b).max() <= _PROPORTIONAL * abs(a).max():
                 graph[key - 1] = Layer.of({first: identity(size, ratio), second: identity(size)})
                 rest = {source: w for source, w in layer.weights.items() if source not in (first, second)}
                 graph[key] = _with_weights(layer, rest | {key - 1: b})

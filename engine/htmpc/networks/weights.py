@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 
-from htmpc.arrays import Array, Indices
+from htmpc.common.arrays import Array, Indices
 
 Weight: TypeAlias = Any
 """A dense array or a SciPy CSR array."""
@@ -56,3 +57,10 @@ def padded_rows(weight: Weight) -> tuple[Indices, Array]:
     columns, values = np.zeros(present.shape, dtype=int), np.zeros(present.shape)
     columns[present], values[present] = weight.indices, weight.data
     return columns, values
+
+
+def add_products(total: Array, weights: Mapping[int, Weight], values: Sequence[Array] | Mapping[int, Array]) -> Array:
+    """Add weights[j] @ values[j] to `total` in place, for each source j. A narrower value adds to the first columns."""
+    for source, weight in weights.items():
+        total[:, : values[source].shape[1]] += weight @ values[source]
+    return total

@@ -7,11 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from htmpc.arrays import Array, frozen, positive_or_one, symmetric
+from htmpc.common.arrays import Array, frozen, positive_or_one, symmetric
+from htmpc.common.limits import MAX_NAME_LENGTH
 from htmpc.errors import InputError
-from htmpc.limits import MAX_NAME_LENGTH
 
 _LARGEST_NUMBER = 1e100
+"""Products of a few such numbers still fit a double."""
+_ASYMMETRY, _NEGATIVITY = 1e-6, 1e-7
+"""What a weight with a unit diagonal may show, having been computed or printed with seven digits."""
+_LEAST_DIAGONAL = 1e-20
+"""Of the largest entry. It stands in for a zero on the diagonal, beside which any real entry is an error."""
 
 
 def numbers(field: str, value: Any, *, allow_infinite: bool = False) -> Array:
@@ -79,17 +84,15 @@ def weight(field: str, value: Any, size: int, per: str) -> Array:
     elif array.size == size and max(array.shape) == size:
         array = np.diag(array.ravel())
     elif array.shape != (size, size):
-        raise InputError(
-            f"{field} is {shape_text(array)} but must be a scalar, one entry per {per} ({size}), or {size} x {size}.",
-            field,
-        )
+        shapes = f"a scalar, one entry per {per} ({size}), or {size} x {size}"
+        raise InputError(f"{field} is {shape_text(array)} but must be {shapes}.", field)
     # Judged with a unit diagonal, so that neither units nor overall scale matter.
     diagonal = np.abs(np.diag(array))
-    root = np.sqrt(positive_or_one(np.maximum(diagonal, 1e-20 * np.abs(array).max())))
+    root = np.sqrt(positive_or_one(np.maximum(diagonal, _LEAST_DIAGONAL * np.abs(array).max())))
     unit = array / np.outer(root, root)
-    if np.abs(unit - unit.T).max() > 1e-6:
+    if np.abs(unit - unit.T).max() > _ASYMMETRY:
         raise InputError(f"{field} must be symmetric.", field)
-    if np.linalg.eigvalsh(symmetric(unit))[0] < -1e-7:
+    if np.linalg.eigvalsh(symmetric(unit))[0] < -_NEGATIVITY:
         raise InputError(f"{field} has a negative eigenvalue, and must be positive semidefinite.", field)
     return frozen(symmetric(array))
 

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from htmpc.arrays import Array, frozen, positive_or_one, spectral_radius
+from htmpc.common.arrays import Array, frozen, positive_or_one, spectral_radius
+from htmpc.common.limits import MAX_INPUTS, MAX_OUTPUTS, MAX_STATES
+from htmpc.common.tolerances import TINY
 from htmpc.errors import InputError
-from htmpc.limits import MAX_INPUTS, MAX_OUTPUTS, MAX_STATES
 from htmpc.problems.fields import numbers, shape_text
 
-_ROUNDING = 1e-12
+RANK_TOLERANCE = 1e-12
+"""In a plant scaled to order one, anything smaller is rounding: a singular value, or a pole's distance from one."""
 
 
 def plant_matrices(A: Any, B: Any, C: Any) -> tuple[Array, Array, Array]:
@@ -45,6 +47,7 @@ def balancing_input_scale(B: Array, state_scale: Array) -> Array:
 
 
 def zero_order_hold(A: Array, B: Array, sample_time: float, state_scale: Array) -> tuple[Array, Array]:
+    """Ad and Bd, from [Ad, Bd; 0, I] = expm([A, B; 0, 0] T), balanced so that units cost no digits."""
     n, m = B.shape
     scale = np.concatenate([state_scale, balancing_input_scale(B * sample_time, state_scale)])
     joint = np.block([[A, B], [np.zeros((m, n + m))]]) * sample_time
@@ -57,7 +60,7 @@ def zero_order_hold(A: Array, B: Array, sample_time: float, state_scale: Array) 
 
 def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
     """An orthonormal basis of the span of B, AB, A^2 B and so on."""
-    step = A / max(float(np.linalg.norm(A, 2)), 1e-300)
+    step = A / max(float(np.linalg.norm(A, 2)), TINY)
     reached, fresh = np.zeros((len(A), 0)), B
     while reached.shape[1] < len(A):
         for _ in range(2):
@@ -72,7 +75,7 @@ def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
 
 def _unreachable_basis(A: Array, B: Array) -> Array:
     # A - I has the same reachable space as A, and keeps its digits when the sample time is short.
-    reached = reachable_basis(A - np.eye(len(A)), B, _ROUNDING)
+    reached = reachable_basis(A - np.eye(len(A)), B, RANK_TOLERANCE)
     return scipy.linalg.null_space(reached.T) if reached.size else np.eye(len(A))
 
 
@@ -80,7 +83,7 @@ def constant_states(A: Array, B: Array) -> Array:
     """Orthonormal rows c with c A = c and c B = 0, so that c x never changes. Takes a scaled plant."""
     rest = _unreachable_basis(A, B)
     left, sizes, _ = np.linalg.svd(rest.T @ A @ rest - np.eye(rest.shape[1]))
-    return (rest @ left[:, sizes <= _ROUNDING]).T
+    return (rest @ left[:, sizes <= RANK_TOLERANCE]).T
 
 
 def unreachable_radius(A: Array, B: Array) -> float:
@@ -92,9 +95,9 @@ def unreachable_radius(A: Array, B: Array) -> float:
 def require_stabilisable(A: Array, B: Array, *, tracking: bool) -> None:
     """Raise if a mode on or outside the unit circle is beyond the inputs' reach. Takes a scaled plant."""
     worst = unreachable_radius(A, B)
-    if worst < 1 - _ROUNDING:
+    if worst < 1 - RANK_TOLERANCE:
         return
     message = f"The plant (A, B) is not stabilisable: no input reaches a discrete pole of magnitude {worst:.6g}."
-    if not tracking and worst <= 1 + _ROUNDING and len(constant_states(A, B)):
+    if not tracking and worst <= 1 + RANK_TOLERANCE and len(constant_states(A, B)):
         message += " If that is a constant disturbance, name the outputs to hold against it in [tracking]."
     raise InputError(message, "B")

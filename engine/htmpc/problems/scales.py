@@ -1,45 +1,25 @@
-"""Which limits are real, and the sizes that follow from them."""
+"""Which limits are real, and the sizes that follow from them.
 
-from __future__ import annotations
+Both come from where the signals go in the unconstrained closed loop, from anywhere in the domain.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from htmpc.arrays import Array, Mask, positive_or_one
+from htmpc.common.arrays import Array, Interval, frozen, magnitude, positive_or_one, spectral_radius
+from htmpc.errors import InputError
+from htmpc.problems import fields
+from htmpc.problems.layout import Layout
+from htmpc.problems.model import DiscreteModel
+from htmpc.problems.specification import Specification
 
 FAR = 20.0
 """A limit stands for none if it is this many times further from a signal's middle than the signal goes."""
-
-
-class Interval(NamedTuple):
-    """One pair of ends for each signal. An end may be infinite."""
-
-    lower: Array
-    upper: Array
-
-    @classmethod
-    def around(cls, middle: Array, reach: Array) -> Interval:
-        return cls(middle - reach, middle + reach)
-
-    @property
-    def width(self) -> Array:
-        return self.upper - self.lower
-
-    @property
-    def middle(self) -> Array:
-        return (self.lower + self.upper) / 2
-
-    @property
-    def bounded(self) -> Mask:
-        return np.isfinite(self.width)
-
-    def image(self, gain: Array, offset: Array | float = 0.0) -> Interval:
-        """The range of gain @ v + offset over this box."""
-        return Interval.around(gain @ self.middle + offset, np.abs(gain) @ self.width / 2)
-
-    def hull(self, other: Interval) -> Interval:
-        return Interval(np.minimum(self.lower, other.lower), np.maximum(self.upper, other.upper))
+_STEPS = 200
+_IDLE = 1e-12
+"""An input that is asked for less than this share of what moves the state is not used at all."""
 
 
 class NearLimits(NamedTuple):
@@ -53,17 +33,93 @@ class NearLimits(NamedTuple):
     y: Interval
 
 
-def without_far_ends(limits: Interval, visited: Interval) -> Interval:
+class Scales:
+    """`layout` has u_prev at rest. The range that it really takes is found here, as `previous_input`."""
+
+    def __init__(self, given: Specification, layout: Layout, model: DiscreteModel, y_penalty: ArrayLike | None) -> None:
+        inputs, outputs, state_peak = _signal_ranges(given, layout, model)
+        self.state_reach = frozen(np.maximum(given.state_width / 2, state_peak))
+        """How far each state goes from its steady state: half the domain's width, or more in a transient."""
+        near_u = _without_far_ends(Interval(given.u_min, given.u_max), inputs)
+        self.input = frozen(np.where(near_u.bounded & (near_u.width > 0), near_u.width, inputs.width) / 2)
+        self.previous_input = _previous_input_range(given, near_u, inputs, _first_move_demand(given, layout, model))
+        changes = Interval(-self.previous_input.width, self.previous_input.width)
+        near_du = _without_far_ends(Interval(given.du_min, given.du_max), changes)
+        y_limits, y_reach = Interval(given.y_min, given.y_max), np.abs(given.C) @ given.state_scale
+        self.near_limits = NearLimits(near_u, near_du, _without_far_ends(y_limits, outputs))
+        self.output, as_given = frozen(_output_size(self.near_limits.y, y_reach)), _output_size(y_limits, y_reach)
+        self.depends_on_rules = model.depends_on_rules or (y_penalty is None and bool((as_given != self.output).any()))
+        """Whether the law is another one under the rules of format version 1."""
+        if y_penalty is None:
+            # Missing a limit by a tenth of its size costs as much in one step as a typical start does.
+            typical = float(np.diag(model.cost_to_go) @ given.state_scale**2) / 3 or model.regulator.cost_scale
+            y_penalty = typical / (0.1 * (self.output if given.rules > 1 else as_given)) ** 2
+        self.y_penalty = fields.vector("y_penalty", y_penalty, len(given.C), "output")
+        if (self.y_penalty <= 0).any():
+            raise InputError("y_penalty must be positive.", "y_penalty")
+
+
+def _without_far_ends(limits: Interval, visited: Interval) -> Interval:
     """For signals that keep to `visited`. A signal that is pinned keeps its limits."""
     movable, near = limits.lower < limits.upper, Interval.around(visited.middle, FAR * visited.width / 2)
-    return Interval(
-        np.where(movable & (limits.lower < near.lower), -np.inf, limits.lower),
-        np.where(movable & (limits.upper > near.upper), np.inf, limits.upper),
-    )
+    lower = np.where(movable & (limits.lower < near.lower), -np.inf, limits.lower)
+    return Interval(lower, np.where(movable & (limits.upper > near.upper), np.inf, limits.upper))
 
 
-def output_size(limits: Interval, fallback: Array) -> Array:
+def _output_size(limits: Interval, fallback: Array) -> Array:
     """Half the allowed range, or for a one-sided limit its distance from zero."""
     ends = np.abs([limits.lower, limits.upper])
     size = np.where(limits.bounded, limits.width / 2, np.where(np.isfinite(ends), ends, 0).max(axis=0))
     return positive_or_one(np.where(size > 0, size, fallback))
+
+
+def _signal_ranges(given: Specification, layout: Layout, model: DiscreteModel) -> tuple[Interval, Interval, Array]:
+    """Where the inputs and the outputs go, never with a width of zero, and each state's largest departure."""
+    n, m, scaled = given.n_states, given.n_inputs, model.regulator
+    steady = layout.domain.image(model.steady_map.gain, model.steady_map.offset)
+    states = np.eye(n, len(scaled.A)) * given.state_scale[:, None]
+    signals = np.vstack([states, model.first_gain * scaled.input_scale[:, None], given.C @ states])
+    state_peak, move_peak, output_peak = np.split(_peak_departures(given, layout, model, signals), [n, n + m])
+    reach = move_peak + steady.width[n:] / 2
+    # An input that the cost leaves idle can be called on by output limits, or when another one saturates.
+    may_be_called = (reach <= _IDLE * scaled.input_scale) | (m > 1) | given.output_limited.any()
+    reach = np.maximum(reach, np.where(may_be_called, scaled.input_scale / given.horizon, 0))
+    domain = Interval.around((given.x_min + given.x_max) / 2, given.state_width / 2)
+    outputs = domain.hull(Interval(steady.lower[:n], steady.upper[:n])).image(given.C)
+    # A limit within twice the response's peak is in use, however narrow the domain.
+    outputs = Interval.around(outputs.middle, np.maximum(outputs.width / 2, 2 * output_peak / FAR))
+    return Interval.around(steady.middle[n:], reach), outputs, state_peak
+
+
+def _peak_departures(given: Specification, layout: Layout, model: DiscreteModel, rows: Array) -> Array:
+    """The largest |rows @ s| along s+ = (A + B K) s, where s is the regulator's state, with u_prev first at rest."""
+    n = given.n_states
+    embedding = np.eye(len(model.closed_loop), n) / given.state_scale
+    to_state = embedding @ (layout.selector("x")[:, :-1] - model.steady_map.gain[:n])
+    shift = -embedding @ model.steady_map.offset[:n]
+    closed_loop = model.closed_loop / max(spectral_radius(model.closed_loop), 1)
+    peak = np.zeros(len(rows))
+    for _ in range(_STEPS):
+        peak = np.maximum(peak, magnitude(*layout.domain.image(rows @ to_state, rows @ shift)))
+        rows = rows @ closed_loop
+    return peak
+
+
+def _previous_input_range(given: Specification, near: Interval, used: Interval, demand: Array) -> Interval:
+    """The input bounds. For one that is missing or far, the range that the input `used` stands in."""
+    lower = np.where(np.isfinite(near.lower), near.lower, np.minimum(used.lower, near.upper - used.width / 2))
+    upper = np.where(np.isfinite(near.upper), near.upper, np.maximum(used.upper, near.lower + used.width / 2))
+    # Certificates of format version 1 hold up to these ends only, so the domain must not grow beyond them.
+    lowest = np.where(np.isinf(given.u_min), np.minimum(given.u_max, 0) - demand, given.u_min)
+    highest = np.where(np.isinf(given.u_max), np.maximum(given.u_min, 0) + demand, given.u_max)
+    return Interval(np.clip(lower, lowest, highest), np.clip(upper, lowest, highest))
+
+
+def _first_move_demand(given: Specification, layout: Layout, model: DiscreteModel) -> Array:
+    """A bound on the size of the unconstrained first move, with u_prev at rest."""
+    n, input_scale, gain = given.n_states, model.regulator.input_scale, np.abs(model.steady_map.gain)
+    steady = layout.part(gain, "r") @ magnitude(given.r_min, given.r_max)
+    steady += layout.part(gain, "x") @ given.state_scale + np.abs(model.steady_map.offset)
+    demand = np.abs(model.first_gain[:, :n]) @ (1 + steady[:n] / given.state_scale) * input_scale + steady[n:]
+    demand = np.where(demand > _IDLE * input_scale, demand, input_scale)
+    return np.maximum(demand, np.abs(np.clip(0, given.u_min, given.u_max)))

@@ -8,7 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from htmpc.arrays import Array, positive_or_one
+from htmpc.common.arrays import Array, positive_or_one
+
+_DEPENDENT = 1e-11
+"""Of the largest singular value. Unit equations that come this close to each other say the same."""
+_INVOLVED = 1e-7
+"""An equation with less weight than this in a dependent combination is in it by rounding alone."""
+_INDIFFERENT = 1e-12
+"""Of a weight's largest entry. A direction that costs less is left to the next weight."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,7 @@ class NoSteadyState(Exception):
 def steady_state_gain(A: Array, B: Array, constants: Array, held: Array, Q: Array, R: Array) -> Array:
     """The matrix that takes the values of held @ [x; u] to [x_s; u_s], for a scaled plant.
 
+    It solves (A - I) x + B u = 0 together with held @ [x; u] = values.
     `constants` has orthonormal rows c with c A = c and c B = 0, whose equations say nothing.
     Where there is a choice it takes the least u'Ru, then the least x'Qx, then the least norm.
     """
@@ -53,8 +61,8 @@ def steady_state_gain(A: Array, B: Array, constants: Array, held: Array, Q: Arra
     equations = equations / norms
     targets = np.vstack([np.zeros((len(at_rest), len(held))), np.eye(len(held))]) / norms
     left, sizes, right = np.linalg.svd(equations)
-    rank = int((sizes > 1e-11 * sizes[0]).sum())
-    tied = np.abs(left[len(at_rest) :, rank:]).max(axis=1, initial=0.0) > 1e-7
+    rank = int((sizes > _DEPENDENT * sizes[0]).sum())
+    tied = np.abs(left[len(at_rest) :, rank:]).max(axis=1, initial=0.0) > _INVOLVED
     if tied.any():
         raise NoSteadyState(np.flatnonzero(tied).tolist())
     solution = right[:rank].T @ (left[:, :rank].T @ targets / sizes[:rank, None])
@@ -63,7 +71,7 @@ def steady_state_gain(A: Array, B: Array, constants: Array, held: Array, Q: Arra
     for blocks in ((no_x, R), (Q, no_u), (np.eye(n), np.eye(m))):
         weight = scipy.linalg.block_diag(*blocks)
         values, vectors = np.linalg.eigh(freedom.T @ weight @ freedom)
-        decided = values > 1e-12 * np.abs(weight).max()
+        decided = values > _INDIFFERENT * np.abs(weight).max()
         directions = freedom @ vectors[:, decided]
         solution = solution - directions @ (directions.T @ weight @ solution / values[decided, None])
         freedom = freedom @ vectors[:, ~decided]

@@ -8,10 +8,10 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from htmpc.common.files import PathLike, read_text, write_file
+from htmpc.common.limits import MAX_NAME_LENGTH
+from htmpc.common.locations import resource_folder
 from htmpc.errors import InputError, suggestion
-from htmpc.files import PathLike, read_text, write_file
-from htmpc.limits import MAX_NAME_LENGTH
-from htmpc.locations import resource_folder
 from htmpc.problems.definition import Problem
 
 _TOP_KEYS = ("name", "rules")

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from htmpc.arrays import Array, symmetric
-from htmpc.errors import InputError
+from htmpc.common.arrays import Array, symmetric
 from htmpc.problems.definition import Problem
 
 MAX_CONDITION = 1e13
+"""Beyond this, the smallest eigenvalue has under three digits."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,8 @@ def condense(problem: Problem) -> CondensedQP:
     """Eliminate the states directly. For an unstable plant, H grows exponentially with the horizon."""
     n, m, N = problem.n_states, problem.n_inputs, problem.horizon
     # Each signal is a matrix that acts on [p; 1].
-    x, _, previous = (part.T for part in problem.split(np.eye(problem.vector_size + 1, problem.vector_size)))
-    steady = problem.steady_map.matrix
+    x, previous = problem.layout.selector("x"), problem.layout.selector("u_prev")
+    steady = problem.model.steady_map.matrix
     x_s, u_s = steady[:n], steady[n:]
     with np.errstate(over="ignore", invalid="ignore"):
         response: Array = np.zeros((N, n, N * m))
@@ -79,19 +79,11 @@ def extreme_eigenvalues(H: Array) -> tuple[float, float]:
     if not np.isfinite(H).all():
         return 0.0, np.inf
     values = np.linalg.eigvalsh(H)
-    return float(values[0]) if values[0] * MAX_CONDITION > values[-1] else 0.0, float(values[-1])
+    smallest, largest = float(values[0]), float(values[-1])
+    return (smallest if smallest * MAX_CONDITION > largest else 0.0), largest
 
 
 def condition_number(problem: Problem) -> float:
     """cond(H) in the user's units, or infinity if it is above 1e13."""
     smallest, largest = extreme_eigenvalues(condense(problem).H)
     return largest / smallest if smallest > 0 else np.inf
-
-
-def require_projection(problem: Problem, method: str) -> None:
-    if not problem.has_input_bounds_only:
-        raise InputError(
-            f"{method} projects on the input bounds and cannot express rate or output limits: "
-            "use the 'anchored' architecture.",
-            "architecture",
-        )

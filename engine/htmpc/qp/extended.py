@@ -14,9 +14,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from htmpc.arrays import Array, spectral_radius
+from htmpc.common.arrays import Array, spectral_radius
+from htmpc.common.progress import Progress
 from htmpc.problems.definition import Problem
-from htmpc.progress import Progress
+from htmpc.qp.parametric import row_limits
 
 Decimals: TypeAlias = NDArray[Any]
 
@@ -42,22 +43,15 @@ class ExtendedSolver:
         growth = problem.horizon * math.log10(max(spectral_radius(problem.Ad), 1.0))
         self._context = decimal.Context(prec=min(_SPARE_DIGITS + math.ceil(8 * growth), _MOST_DIGITS))
         self._built: tuple[Decimals, Decimals] | None = None
-        N, rate, limited = problem.horizon, problem.rate_limited, problem.output_limited
-        groups = (
-            (problem.u_min, problem.u_max, problem.input_scale),
-            (problem.du_min[rate], problem.du_max[rate], problem.input_scale[rate]),
-            (problem.y_min[limited], problem.y_max[limited], problem.output_scale[limited]),
-        )
-        self._lower, self._upper, self._scale = (
-            _decimals(np.concatenate([np.tile(part, N) for part in parts])) for parts in zip(*groups)
-        )
+        self._lower, self._upper, self._scale = map(_decimals, row_limits(problem))
 
     def solve(self, vector: Array, progress: Progress) -> Array:
         """The stacked moves, or NaN unless they pass the optimality conditions."""
         count = self._problem.horizon * self._problem.n_inputs
         with decimal.localcontext(self._context):
             try:
-                self._built = gain, gram = self._built or self._build(progress)
+                self._built = self._built or self._build(progress)
+                gain, gram = self._built
                 rows = self._optimal_rows(gain @ _decimals(np.append(vector, 1)), gram, progress)
             except decimal.DecimalException:
                 rows = None
@@ -69,8 +63,8 @@ class ExtendedSolver:
         A, B, Q, R, R_rate = map(_decimals, (problem.Ad, problem.Bd, problem.Q, problem.R, problem.R_rate))
         # Each signal is a matrix that acts on [U; p; 1].
         basis = np.eye(N * m + known)
-        x, _, previous = (_decimals(part.T) for part in problem.split(basis[:, N * m : -1]))
-        steady = _decimals(problem.steady_map.matrix @ basis[N * m :])
+        x, previous = (_decimals(problem.layout.selector(name) @ basis[N * m :]) for name in ("x", "u_prev"))
+        steady = _decimals(problem.model.steady_map.matrix @ basis[N * m :])
         cost = _decimals(np.zeros((N * m, len(basis))))
         moves, changes, outputs = [], [], []
 

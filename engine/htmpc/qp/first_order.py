@@ -7,12 +7,12 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from htmpc.arrays import Array, positive_or_one
+from htmpc.common.arrays import Array, positive_or_one
+from htmpc.common.limits import whole_number
 from htmpc.errors import InputError
-from htmpc.limits import whole_number
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
-from htmpc.qp.condensed import condense, extreme_eigenvalues, require_projection
+from htmpc.qp.condensed import condense, extreme_eigenvalues
 
 
 class GradientMPC:
@@ -26,7 +26,12 @@ class GradientMPC:
     """
 
     def __init__(self, problem: Problem, iterations: int, *, momentum: bool = True, precondition: bool = False) -> None:
-        require_projection(problem, "Gradient descent, which the unfolded networks unroll,")
+        if not problem.has_input_bounds_only:
+            raise InputError(
+                "Gradient descent, which the unfolded networks unroll, projects on the input bounds and cannot "
+                "express rate or output limits: use the 'anchored' architecture.",
+                "architecture",
+            )
         self.problem = problem
         self.iterations = whole_number("iterations", iterations, 0, 1_000_000)
         self.momentum = momentum

@@ -11,13 +11,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from htmpc.arrays import Array, positive_or_one
+from htmpc.common.arrays import Array, positive_or_one
+from htmpc.common.tolerances import EPSILON
 from htmpc.qp.parametric import INPUT_ROW, ParametricQP
 
 _LARGEST_DOUBT = 1e-6
 """Rounding may leave this much of a row's half range open. Beyond it, double precision is not enough."""
 
-_ROUNDING = 4 * float(np.finfo(float).eps)
+_ROUNDING = 4 * EPSILON
+"""The relative error of one product of unit rows."""
+_LEAST_RESIDUAL = 1e-8
+"""The residual is about 1 / |w|, and below this it is rounding: one rescaling goes no further."""
 _DEPENDENT = 1e-11
 """A unit row this close to the span of other active rows adds nothing to them."""
 
@@ -60,7 +64,7 @@ def _active_sides(qp: ParametricQP, unconstrained: Array) -> Array | None:
             return None
         if residual > 0.01:
             break
-        length /= max(residual, 1e-8)
+        length /= max(residual, _LEAST_RESIDUAL)
     return np.sign(np.bincount(rows, sides * y, len(unconstrained)))
 
 
@@ -96,6 +100,7 @@ class _ActiveSet(NamedTuple):
 
 
 def _solve_active_set(qp: ParametricQP, unconstrained: Array, sides: Array) -> _ActiveSet:
+    """With F the held rows of `factor`: w = F^+ (limits - unconstrained), and the multipliers are y = -(F^+)' w."""
     sizes = positive_or_one(np.linalg.norm(qp.factor, axis=1))
     held = np.flatnonzero(sides)
     basis, triangle, order = scipy.linalg.qr(qp.factor[held].T / sizes[held], mode="economic", pivoting=True)
@@ -120,13 +125,9 @@ def _solve_active_set(qp: ParametricQP, unconstrained: Array, sides: Array) -> _
     change[: len(undecided)] = qp.hard_rows @ move_change
     doubt[: len(undecided)] = np.abs(undecided) @ doubt[moves] + _ROUNDING * np.abs(qp.hard_rows) @ np.abs(move_change)
 
-    result = _ActiveSet(np.zeros(len(sides)), unconstrained + change, np.zeros(len(sides)), doubt, np.zeros(len(sides)))
-    result.sides[held], result.rows[held], result.multipliers[held], doubt[held] = (
-        sides[held],
-        limits,
-        -inverse.T @ w,
-        0,
-    )
-    pull = -(result.sides * result.multipliers * (qp.lower < qp.upper))[held]
-    result.release[held] = pull / np.square(inverse).sum(axis=0)
-    return result
+    rows, (held_sides, multipliers, release) = unconstrained + change, np.zeros((3, len(sides)))
+    rows[held], doubt[held] = limits, 0
+    held_sides[held], multipliers[held] = sides[held], -inverse.T @ w
+    pull = -(held_sides * multipliers * (qp.lower < qp.upper))[held]
+    release[held] = pull / np.square(inverse).sum(axis=0)
+    return _ActiveSet(held_sides, rows, multipliers, doubt, release)

@@ -8,7 +8,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 import scipy.linalg
 
-from htmpc.arrays import Array, Indices, Mask
+from htmpc.common.arrays import Array, Indices, Mask
 from htmpc.problems.definition import Problem
 
 INPUT_ROW, RATE_ROW, OUTPUT_ROW = range(3)
@@ -17,6 +17,7 @@ TOLERANCE = 1e-8
 """The largest violation of the optimality conditions in a label, relative to each row's half range."""
 
 _LEAST_LEVERAGE = 1e-5
+"""An output row's tolerance shrinks no further than by this factor, below which rounding alone would fail it."""
 
 
 @dataclass(frozen=True)
@@ -71,23 +72,30 @@ class ParametricQP:
         return np.asarray(((rows < self.lower - slack) | (rows > self.upper + slack)).any(axis=-1))
 
 
-@lru_cache(maxsize=8)
-def parametric_qp(problem: Problem) -> ParametricQP:
-    m, N, size = problem.n_inputs, problem.horizon, problem.vector_size
+def row_limits(problem: Problem) -> tuple[Array, Array, Array]:
+    """The lower limit, the upper limit and the scale of every row, in the user's units."""
     rate, limited, near_rate = problem.rate_limited, problem.output_limited, problem.near_limits.du
     rate_scale = np.where(near_rate.bounded & (near_rate.width > 0), near_rate.width / 2, problem.input_scale)
     groups = (
-        (problem.u_min, problem.u_max, problem.input_scale),
-        (problem.du_min[rate], problem.du_max[rate], rate_scale[rate]),
-        (problem.y_min[limited], problem.y_max[limited], problem.output_scale[limited]),
+        np.array([problem.u_min, problem.u_max, problem.input_scale]),
+        np.array([problem.du_min, problem.du_max, rate_scale])[:, rate],
+        np.array([problem.y_min, problem.y_max, problem.output_scale])[:, limited],
     )
-    lower, upper, scale = (np.concatenate([np.tile(part, N) for part in parts]) for parts in zip(*groups))
-    counts = [len(group[0]) for group in groups]
+    lower, upper, scale = np.hstack([np.tile(group, problem.horizon) for group in groups])
+    return lower, upper, scale
+
+
+@lru_cache(maxsize=8)
+def parametric_qp(problem: Problem) -> ParametricQP:
+    m, N, size = problem.n_inputs, problem.horizon, problem.vector_size
+    rate, limited = problem.rate_limited, problem.output_limited
+    lower, upper, scale = row_limits(problem)
+    counts = [m, int(rate.sum()), int(limited.sum())]
     kind = np.repeat([INPUT_ROW, RATE_ROW, OUTPUT_ROW], [N * count for count in counts])
     step = np.concatenate([np.repeat(np.arange(N), count) for count in counts])
 
     rows = _predicted_rows(problem)
-    fixed = problem.fixed_inputs
+    fixed = problem.model.fixed_inputs
     if fixed.any():
         rows = _with_fixed_inputs(problem, rows)
         idle = np.concatenate([np.tile(fixed, N), np.tile(fixed[rate], N), np.zeros(N * counts[2], dtype=bool)])
@@ -103,11 +111,15 @@ def parametric_qp(problem: Problem) -> ParametricQP:
 
 
 def _predicted_rows(problem: Problem) -> Array:
-    """The moves, limited changes and limited outputs in the user's units, as a matrix that acts on [p; 1; w]."""
+    """The moves, limited changes and limited outputs in the user's units, as a matrix that acts on [p; 1; w].
+
+    Step t moves by v = K_t s + L_t^-T w_t, where L_t L_t' is its Hessian, so that the cost is |w|^2 / 2 and a constant.
+    """
     n, m, size, regulator = problem.n_states, problem.n_inputs, problem.vector_size, problem.regulator
     columns = size + 1 + problem.horizon * m
-    x, _, previous = (part.T for part in problem.split(np.eye(columns, size)))
-    steady = problem.steady_map.matrix @ np.eye(size + 1, columns)
+    known = np.eye(size + 1, columns)
+    x, previous = problem.layout.selector("x") @ known, problem.layout.selector("u_prev") @ known
+    steady = problem.model.steady_map.matrix @ known
     x_s, u_s = steady[:n], steady[n:]
     state = np.vstack([x - x_s, previous - u_s]) if problem.uses_previous_input else x - x_s
     state = state / regulator.state_scale[:, None]
@@ -127,8 +139,8 @@ def _predicted_rows(problem: Problem) -> Array:
 def _with_fixed_inputs(problem: Problem, rows: Array) -> Array:
     """Write w as the least w that holds the fixed inputs, plus a part that leaves them alone."""
     known = problem.vector_size + 1
-    held = np.flatnonzero(np.tile(problem.fixed_inputs, problem.horizon))
-    values = np.tile(problem.fixed_moves, (problem.horizon, 1))
+    held = np.flatnonzero(np.tile(problem.model.fixed_inputs, problem.horizon))
+    values = np.tile(problem.model.fixed_moves, (problem.horizon, 1))
     basis, triangle = np.linalg.qr(rows[held, known:].T, mode="complete")
     least = basis[:, : len(held)] @ np.linalg.solve(triangle[: len(held)].T, values - rows[held, :known])
     reduced = np.hstack([rows[:, :known] + rows[:, known:] @ least, rows[:, known:] @ basis[:, len(held) :]])

@@ -8,23 +8,26 @@ from __future__ import annotations
 
 import numpy as np
 
-from htmpc.arrays import Array, positive_or_one
+from htmpc.common.arrays import Array, positive_or_one
+from htmpc.common.tolerances import EPSILON
 from htmpc.problems.definition import Problem
 from htmpc.qp.condensed import condense
-from htmpc.qp.parametric import INPUT_ROW, parametric_qp
 
 _ACCURACY = 1e-7
-_EPSILON = float(np.finfo(float).eps)
+"""Of half a move's range. If rounding leaves more than this open, a slower method takes over."""
 
 
 class SaturatedSolver:
-    """A primal active-set method on the condensed QP, for problems with input bounds only."""
+    """A primal active-set method on the condensed QP, for problems with input bounds only.
+
+    U is optimal where the gradient g = H U + F p + f is zero on the free moves, and pushes the held ones outward.
+    """
 
     def __init__(self, problem: Problem) -> None:
-        qp, rows = condense(problem), parametric_qp(problem)
+        qp = condense(problem)
         self._usable = problem.has_input_bounds_only and bool(np.isfinite(qp.H).all() and np.isfinite(qp.F).all())
         self._scale = 1 / np.sqrt(positive_or_one(np.diag(qp.H)))
-        self._range = rows.scale[rows.kind == INPUT_ROW] / self._scale
+        self._range = np.tile(problem.input_scale, problem.horizon) / self._scale
         self._H, self._F = qp.H * np.outer(self._scale, self._scale), qp.F * self._scale[:, None]
         self._f = qp.f * self._scale
         self._lower, self._upper = qp.lower / self._scale, qp.upper / self._scale
@@ -56,7 +59,7 @@ class SaturatedSolver:
             moves = np.clip(moves + step, lower, upper)
             gradient = H @ moves + linear
             pull = np.where(held & (lower < upper), np.where(moves == lower, -gradient, gradient), -np.inf)
-            rounding = 8 * _EPSILON * (np.abs(H) @ np.abs(moves) + np.abs(self._F) @ np.abs(vector) + np.abs(self._f))
+            rounding = 8 * EPSILON * (np.abs(H) @ np.abs(moves) + np.abs(self._F) @ np.abs(vector) + np.abs(self._f))
             if (pull > rounding).any():
                 held[np.argmax(pull - rounding)] = False
                 continue

@@ -6,17 +6,17 @@ import contextlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from htmpc.arrays import Array, Mask
+from htmpc.common.arrays import Array, Mask
+from htmpc.common.progress import Progress
 from htmpc.errors import InputError, SolverError
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
-from htmpc.progress import Progress
 from htmpc.qp.extended import ExtendedSolver
 from htmpc.qp.first_order import GradientMPC
 from htmpc.qp.least_distance import least_distance
@@ -24,10 +24,18 @@ from htmpc.qp.parametric import TOLERANCE, parametric_qp
 from htmpc.qp.saturated import SaturatedSolver
 
 _ROUNDING = 1e-14
+"""Of a row's unconstrained value, which the optimum is a difference from, and so inherits."""
+_GRADIENT_DECAY = 1e-12
+"""APGD runs until its error has shrunk by this factor, which is well inside the check."""
+_QUICKEST_RATE = 1e-3
+"""Gives a few iterations even to a QP with cond(H) = 1."""
+_DAQP_FEASIBILITY = 1e-11
+"""DAQP's own default would pass rows that the check fails."""
 _CHUNK = 1000
 _SOLVES_BETWEEN_CHECKS = 200
 _SLOW_SOLVES = 200
 _DAQP_INFINITY = 1e30
+"""What DAQP takes for a missing limit."""
 _DAQP_EQUALITY = 5
 _MOST_GRADIENT_ITERATIONS = 80
 _LEAST_GRADIENT_BATCH = 30
@@ -47,6 +55,12 @@ class Solution:
     @property
     def first_move(self) -> Array:
         return self.u[..., 0, :]
+
+
+class _Answers(NamedTuple):
+    rows: Array
+    multipliers: Array
+    passed: Mask
 
 
 class ExactMPC:
@@ -102,10 +116,10 @@ class ExactMPC:
     def multipliers(self, vector: Array) -> Array:
         """Of the QP's rows at one input vector: positive at an upper limit, negative at a lower one."""
         unconstrained = self.qp.unconstrained(vector)
-        _, multipliers, passed = self._by_daqp(unconstrained[None], None)
-        if passed[0]:
-            return multipliers[0]
-        optimum = least_distance(self.qp, unconstrained, multipliers[0])
+        found = self._by_daqp(unconstrained[None], None)
+        if found.passed[0]:
+            return found.multipliers[0]
+        optimum = least_distance(self.qp, unconstrained, found.multipliers[0])
         return np.full(len(unconstrained), np.nan) if optimum is None else optimum.multipliers
 
     def _solve_chunk(self, points: Array, progress: Progress | None) -> tuple[Array, Mask]:
@@ -113,14 +127,14 @@ class ExactMPC:
         rows = qp.unconstrained(points)
         active = np.asarray(((rows < qp.lower) | (rows > qp.upper)).any(axis=1))
         moves = rows[:, : qp.n_moves] * self._move_scale
-        open_ = np.flatnonzero(active)
-        if len(open_) >= _LEAST_GRADIENT_BATCH and self._gradient is not None:
-            moves[open_], passed = self._by_gradient(self._gradient, points[open_])
-            open_ = open_[~passed]
-        if len(open_):
-            solved, multipliers, passed = self._by_daqp(rows[open_], progress)
-            moves[open_] = solved[:, : qp.n_moves] * self._move_scale
-            for index, guess in zip(open_[~passed], multipliers[~passed]):
+        unsolved = np.flatnonzero(active)
+        if len(unsolved) >= _LEAST_GRADIENT_BATCH and self._gradient is not None:
+            moves[unsolved], passed = self._by_gradient(self._gradient, points[unsolved])
+            unsolved = unsolved[~passed]
+        if len(unsolved):
+            solved, multipliers, passed = self._by_daqp(rows[unsolved], progress)
+            moves[unsolved] = solved[:, : qp.n_moves] * self._move_scale
+            for index, guess in zip(unsolved[~passed], multipliers[~passed]):
                 moves[index] = self._by_other_methods(points[index], guess, progress or Progress())
         return np.minimum(np.maximum(moves, self._move_bounds[0]), self._move_bounds[1]), active
 
@@ -129,8 +143,8 @@ class ExactMPC:
         """Batched APGD beats a loop over DAQP where a few dozen iterations reach rounding error."""
         with contextlib.suppress(InputError):
             method = GradientMPC(self.problem, 0, precondition=True)
-            rate = max(1 - math.sqrt(method.inverse_condition), 1e-3)
-            method.iterations = math.ceil(math.log(1e-12) / math.log(rate))
+            rate = max(1 - math.sqrt(method.inverse_condition), _QUICKEST_RATE)
+            method.iterations = math.ceil(math.log(_GRADIENT_DECAY) / math.log(rate))
             if method.iterations <= _MOST_GRADIENT_ITERATIONS:
                 return method
         return None
@@ -148,18 +162,19 @@ class ExactMPC:
     def _workspace(self) -> Any:
         size = self._factor.shape[1]
         model = daqp.Model()
-        model.settings = {"primal_tol": 1e-11}
+        model.settings = {"primal_tol": _DAQP_FEASIBILITY}
         status = model.setup(np.eye(size), np.zeros(size), self._factor, self._upper, self._lower, self._cold.copy())[0]
         return model if status >= 0 else None
 
-    def _by_daqp(self, unconstrained: Array, progress: Progress | None) -> tuple[Array, Array, Mask]:
+    def _by_daqp(self, unconstrained: Array, progress: Progress | None) -> _Answers:
+        """Multipliers y are optimal where the rows z = unconstrained - gram @ y equal clip(z + diag(gram) y)."""
         qp = self.qp
         multipliers = np.zeros_like(unconstrained)
         if len(self._rows) and self._workspace is not None:
             model, found = self._workspace, np.empty((len(unconstrained), len(self._rows)))
             shift = unconstrained[:, self._rows]
             upper, lower = np.ascontiguousarray(self._upper - shift), np.ascontiguousarray(self._lower - shift)
-            between_checks = affordable(self.problem, _SOLVES_BETWEEN_CHECKS)
+            between_checks = scaled_count(self.problem, _SOLVES_BETWEEN_CHECKS)
             for index in range(len(found)):
                 if progress is not None and index % between_checks == 0:
                     progress.check()
@@ -172,7 +187,7 @@ class ExactMPC:
         rows = unconstrained - (multipliers @ qp.factor) @ qp.factor.T
         projected = np.minimum(np.maximum(rows + multipliers * self._diagonal, qp.lower), qp.upper)
         passed = np.asarray((np.abs(rows - projected) <= qp.tolerance + _ROUNDING * np.abs(unconstrained)).all(axis=1))
-        return np.where(multipliers != 0, projected, rows), multipliers, passed
+        return _Answers(np.where(multipliers != 0, projected, rows), multipliers, passed)
 
     def _by_other_methods(self, vector: Array, guess: Array, progress: Progress) -> Array:
         """The stacked moves from the quickest method whose answer passes its check, or NaN."""
@@ -198,18 +213,18 @@ class ExactMPC:
         return ExtendedSolver(self.problem)
 
 
-def labeller(problem: Problem, progress: Progress | None = None) -> ExactMPC:
+def bulk_solver(problem: Problem, progress: Progress | None = None) -> ExactMPC:
     """The true MPC for work in bulk. It raises `Cancelled` between solves, and rations its slowest method."""
     mpc = ExactMPC(problem)
-    mpc._progress, mpc._slow_solves_left = progress, affordable(problem, _SLOW_SOLVES)
+    mpc._progress, mpc._slow_solves_left = progress, scaled_count(problem, _SLOW_SOLVES)
     return mpc
 
 
 def rates_can_be_met(problem: Problem, vectors: Array) -> bool:
     """Output limits are soft, so this is all that feasibility asks."""
-    previous = problem.split(vectors)[2]
     if not problem.uses_previous_input:
         return True
+    previous = problem.layout.part(vectors, "u_prev")
     return not ((previous + problem.du_min > problem.u_max) | (previous + problem.du_max < problem.u_min)).any()
 
 
@@ -231,7 +246,7 @@ def solve(problem: Problem, vectors: ArrayLike, *, progress: Progress | None = N
     return solution
 
 
-def affordable(problem: Problem, count: int) -> int:
+def scaled_count(problem: Problem, count: int) -> int:
     """`count` solutions for a small QP, and fewer for a large one. It never depends on the clock."""
     size = len(parametric_qp(problem).lower)
     return max(int(count * min(max((60 / size) ** 2, 0.02), 1)), 3)

@@ -1,1 +1,1 @@
-"""Training. Only `architectures`, `optimizers` and `loop` import torch."""
+"""Data, and the networks that are learned from it. torch is imported only when one is trained."""

@@ -12,17 +12,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from htmpc.arrays import Array, Controller, positive_or_one
-from htmpc.networks.model import Layer
+from htmpc.assessment.labels import Labelled
+from htmpc.assessment.worst_case import WorstCaseSearch
+from htmpc.common.arrays import Array, Controller, positive_or_one
+from htmpc.common.progress import Progress
+from htmpc.networks.layer import Layer
 from htmpc.networks.weights import identity
 from htmpc.problems.definition import Problem
-from htmpc.progress import Progress
 from htmpc.qp.parametric import INPUT_ROW, parametric_qp
-from htmpc.qp.solver import affordable
-from htmpc.worst_case import Judge, Labelled
+from htmpc.qp.solver import scaled_count
 
 _RELAXATION = 1.7
 _STEEPEST_RHO = 0.25
+_NEGLIGIBLE_LOSS = 1e-48
+"""The fourth power of an error of 1e-12, so that the search does not chase rounding."""
 _SAMPLE = 600
 _SEARCH_EVALUATIONS = 3000
 
@@ -49,15 +52,15 @@ class Anchor:
         self.move_offset = qp.offset[: problem.n_inputs]
         self._gram = qp.gram[np.ix_(rows, rows)]
 
-    def admm_weights(self, steps: int, knobs: Array) -> Array:
+    def admm_weights(self, steps: int, log_rho: Array) -> Array:
         """[W, V] of each over-relaxed ADMM step, with the penalty rho / diag(H^-1).
 
-        `knobs` are the logarithms of rho in the first and the last step, and of a further factor on
+        `log_rho` has the logarithms of rho in the first and the last step, and of a further factor on
         the rate and output rows. s - c is the multiplier over rho, so it is rescaled as rho changes.
         """
         eye = np.eye(self.width)
-        rho = np.exp(np.linspace(knobs[0], knobs[1], steps))[:, None, None]
-        penalty = np.where(self._is_input, 1.0, np.exp(knobs[2])) / positive_or_one(np.diag(self._gram))
+        rho = np.exp(np.linspace(log_rho[0], log_rho[1], steps))[:, None, None]
+        penalty = np.where(self._is_input, 1.0, np.exp(log_rho[2])) / positive_or_one(np.diag(self._gram))
         weighted = rho * self._gram * penalty
         M = _RELAXATION * np.linalg.solve(eye + weighted, weighted)
         carried = np.concatenate([rho[:1], rho[:-1]]) / rho
@@ -76,37 +79,41 @@ class Anchor:
 
         return first_move
 
-    def tuned_weights(self, steps: int, judge: Judge, states: Labelled, progress: Progress) -> Array:
+    def tuned_weights(self, steps: int, search: WorstCaseSearch, states: Labelled, progress: Progress) -> Array:
         """ADMM weights for the worst states, which want a much larger rho than typical ones do."""
-        knobs = np.array([1.0, 1.0, 0.0])
-        sample = states[: affordable(self._problem, _SAMPLE)]
-        for stride in (2.0, 1.0) if steps else ():
-            untrained = self.controller(self.admm_weights(steps, knobs))
-            peaks = judge.search(untrained, states, _SEARCH_EVALUATIONS, progress)
+        log_rho = np.array([1.0, 1.0, 0.0])
+        sample = states[: scaled_count(self._problem, _SAMPLE)]
+        strides = (2.0, 1.0) if steps else ()
+        for stride in strides:
+            untrained = self.controller(self.admm_weights(steps, log_rho))
+            peaks = search.climb(untrained, states, _SEARCH_EVALUATIONS, progress)
             sample += peaks[: len(sample) // 8]
-            knobs = self._compass_search(steps, knobs, stride, judge, sample, progress)
-        return self.admm_weights(steps, knobs)
+            log_rho = self._compass_search(steps, log_rho, stride, search, sample, progress)
+        return self.admm_weights(steps, log_rho)
 
     def _compass_search(
-        self, steps: int, knobs: Array, stride: float, judge: Judge, sample: Labelled, progress: Progress
+        self, steps: int, log_rho: Array, stride: float, search: WorstCaseSearch, sample: Labelled, progress: Progress
     ) -> Array:
-        def badness(trial: Array) -> float:
-            errors = judge.errors(self.controller(self.admm_weights(steps, trial)), sample)
-            return float(np.mean(errors**4)) + 1e-48
+        def loss(trial: Array) -> float:
+            errors = search.errors(self.controller(self.admm_weights(steps, trial)), sample)
+            return float(np.mean(errors**4)) + _NEGLIGIBLE_LOSS
 
-        directions = np.array([[1, 1, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1]])[: 3 if self._is_input.all() else 4]
-        best = badness(knobs)
+        directions = np.array([[1, 1, 0], [1, 0, 0], [0, 1, 0]])
+        if not self._is_input.all():
+            directions = np.vstack([directions, [0, 0, 1]])
+        best = loss(log_rho)
         while stride > 0.3 and not progress.cancelled:
             before = best
             for move in (*(stride * directions), *(-stride * directions)):
-                trial = np.clip(knobs + move, -3, 8)
+                trial = np.clip(log_rho + move, -3, 8)
                 # A steep change of rho makes large weights, which cost precision and loosen the certificates.
                 if abs(trial[0] - trial[1]) > _STEEPEST_RHO * steps:
                     continue
-                if not progress.cancelled and (value := badness(trial)) < 0.95 * best:
-                    knobs, best = trial, value
-            stride /= 1 if best < before else 2
-        return knobs
+                if not progress.cancelled and (value := loss(trial)) < 0.95 * best:
+                    log_rho, best = trial, value
+            if not best < before:
+                stride /= 2
+        return log_rho
 
     def layers(self, weights: Sequence[Array]) -> list[Layer]:
         """Layers over the scaled input, from each step's [W, V]. The last step gives the first move only."""

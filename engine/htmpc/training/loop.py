@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 
 from htmpc.certificates.slope_bounds import fast_lipschitz_bound
+from htmpc.common.progress import Progress
+from htmpc.common.tolerances import ROUNDING
 from htmpc.errors import InputError
-from htmpc.networks.model import Network
-from htmpc.progress import Progress
-from htmpc.results import Checkpoint
+from htmpc.networks.network import Network
 from htmpc.training.architectures.base import Model
 from htmpc.training.optimizers import Adam, LinAlgError, Soap
 from htmpc.training.pools import TrainingPool, Validation
-from htmpc.training.settings import TrainingSettings
+from htmpc.training.records import Checkpoint
+from htmpc.training.settings import ADAM_RATE, TrainingSettings
 
 NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, LinAlgError, InputError)
 """What diverging weights lead to. `Network` raises the last for a weight that is not finite."""
@@ -32,10 +33,14 @@ _WARM_UP = 50
 _RATE_PER_ERROR = 0.15
 _CHALLENGE_FRESH = 6000
 _CHALLENGE_EVALUATIONS = 6000
+_LEAST_LOSS = 1e-24
+"""The square of an error of 1e-12. It keeps the logarithm of the loss finite."""
+_DIVERGED = 1e6
+"""Weights start at order one."""
 
 
 @dataclass
-class _Candidate:
+class _Finalist:
     network: Network
     weights: dict[str, Any]
     error: float
@@ -59,7 +64,7 @@ class Trainer:
         self._finalists = [self._checkpoint()]
 
     @property
-    def _best(self) -> _Candidate:
+    def _best(self) -> _Finalist:
         return min(self._finalists, key=lambda candidate: candidate.score)
 
     @property
@@ -83,7 +88,7 @@ class Trainer:
         self, progress: Progress, fresh: int = _CHALLENGE_FRESH, evaluations: int = _CHALLENGE_EVALUATIONS
     ) -> None:
         """Search for the best network's weak spots, and rank all finalists again on the harder set."""
-        searched: list[_Candidate] = []
+        searched: list[_Finalist] = []
         while not progress.cancelled and all(self._best is not done for done in searched):
             searched.append(self._best)
             self._validation.challenge(self.network, fresh, evaluations, progress)
@@ -107,7 +112,7 @@ class Trainer:
             except NUMERICAL_FAILURES:
                 self.model.load_state_dict(self._best.weights)
                 self.model.zero_grad()
-                self._adam = self._adam and Adam(self.model.parameters())
+                self._adam = None if self._adam is None else Adam(self.model.parameters())
                 break
             if checkpoint is None:
                 break
@@ -118,36 +123,41 @@ class Trainer:
         # The start stays in the running, so that the result is never worse than it.
         self._finalists[1:] = sorted(self._finalists[1:], key=lambda candidate: candidate.score)[:3]
 
-    def _rounds(self, steps: int, progress: Progress) -> Iterator[_Candidate]:
+    def _rounds(self, steps: int, progress: Progress) -> Iterator[_Finalist]:
         optimizer = self._adam or Soap(self.model.parameters())
-        rate = self._settings.learning_rate or (1e-3 if self._adam else self._automatic_rate())
+        rate = self._settings.learning_rate or (ADAM_RATE if self._adam else self._automatic_rate())
         for begin in range(0, steps, _ROUND):
             count = min(_ROUND, steps - begin)
-            for step, batch in enumerate(() if progress.cancelled else self._batches(count, progress), begin):
+            if progress.cancelled:
+                return
+            for step, batch in enumerate(self._batches(count, progress), begin):
                 if progress.cancelled:
                     break
                 loss = self._loss(batch)
-                (loss if self._adam else (loss + 1e-24).log()).backward()
-                optimizer.step(rate if self._adam else rate * min((step + 1) / _WARM_UP, 1) * (1 - step / steps))
+                if self._adam:
+                    loss.backward()
+                    optimizer.step(rate)
+                else:
+                    (loss + _LEAST_LOSS).log().backward()
+                    optimizer.step(rate * min((step + 1) / _WARM_UP, 1) * (1 - step / steps))
                 self.steps += 1
             if progress.cancelled:
                 return
-            if not all(bool((parameter.abs() < 1e6).all()) for parameter in self.model.parameters()):
+            if not all(bool((parameter.abs() < _DIVERGED).all()) for parameter in self.model.parameters()):
                 raise FloatingPointError("the weights diverged")
             if (begin + count) % _VALIDATE_EVERY == 0 or begin + count == steps:
                 yield self._checkpoint()
 
     def _automatic_rate(self) -> float:
         """A network that is already accurate takes small steps, or the first ones would undo it."""
-        return min(self.model.largest_rate, 2.0 ** round(math.log2(_RATE_PER_ERROR * self.score + 1e-9)))
+        return min(self.model.largest_rate, 2.0 ** round(math.log2(_RATE_PER_ERROR * self.score + ROUNDING)))
 
     def _batches(self, count: int, progress: Progress) -> tuple[Tensor, ...]:
         size = count * self._settings.batch_size
-        rows = (
-            self._pool.hard_sample(size, self._latest, self._errors, progress)
-            if self._settings.worst_case
-            else self._pool.sample(size)
-        )
+        if self._settings.worst_case:
+            rows = self._pool.hard_sample(size, self._latest, self._errors, progress)
+        else:
+            rows = self._pool.sample(size)
         return tuple(rows.to(self.model.dtype).split(self._settings.batch_size))
 
     def _loss(self, rows: Tensor) -> Tensor:
@@ -158,9 +168,8 @@ class Trainer:
             return ((moves - target) * self._weights).square().mean()
         # A clipped move has no gradient, so unless the label is on that limit, some of the overshoot counts.
         leak = _LEAK * (moves.detach() != target)
-        return (
-            ((torch.lerp(moves, wanted, leak.to(moves.dtype)) - target) * (self._weights * importance)).square().mean()
-        )
+        leaky = torch.lerp(moves, wanted, leak.to(moves.dtype))
+        return ((leaky - target) * (self._weights * importance)).square().mean()
 
     @torch.no_grad()
     def _deviations(self, rows: Tensor) -> Tensor:
@@ -173,9 +182,9 @@ class Trainer:
     def _errors(self, rows: Tensor) -> Tensor:
         return self._deviations(rows).abs().amax(dim=1)
 
-    def _checkpoint(self) -> _Candidate:
+    def _checkpoint(self) -> _Finalist:
         self._latest = network = self.model.lower()
         rms, largest = self._validation.errors(network)
         train_rms = float(self._deviations(self._probe)[:, : network.output_size].square().mean().sqrt())
         self.history.append(Checkpoint(self.steps, train_rms, rms, largest, fast_lipschitz_bound(network)))
-        return _Candidate(network, copy.deepcopy(self.model.state_dict()), largest, self._validation.penalty(network))
+        return _Finalist(network, copy.deepcopy(self.model.state_dict()), largest, self._validation.penalty(network))

@@ -17,6 +17,10 @@ _MOMENTUM = 0.95
 _MEMORY = 0.99
 _REFRESH_EVERY = 20
 _LARGEST_ROTATED_SIDE = 600
+_LEAST_STATISTIC, _RIDGE = 1e-30, 1e-7
+"""They keep the eigenproblem defined for a gradient that is zero, or of low rank, in single precision."""
+_LEAST_ROOT = 1e-8
+"""Adam's epsilon."""
 
 
 class _State:
@@ -32,8 +36,8 @@ class _State:
 
     def refresh_bases(self) -> None:
         for side, statistic in enumerate(self.statistics):
-            size = statistic.diagonal(dim1=1, dim2=2).amax(dim=1)[:, None, None] + 1e-30
-            ridge = 1e-7 * torch.eye(statistic.shape[1], dtype=torch.float64)
+            size = statistic.diagonal(dim1=1, dim2=2).amax(dim=1)[:, None, None] + _LEAST_STATISTIC
+            ridge = _RIDGE * torch.eye(statistic.shape[1], dtype=torch.float64)
             try:
                 basis = torch.linalg.eigh((statistic / size).double() + ridge)[1].to(statistic.dtype)
             except LinAlgError:
@@ -70,7 +74,7 @@ class Soap:
                 left, right = state.bases
                 gradient, mean = (left.mT.bmm(part).bmm(right) for part in (gradient, mean))
             state.square.lerp_(gradient.square(), 1 - _MEMORY)
-            update = mean / state.square.sqrt().add_(1e-8)
+            update = mean / state.square.sqrt().add_(_LEAST_ROOT)
             state.values.sub_(left.bmm(update).bmm(right.mT) if state.rotated else update, alpha=size)
 
 

@@ -8,13 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from htmpc import sampling
-from htmpc.data import Dataset
-from htmpc.networks.model import Network
-from htmpc.progress import Progress
-from htmpc.qp.solver import affordable
-from htmpc.worst_case import Judge, Labelled
+from htmpc.assessment import sampling
+from htmpc.assessment.labels import Labelled
+from htmpc.assessment.worst_case import WorstCaseSearch
+from htmpc.common.progress import Progress
+from htmpc.common.tolerances import ROUNDING
+from htmpc.networks.network import Network
+from htmpc.qp.solver import scaled_count
+from htmpc.training.data import Dataset
 
+_LEAST_ERROR = 1e-12
+"""Lets rows be drawn even where every error is zero."""
 _WINDOW = 12_000
 _HARD_CAPACITY = 25_000
 _FRESH_PER_ROUND = 1200
@@ -28,7 +32,7 @@ class Validation:
     """The validation split, and the hard states that searches from it have found."""
 
     def __init__(self, data: Dataset, seed: int) -> None:
-        self.judge = Judge(data.problem, data.error_scale, np.random.default_rng([seed, 2]))
+        self.search = WorstCaseSearch(data.problem, data.error_scale, np.random.default_rng([seed, 2]))
         self.split = data.in_domain(data.split.validation)
         self.found = self.split[:0]
         self.beyond = self.split[:0]
@@ -36,23 +40,23 @@ class Validation:
 
     def penalty(self, network: Network) -> float:
         """What the errors on those states add when weights are ranked."""
-        errors = self.judge.errors(network, self.beyond)
+        errors = self.search.errors(network, self.beyond)
         return _IMPORTANCE_OUTSIDE * float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
 
     def errors(self, network: Network) -> tuple[float, float]:
         """The RMS error on the split, and the largest error anywhere."""
-        deviations = (network(self.split.vectors) - self.split.moves) / self.judge.error_scale
-        largest = max(np.abs(deviations).max(), self.judge.errors(network, self.found).max(initial=0.0))
+        deviations = (network(self.split.vectors) - self.split.moves) / self.search.error_scale
+        largest = max(np.abs(deviations).max(), self.search.errors(network, self.found).max(initial=0.0))
         return float(np.sqrt(np.mean(deviations**2))), float(largest)
 
     def challenge(self, network: Network, fresh: int, evaluations: int, progress: Progress) -> None:
         """Search for this network's weak spots, and keep them."""
-        seeds = self.split + self.found + self.judge.fresh(network, fresh, progress)
-        self.found = (self.judge.search(network, seeds, evaluations, progress) + self.found)[:_FOUND_CAPACITY]
+        seeds = self.split + self.found + self.search.fresh(network, fresh, progress)
+        self.found = (self.search.climb(network, seeds, evaluations, progress) + self.found)[:_FOUND_CAPACITY]
 
     def hardest(self, network: Network, count: int = 1) -> Labelled:
         states = self.split + self.found
-        return states[np.argsort(-self.judge.errors(network, states))[:count]]
+        return states[np.argsort(-self.search.errors(network, states))[:count]]
 
 
 class TrainingPool:
@@ -60,8 +64,8 @@ class TrainingPool:
 
     def __init__(self, data: Dataset, seed: int, whole_sequence: bool, progress: Progress) -> None:
         self.problem = problem = data.problem
-        self.judge = Judge(problem, data.error_scale, np.random.default_rng([seed, 3]))
-        self.random = self.judge.random
+        self.search = WorstCaseSearch(problem, data.error_scale, np.random.default_rng([seed, 3]))
+        self.random = self.search.random
         self.states = Labelled(data.vectors, data.moves)[data.split.train]
         self._repeats = problem.horizon if whole_sequence else 1
         self.outputs = self._repeats * problem.n_inputs
@@ -74,13 +78,13 @@ class TrainingPool:
         problem, moves = self.problem, states.moves
         lower, upper = problem.move_limits(states.vectors)
         if self._repeats > 1:
-            moves = self.judge.mpc.solve(states.vectors, progress).u.reshape(len(states), -1)
+            moves = self.search.mpc.solve(states.vectors, progress).u.reshape(len(states), -1)
             later = (len(states), self._repeats - 1)
             lower = np.hstack([lower, np.tile(problem.u_min, later)])
             upper = np.hstack([upper, np.tile(problem.u_max, later)])
         scale = np.tile(problem.input_scale, self._repeats)
         for limit in (lower, upper):
-            moves = np.where(np.abs(moves - limit) <= 1e-9 * scale, limit, moves)
+            moves = np.where(np.abs(moves - limit) <= ROUNDING * scale, limit, moves)
         importance = np.where(problem.contains(states.vectors), 1, _IMPORTANCE_OUTSIDE)
         parts = [states.vectors / problem.domain_scale, moves / scale, lower / scale, upper / scale, importance]
         return torch.from_numpy(np.column_stack(parts)).float()
@@ -105,12 +109,12 @@ class TrainingPool:
         Every call first labels new states, both anywhere and next to the worst known ones, so that
         the network cannot fit its hard states by heart.
         """
-        problem, judge = self.problem, self.judge
+        problem, search = self.problem, self.search
         rows = torch.cat([self._hard, self.sample(_WINDOW)])
         errors = errors_of(rows)
-        worst = rows[self._draw(errors, 4, 0.0, affordable(problem, _NEIGHBOURS_PER_ROUND))]
+        worst = rows[self._draw(errors, 4, 0.0, scaled_count(problem, _NEIGHBOURS_PER_ROUND))]
         near = sampling.neighbours(problem, self.columns(worst)[0].numpy() * problem.domain_scale, self.random)
-        states = judge.fresh(network, _FRESH_PER_ROUND, progress) + judge.label(near, progress)
+        states = search.fresh(network, _FRESH_PER_ROUND, progress) + search.label(near, progress)
         known = len(self._hard)
         if len(states) and not progress.cancelled:
             new = self._rows(states, Progress())
@@ -121,6 +125,6 @@ class TrainingPool:
         return rows[self._draw(errors, 2, _UNIFORM_SHARE, count)]
 
     def _draw(self, errors: Tensor, power: int, uniform_share: float, count: int) -> Tensor:
-        weights = (np.nan_to_num(errors.numpy().astype(float), nan=1.0, posinf=1.0) + 1e-12) ** power
+        weights = (np.nan_to_num(errors.numpy().astype(float), nan=1.0, posinf=1.0) + _LEAST_ERROR) ** power
         cumulative = np.cumsum((1 - uniform_share) * weights / weights.sum() + uniform_share / len(weights))
         return torch.from_numpy(np.searchsorted(cumulative, self.random.random(count) * cumulative[-1]))

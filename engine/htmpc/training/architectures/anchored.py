@@ -6,18 +6,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from htmpc.arrays import Array
-from htmpc.networks.model import Layer
+from htmpc.common.limits import MAX_WIDTH, whole_number
+from htmpc.networks.layer import Layer
 from htmpc.problems.definition import Problem
-from htmpc.training.anchoring import Anchor
-from htmpc.training.architectures.base import Model, numbers
+from htmpc.training.anchoring import Anchor, width_range
+from htmpc.training.architectures.base import Model, ModelSpec, numbers
+from htmpc.training.settings import TrainingSettings
+
+_TUNING_STATES = 4000
 
 
 class Anchored(Model):
-    """One clip for each step's weights in `start`, and the output's. See `anchoring` for the equations."""
+    """One clip for each ADMM step, and the output's. See `anchoring` for the equations."""
 
-    def __init__(self, problem: Problem, anchor: Anchor, start: Array) -> None:
-        super().__init__(problem)
+    @classmethod
+    def size(cls, problem: Problem, width: int | None, settings: TrainingSettings) -> tuple[int, int]:
+        least, most = width_range(problem)
+        width = min(most, max(40, 4 * least) if width is None else whole_number("width", width, least, MAX_WIDTH))
+        return width, 2 * width * width
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        problem, anchor, states = spec.problem, Anchor(spec.problem, spec.width), spec.pool.states
+        states = states[spec.random.integers(len(states), size=_TUNING_STATES)].in_domain(problem)
+        start = anchor.tuned_weights(spec.layers - 1, spec.pool.search, states, spec.progress)
         self.largest_rate = 5e-3 if len(start) < 7 else 3e-3
         self.anchor, self._steps = anchor, len(start)
         self._start = self.tensor(start)

@@ -2,28 +2,54 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from htmpc.arrays import Array
-from htmpc.networks.model import Layer, Network
+from htmpc.common.arrays import Array
+from htmpc.common.progress import Progress
+from htmpc.networks.layer import Layer
+from htmpc.networks.network import Network
 from htmpc.networks.output_stage import controller_network
 from htmpc.problems.definition import Problem
+from htmpc.training.pools import TrainingPool
+from htmpc.training.settings import TrainingSettings
+
+
+class ModelSpec(NamedTuple):
+    """What a model is built from. A cancel through `progress` cuts short any tuning of its first weights."""
+
+    problem: Problem
+    layers: int
+    width: int
+    settings: TrainingSettings
+    pool: TrainingPool
+    random: np.random.Generator
+    progress: Progress
 
 
 class Model(torch.nn.Module):
-    """`forward` takes input vectors over `problem.domain_scale`, and gives moves over
-    `problem.input_scale` before their last clip. It gives at least the first move.
+    """An architecture gives `size`, `__init__`, `forward` and `scaled_layers`.
+
+    `forward` takes input vectors over `problem.domain_scale`, and gives moves over `problem.input_scale` before their
+    last clip. It gives at least the first move. A model with a `random_start` is trained for longer.
     """
 
     dtype = torch.float32
     largest_rate = 3e-3
+    random_start = False
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, spec: ModelSpec) -> None:
         super().__init__()
-        self.problem = problem
+        self.problem = spec.problem
+
+    @classmethod
+    def size(cls, problem: Problem, width: int | None, settings: TrainingSettings) -> tuple[int, int]:
+        """The width to use, given the one asked for, and the parameters of one layer. Refuses what cannot be built."""
+        raise NotImplementedError
 
     def tensor(self, values: ArrayLike) -> Tensor:
         return torch.tensor(np.array(values, dtype=float), dtype=self.dtype)
@@ -44,15 +70,11 @@ class Model(torch.nn.Module):
 
     def lower(self) -> Network:
         problem, m = self.problem, self.problem.n_inputs
-        *hidden, last = (
-            Layer.of(
-                {source: w if source else w / problem.domain_scale for source, w in layer.weights.items()},
-                layer.bias,
-                layer.lower,
-                layer.upper,
-            )
-            for layer in self.scaled_layers()
-        )
+        layers = []
+        for layer in self.scaled_layers():
+            weights = {source: w if source else w / problem.domain_scale for source, w in layer.weights.items()}
+            layers.append(Layer.of(weights, layer.bias, layer.lower, layer.upper))
+        *hidden, last = layers
         to_user = np.eye(m, last.size) * problem.input_scale[:, None]
         move = Layer.of({source: to_user @ w for source, w in last.weights.items()}, to_user @ last.bias)
         return controller_network(problem, hidden, move)

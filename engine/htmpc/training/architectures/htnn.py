@@ -8,24 +8,32 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from htmpc.arrays import Array, positive_or_one
-from htmpc.networks.model import Layer
+from htmpc.common.arrays import Array, positive_or_one
+from htmpc.common.limits import MAX_WIDTH, whole_number
+from htmpc.networks.layer import Layer
 from htmpc.problems.definition import Problem
-from htmpc.training.architectures.base import Model, numbers
+from htmpc.training.architectures.base import Model, ModelSpec, numbers
+from htmpc.training.settings import TrainingSettings
 
 
 class Htnn(Model):
     """`layers` - 1 hidden layers of `width` neurons, then the output. A bias is a weight's last column."""
 
-    largest_rate = 1e-2
+    largest_rate, random_start = 1e-2, True
 
-    def __init__(self, problem: Problem, layers: int, width: int, outputs: int, random: np.random.Generator) -> None:
-        super().__init__(problem)
-        self._middle = (problem.domain_min + problem.domain_max) / 2 / problem.domain_scale
-        self._half = positive_or_one((problem.domain_max - problem.domain_min) / 2 / problem.domain_scale)
+    @classmethod
+    def size(cls, problem: Problem, width: int | None, settings: TrainingSettings) -> tuple[int, int]:
+        width = whole_number("width", max(8, 2 * problem.vector_size) if width is None else width, 1, MAX_WIDTH)
+        return width, width * width
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        problem, width = spec.problem, spec.width
+        self._middle = problem.layout.domain.middle / problem.domain_scale
+        self._half = positive_or_one(problem.layout.domain.width / 2 / problem.domain_scale)
         self._shift, self._stretch = self.tensor(self._middle), self.tensor(1 / self._half)
-        sizes = [problem.vector_size, *[width] * (layers - 1), outputs]
-        weights = [_start(rows, columns, random) for columns, rows in itertools.pairwise(sizes)]
+        sizes = [problem.vector_size, *[width] * (spec.layers - 1), spec.pool.outputs]
+        weights = [_start(rows, columns, spec.random) for columns, rows in itertools.pairwise(sizes)]
         self.ends = torch.nn.ParameterList(map(self.parameter, [weights[0], *weights[1:][-1:]]))
         self.inner = self.parameter(np.reshape(weights[1:-1], (-1, width, width + 1)))
 

@@ -6,11 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from htmpc.arrays import Array
-from htmpc.networks.model import Layer
+from htmpc.common.arrays import Array
+from htmpc.networks.facts import UnfoldedFacts
+from htmpc.networks.layer import Layer
 from htmpc.problems.definition import Problem
 from htmpc.qp.first_order import GradientMPC
-from htmpc.training.architectures.base import Model, numbers
+from htmpc.training.architectures.base import Model, ModelSpec, numbers
+from htmpc.training.settings import TrainingSettings
 
 
 class Unfolded(Model):
@@ -22,10 +24,16 @@ class Unfolded(Model):
 
     dtype = torch.float64
 
-    def __init__(self, problem: Problem, layers: int, momentum: bool, precondition: bool) -> None:
-        super().__init__(problem)
-        self.method = method = GradientMPC(problem, layers - 1, momentum=momentum, precondition=precondition)
-        self.count = layers - 1
+    @classmethod
+    def size(cls, problem: Problem, width: int | None, settings: TrainingSettings) -> tuple[int, int]:
+        moves = len(GradientMPC(problem, 0, precondition=settings.precondition).H)
+        return moves, moves * moves
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        problem, momentum, self.count = spec.problem, spec.settings.momentum, spec.layers - 1
+        method = GradientMPC(problem, self.count, momentum=momentum, precondition=spec.settings.precondition)
+        self.method = method
         input_scale = np.tile(problem.input_scale, problem.horizon)
         size = float(np.mean(input_scale / method.scale))
         self.move_unit = method.scale * size
@@ -70,7 +78,7 @@ class Unfolded(Model):
         weights = [np.vstack([eye, steps[0]])]
         for step, beta in zip(steps[1:], numbers(self.beta)):
             weights.append(np.block([[0 * eye, eye], [-beta * step, (1 + beta) * step]]))
-        return {"product_of_norms": float(np.prod([np.linalg.norm(weight, 2) for weight in weights]))}
+        return UnfoldedFacts(float(np.prod([np.linalg.norm(weight, 2) for weight in weights])))
 
     def scaled_layers(self) -> list[Layer]:
         steps, pushes = map(numbers, self._iterations())
@@ -91,9 +99,9 @@ class Unfolded(Model):
 class UHtnn(Unfolded):
     """Q1 and Q2 are free. They start as H and F."""
 
-    def __init__(self, problem: Problem, layers: int, momentum: bool, precondition: bool) -> None:
-        super().__init__(problem, layers, momentum, precondition)
-        qp, rows = self.method.qp, self.gradient_unit[:, None]
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        problem, qp, rows = spec.problem, self.method.qp, self.gradient_unit[:, None]
         self.Q1 = self.per_layer(rows * qp.H * self.move_unit)
         self.Q2 = self.per_layer(rows * qp.F * problem.domain_scale)
 
@@ -101,12 +109,17 @@ class UHtnn(Unfolded):
         return self.Q1, self.Q2
 
 
-class StructuredUHtnn(Unfolded):
-    """Q1 = R + Q11 Q12 and Q2 = Q11 Q21, where the input cost R stays a known term."""
+class SUHtnn(Unfolded):
+    """The structured network: Q1 = R + Q11 Q12 and Q2 = Q11 Q21, where the input cost R stays a known term."""
 
-    def __init__(self, problem: Problem, layers: int, momentum: bool, precondition: bool) -> None:
-        super().__init__(problem, layers, momentum, precondition)
-        qp, rows = self.method.qp, self.gradient_unit[:, None]
+    @classmethod
+    def size(cls, problem: Problem, width: int | None, settings: TrainingSettings) -> tuple[int, int]:
+        moves, _ = super().size(problem, width, settings)
+        return moves, 2 * moves * problem.horizon * problem.n_states
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        problem, qp, rows = spec.problem, self.method.qp, self.gradient_unit[:, None]
         state_unit = np.tile(problem.state_scale, problem.horizon)[:, None]
         Q11 = rows * qp.weighted_response * state_unit.T
         Q12 = qp.response * self.move_unit / state_unit
@@ -130,8 +143,8 @@ class StructuredUHtnn(Unfolded):
         return self._known[0] + Q11 @ Q12 * self._sizes[1], self._known[1] + Q11 @ Q21
 
 
-class SuperStructuredUHtnn(StructuredUHtnn):
-    """Q11 is block upper triangular, Q12 block lower triangular, and Q21 stacks the powers of a learned A."""
+class SSUHtnn(SUHtnn):
+    """Super-structured: Q11 and Q12 are block upper and lower triangular, and Q21 stacks the powers of a learned A."""
 
     def _add_free_response(self, Q21: Array) -> None:
         problem, n = self.problem, self.problem.n_states
@@ -139,16 +152,16 @@ class SuperStructuredUHtnn(StructuredUHtnn):
         self._causal = self.tensor(causal)
         self._structural_zeros = 2 * self.count * int((causal == 0).sum())
         self.A = self.per_layer(problem.Ad * problem.state_scale / problem.state_scale[:, None])
+        self._to_state = self.tensor(problem.layout.selector("x")[:, :-1])
         # What the steady state adds to the powers of A is known, and stays as it is.
-        steady = -problem.steady_map.gain[:n] * problem.domain_scale / problem.state_scale[:, None]
+        steady = -problem.model.steady_map.gain[:n] * problem.domain_scale / problem.state_scale[:, None]
         self._steady_state = self.tensor(np.tile(steady, (problem.horizon, 1)))
 
     def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
         powers: list[Tensor] = [self.A]
         while len(powers) < self.problem.horizon:
             powers.append(self.A @ powers[-1])
-        others = self.problem.vector_size - self.problem.n_states
-        Q21 = torch.nn.functional.pad(torch.cat(powers, dim=1), (0, others)) + self._steady_state
+        Q21 = torch.cat(powers, dim=1) @ self._to_state + self._steady_state
         return self.Q11 * self._causal.T, self.Q12 * self._causal, Q21
 
     def parameter_count(self) -> int:

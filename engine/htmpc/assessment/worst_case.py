@@ -1,0 +1,71 @@
+"""The search for the input vectors at which a controller is furthest from the true MPC."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from htmpc.assessment import sampling
+from htmpc.assessment.labels import Labelled, label_until_cancelled
+from htmpc.common.arrays import Array, Controller
+from htmpc.common.progress import Progress
+from htmpc.problems.definition import Problem
+from htmpc.qp.solver import bulk_solver, scaled_count
+
+_FRESH_CHUNK = 3000
+_ROUNDS = 4
+_GENERATIONS_PER_ROUND = 10
+
+
+class WorstCaseSearch:
+    """Labels states and finds the largest errors, as fractions of `error_scale`, with random numbers of its own.
+
+    `unsolved` counts the states so far for which no solution passed the optimality check.
+    """
+
+    def __init__(self, problem: Problem, error_scale: Array, random: np.random.Generator) -> None:
+        self.problem, self.error_scale, self.random = problem, error_scale, random
+        self.mpc, self.unsolved = bulk_solver(problem), 0
+
+    def label(self, vectors: Array, progress: Progress) -> Labelled:
+        """States without a checked label are left out. A cancel ends the work early, after the first few."""
+        moves, done = label_until_cancelled(self.mpc, vectors, progress)
+        self.unsolved += int(np.isnan(moves[:done, 0]).sum())
+        return Labelled(vectors, moves)[np.isfinite(moves[:, 0])]
+
+    def fresh(self, controller: Controller, count: int, progress: Progress) -> Labelled:
+        """New states: all over the domain, and where the controller is between its limits."""
+        problem, parts = self.problem, []
+        total, chunk = scaled_count(problem, count), scaled_count(problem, _FRESH_CHUNK)
+        for start in range(0, total, chunk):
+            size = min(chunk, total - start)
+            between = sampling.transitions(problem, controller, size // 3 + 1, self.random)
+            spread_out = sampling.covering(problem, size - len(between), self.random)
+            parts.append(self.label(np.vstack([spread_out, between]), progress))
+            if progress.cancelled:
+                break
+        return Labelled(np.vstack([part.vectors for part in parts]), np.vstack([part.moves for part in parts]))
+
+    def errors(self, controller: Controller, states: Labelled) -> Array:
+        return (np.abs(controller(states.vectors) - states.moves) / self.error_scale).max(axis=1)
+
+    def climb(self, controller: Controller, seeds: Labelled, evaluations: int, progress: Progress) -> Labelled:
+        """Climb from the worst seeds, favouring ever fewer of them. Returns the peaks, worst first."""
+        per_generation = max(scaled_count(self.problem, evaluations) // (_ROUNDS * _GENERATIONS_PER_ROUND), 16)
+        errors = self.errors(controller, seeds)
+        chosen = np.argsort(-errors, kind="stable")[: per_generation // 2]
+        peaks, errors = seeds[chosen], errors[chosen]
+        for generation in range(_ROUNDS * _GENERATIONS_PER_ROUND):
+            if progress.cancelled:
+                break
+            climbers = max(len(peaks) // 3 ** (generation // _GENERATIONS_PER_ROUND), min(len(peaks), 4))
+            parents = np.resize(np.argsort(-errors, kind="stable")[:climbers], per_generation)
+            children = sampling.neighbours(self.problem, peaks.vectors[parents], self.random)
+            moves = label_until_cancelled(self.mpc, children, progress, least=0)[0]
+            found = self.errors(controller, Labelled(children, moves))
+            better = np.flatnonzero(found > errors[parents])
+            # With repeated indices the last assignment wins, so the best child goes last.
+            better = better[np.argsort(found[better], kind="stable")]
+            winners = parents[better]
+            peaks.vectors[winners], peaks.moves[winners] = children[better], moves[better]
+            errors[winners] = found[better]
+        return peaks[np.argsort(-errors, kind="stable")]

@@ -1,0 +1,1 @@
+"""Closed loops: roll-outs, scenarios, settling, equilibria and curves."""

@@ -1,0 +1,42 @@
+"""Simulated curves as CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from htmpc.closed_loop.simulation import Run
+from htmpc.common.files import PathLike, write_file
+from htmpc.problems.definition import Problem
+
+
+def save_columns(columns: Mapping[str, ArrayLike], path: PathLike) -> Path:
+    """Columns may differ in length. NaN and missing entries are left empty."""
+    values = [np.asarray(column, dtype=float).tolist() for column in columns.values()]
+    text = io.StringIO()
+    writer = csv.writer(text)
+    # A spreadsheet would run a heading that starts like a formula.
+    writer.writerow(f"'{name}" if name.lstrip()[:1] in tuple("=+-@") else name for name in columns)
+    for row in range(max(map(len, values), default=0)):
+        writer.writerow(column[row] if row < len(column) and not math.isnan(column[row]) else "" for column in values)
+    return write_file(path, text.getvalue().encode("utf-8-sig"))
+
+
+def save_curves(problem: Problem, runs: Mapping[str, Run], path: PathLike) -> Path:
+    """One row for each step, and one column for each signal of each controller."""
+    first = next(iter(runs.values()))
+    columns = {"time": first.time}
+    columns |= {f"reference {name}": curve for name, curve in zip(problem.tracked, first.reference.T)}
+    for controller, run in runs.items():
+        groups = [("state", problem.states, run.x), ("input", problem.inputs, run.u)]
+        if problem.outputs != problem.states:
+            groups.append(("output", problem.outputs, run.y))
+        for kind, names, curves in groups:
+            columns |= {f"{controller}: {kind} {name}": curve for name, curve in zip(names, curves.T)}
+    return save_columns(columns, path)

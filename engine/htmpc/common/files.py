@@ -1,0 +1,149 @@
+"""Reading files as people save them, and writing so that a failure loses nothing."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import os
+import secrets
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TypeAlias
+
+from htmpc.common.limits import MAX_TEXT_BYTES
+from htmpc.errors import InputError
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+# UTF-32 first: its little-endian mark starts with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def readable_file(path: PathLike, max_bytes: int) -> Path:
+    """Check that `path` is a file of a sensible size."""
+    file = Path(path)
+    try:
+        size = file.stat().st_size
+        if not file.is_file():
+            raise InputError(f"{file} is not a file.")
+        file.open("rb").close()
+    except FileNotFoundError:
+        raise InputError(f"There is no file {file}.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {file}: {error.strerror}.") from None
+    if size == 0:
+        raise InputError(f"{file} is empty.")
+    if size > max_bytes:
+        raise InputError(f"{file} is {size / 1e6:,.0f} MB, above the limit of {max_bytes / 1e6:,.0f} MB.")
+    return file
+
+
+def read_text(path: PathLike, *, unreadable: str | None = None, max_bytes: int = MAX_TEXT_BYTES) -> str:
+    """The text of a file in any Unicode encoding, with plain line ends.
+
+    A legacy code page cannot be told from its bytes, so it is refused, unless `unreadable` names
+    the codec error handler to use: that suits files of which only the digits matter.
+    """
+    raw = readable_file(path, max_bytes).read_bytes()
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None:
+        head = raw[:200]
+        zeros_even, zeros_odd = head[0::2].count(0), head[1::2].count(0)
+        encoding = "utf-8"
+        if max(zeros_even, zeros_odd) > len(head) / 3:
+            encoding = "utf-16-be" if zeros_even > zeros_odd else "utf-16-le"
+    try:
+        text = raw.decode(encoding, unreadable or "strict")
+    except UnicodeDecodeError as error:
+        if b"\0" in raw and encoding == "utf-8":
+            raise InputError(f"{path} is not a text file.") from None
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"Line {line} of {path} is not Unicode text: save the file as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file.")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _temporary_in(folder: Path) -> Path:
+    return folder / f".htmpc-{secrets.token_hex(4)}.tmp"
+
+
+def writable_folder(path: PathLike) -> Path:
+    """Create the folder and prove that it takes a file, before any long work is spent on it."""
+    folder = Path(path)
+    probe = _temporary_in(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        probe.touch()
+        probe.unlink()
+    except (FileExistsError, NotADirectoryError):
+        raise InputError(f"Cannot write in {folder}: a file is in the way of that folder.", "out") from None
+    except OSError as error:
+        raise InputError(f"Cannot write in {folder}: {error.strerror}.", "out") from None
+    return folder
+
+
+def write_files(contents: Mapping[Path, bytes]) -> None:
+    """Write every file beside its target first, and only then move them all into place.
+
+    If one cannot be moved, as on Windows while it is open elsewhere, the others are put back as they were.
+    """
+    staged: dict[Path, Path] = {}
+    earlier: dict[Path, Path] = {}
+    replaced: list[Path] = []
+    target = Path()
+    try:
+        for named, content in contents.items():
+            target = Path(os.path.realpath(named))
+            if target.exists() and not target.is_file():
+                raise InputError(f"Cannot write {named}: it exists and is not a file.", "out")
+            staged[target] = _temporary_in(writable_folder(target.parent))
+            with staged[target].open("xb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+            if target.exists():
+                shutil.copymode(target, staged[target])
+                if len(contents) > 1:
+                    earlier[target] = _temporary_in(target.parent)
+                    shutil.copy2(target, earlier[target])
+        for target, temporary in staged.items():
+            os.replace(temporary, target)
+            replaced.append(target)
+    except BaseException as error:
+        stuck = _put_back(replaced, earlier)
+        if not isinstance(error, OSError):
+            raise
+        raise InputError(f"Cannot write {target}: {error.strerror or error}.{stuck}", "out") from None
+    finally:
+        for temporary in (*staged.values(), *earlier.values()):
+            with contextlib.suppress(OSError):
+                temporary.unlink()
+
+
+def _put_back(replaced: list[Path], earlier: dict[Path, Path]) -> str:
+    """Undo the replacements. Says which ones could not be undone, and keeps their earlier files."""
+    stuck = ""
+    for target in replaced:
+        copy = earlier.pop(target, None)
+        try:
+            if copy is None:
+                target.unlink()
+            else:
+                os.replace(copy, target)
+        except OSError:
+            stuck += f" {target.name} is new already" + (f", and the earlier one is in {copy.name}." if copy else ".")
+    return stuck
+
+
+def write_file(path: PathLike, content: bytes) -> Path:
+    """Replace a file in one step, so that a failure leaves the earlier one whole."""
+    write_files({Path(path): content})
+    return Path(path)

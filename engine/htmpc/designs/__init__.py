@@ -1,0 +1,1 @@
+"""Results and designs: how they are made, reviewed, certified and stored."""

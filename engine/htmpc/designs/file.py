@@ -1,0 +1,97 @@
+"""The .htmpc file: a zip of one JSON document and plain .npy arrays. `schema` says what the document holds."""
+
+from __future__ import annotations
+
+import io
+import json
+import math
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from htmpc.common.files import PathLike, readable_file, write_file
+from htmpc.common.limits import MAX_BINARY_BYTES
+from htmpc.designs.design import Design
+from htmpc.designs.schema import DESIGN, FORMAT_VERSION, migrated
+from htmpc.errors import InputError
+from htmpc.version import __version__
+
+_DOCUMENT = "design.json"
+_FORMAT_NAME = "htmpc-design"
+_DAMAGE = (ValueError, TypeError, LookupError, AttributeError, EOFError, OSError, RuntimeError, MemoryError)
+
+
+def save_design(design: Design, path: PathLike) -> Path:
+    """Write a .htmpc file. If that fails, an earlier file at `path` is left whole."""
+    return write_file(path, design_bytes(design))
+
+
+def design_bytes(design: Design) -> bytes:
+    arrays: list[np.ndarray] = []
+    content = _packed(DESIGN.write(design), arrays)
+    document = {"format": _FORMAT_NAME, "version": FORMAT_VERSION, "htmpc": __version__, "design": content}
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
+        for number, array in enumerate(arrays):
+            with archive.open(f"arrays/{number}.npy", "w") as member:
+                np.save(member, array, allow_pickle=False)
+    return stream.getvalue()
+
+
+def load_design(path: PathLike) -> Design:
+    file = readable_file(path, MAX_BINARY_BYTES)
+    foreign = InputError(f"{file} is not an htmpc design: 'htmpc design' and the app write those.")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            if _DOCUMENT not in archive.namelist():
+                raise foreign
+            if sum(member.file_size for member in archive.infolist()) > MAX_BINARY_BYTES:
+                raise InputError(f"{file} unpacks to more than {MAX_BINARY_BYTES // 10**9} GB.")
+            document = json.loads(archive.read(_DOCUMENT))
+            if document.get("format") != _FORMAT_NAME:
+                raise foreign
+            if document["version"] > FORMAT_VERSION:
+                raise InputError(f"{file} has format version {document['version']}: upgrade htmpc to open it.")
+            try:
+                return DESIGN.read(migrated(_unpacked(document["design"], archive), document["version"]))
+            except InputError as error:
+                raise ValueError(error) from None
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, *_DAMAGE) as error:
+        with file.open("rb") as stream:
+            if stream.read(2) != b"PK":
+                raise foreign from None
+        raise InputError(f"{file} is damaged or cut short ({str(error)[:120].rstrip('.')}).") from None
+
+
+def _packed(value: Any, arrays: list[np.ndarray]) -> Any:
+    """Arrays are moved out to `arrays`, and numbers that JSON lacks become text."""
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {"$array": len(arrays) - 1}
+    if isinstance(value, dict):
+        return {str(key): _packed(item, arrays) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_packed(item, arrays) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return {"$float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _unpacked(value: Any, archive: zipfile.ZipFile) -> Any:
+    if isinstance(value, list):
+        return [_unpacked(item, archive) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "$float" in value:
+        return float(value["$float"])
+    if "$array" in value:
+        array = np.load(io.BytesIO(archive.read(f"arrays/{int(value['$array'])}.npy")), allow_pickle=False)
+        if array.dtype.kind not in "iuf":
+            raise ValueError("an array is not numeric")
+        return array
+    return {key: _unpacked(item, archive) for key, item in value.items()}

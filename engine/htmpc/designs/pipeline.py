@@ -1,0 +1,209 @@
+"""`train` and `design`: from a problem or its data to a tested network, for every architecture."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from htmpc.assessment.final_test import FinalTest
+from htmpc.assessment.labels import Labelled
+from htmpc.common import defaults
+from htmpc.common.limits import positive_number, random_seed
+from htmpc.common.progress import Progress
+from htmpc.common.time_limit import TimeLimit
+from htmpc.designs.design import Design
+from htmpc.designs.result import Result, with_warnings
+from htmpc.errors import Cancelled, InputError, require_choice
+from htmpc.exact.budget import Budget
+from htmpc.exact.compiler import exact_network
+from htmpc.problems.definition import Problem
+from htmpc.training.architectures.registry import ARCHITECTURES, network_name
+from htmpc.training.architectures.sizing import checked_size
+from htmpc.training.data import Dataset, Recipe, generate_data
+from htmpc.training.records import Untested
+from htmpc.training.settings import TrainingSettings
+
+_FINAL_TESTS = 3
+_STOPPED = "The work was stopped, so the tests of this network were short ones."
+
+# How a time limit is spent. The least and the grace times keep a very short limit from leaving nothing tested.
+_DATA_SHARE = 0.2
+_TRUE_LOOPS_SHARE = 0.15
+_TEST_SHARE = 0.1
+_RETEST_MARGIN = 1.2
+_LEAST_SECONDS = 1.0
+_LEAST_SEARCH_SECONDS = 2.0
+_GRACE_SECONDS = 2.0
+
+
+def train(
+    data: Dataset,
+    architecture: str = defaults.ARCHITECTURE,
+    *,
+    layers: int | None = None,
+    width: int | None = None,
+    tolerance: float | None = None,
+    settings: TrainingSettings | str = "default",
+    time_limit: float | None = None,
+    budget: Budget | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Result:
+    """Make one network and test it. `ARCHITECTURES` lists the choices.
+
+    `layers` is the paper's zeta. `tolerance` is the largest error that is acceptable: "auto" searches for
+    the cheapest network that meets it, by default 0.01 within 200 s, and other architectures are only
+    judged by it. `budget` limits "exact". `time_limit` is in seconds, and includes the final test. At that
+    limit or on a cancel the best weights so far are kept. A cancel before there are any raises `Cancelled`.
+    """
+    if not isinstance(data, Dataset):
+        raise InputError("train takes the Dataset that generate_data(problem) returns.", "data")
+    asked = {"layers": layers, "width": width, "tolerance": tolerance, "time_limit": time_limit, "seed": seed}
+    return TrainingRequest(data.problem, architecture, settings, budget, progress, asked).result(data)
+
+
+def design(
+    problem: Problem,
+    architecture: str = defaults.ARCHITECTURE,
+    *,
+    layers: int | None = None,
+    width: int | None = None,
+    tolerance: float | None = None,
+    recipe: Recipe | str = "default",
+    settings: TrainingSettings | str = "default",
+    time_limit: float | None = None,
+    budget: Budget | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Design:
+    """`generate_data` and `train` in one call. `seed` also seeds a recipe that is given by name.
+
+    `time_limit`, in seconds, is for the two together.
+    """
+    asked = {"layers": layers, "width": width, "tolerance": tolerance, "time_limit": time_limit, "seed": seed}
+    request = TrainingRequest(problem, architecture, settings, budget, progress, asked)
+    recipe = Recipe.named(recipe, seed) if isinstance(recipe, str) else recipe
+    return Design(problem, recipe, (request.result(request.data(recipe)),))
+
+
+class TrainingRequest:
+    """The checked arguments of one call. Its time limit runs from the moment that it is made."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        architecture: str,
+        settings: TrainingSettings | str,
+        budget: Budget | None,
+        progress: Progress | None,
+        asked: Mapping[str, Any],
+    ) -> None:
+        require_choice("architecture", architecture, ARCHITECTURES)
+        self.problem, self.architecture, self.entry = problem, architecture, ARCHITECTURES[architecture]
+        self.settings = TrainingSettings.named(settings) if isinstance(settings, str) else settings
+        self.budget, self.seed = budget or Budget(), random_seed(asked["seed"])
+        given = {key: item for key, item in asked.items() if item is not None}
+        self.given = {"architecture": architecture} | given
+        tolerance = given.get("tolerance", self.entry.tolerance)
+        self.tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
+        self.limit = TimeLimit.given(given.get("time_limit", self.entry.time_limit), progress or Progress())
+        self.layers, self.width = checked_size(problem, architecture, asked["layers"], asked["width"], self.settings)
+
+    def data(self, recipe: Recipe) -> Dataset:
+        """As much of the recipe as its share of the time allows."""
+        seconds = self.limit.part(_DATA_SHARE, _LEAST_SECONDS / 2).seconds
+        time_limit = seconds if math.isfinite(seconds) else None
+        return generate_data(self.problem, recipe, time_limit=time_limit, progress=self.limit.progress)
+
+    def result(self, data: Dataset) -> Result:
+        self.limit.progress.report("Preparing to train")
+        self.limit.progress.check()
+        if self.entry.exact:
+            return _Pipeline(data, self).exact()
+        from htmpc.training.context import one_thread
+
+        with one_thread():
+            pipeline = _Pipeline(data, self)
+            return pipeline.fixed_size() if self.entry.model else pipeline.auto()
+
+
+class _Pipeline:
+    """Makes a network, and puts it to the final test. The ways that need torch import it late."""
+
+    def __init__(self, data: Dataset, request: TrainingRequest) -> None:
+        self._data, self._request = data, request
+        self._limit, self._progress, self._started = request.limit, request.limit.progress, request.limit.spent
+        split = data.in_domain(data.split.test)
+        self._test = FinalTest(data.problem, split, data.error_scale, request.seed, self._limit, _TRUE_LOOPS_SHARE)
+        self._loop_seconds = self._limit.spent - self._started
+        self._progress.check()
+
+    def _seconds_to_build(self) -> float:
+        """What is left, less the final test's share, which is larger if it has closed loops to catch up on."""
+        if math.isinf(self._limit.seconds):
+            return math.inf
+        share = _TEST_SHARE if self._test.loops.is_thorough else 3 * _TEST_SHARE
+        return max(self._limit.left - share * self._limit.seconds, _LEAST_SECONDS)
+
+    def exact(self) -> Result:
+        problem, budget = self._data.problem, self._request.budget
+        if math.isfinite(self._limit.seconds):
+            budget = replace(budget, seconds=round(self._seconds_to_build(), 1))
+        network, facts = exact_network(problem, budget, self._progress)
+        return self._tested(Untested.exact(network, facts, Labelled.none(problem)))
+
+    def fixed_size(self) -> Result:
+        from htmpc.training.context import TrainingContext
+        from htmpc.training.fixed_size import train_fixed_size
+
+        request = self._request
+        context = TrainingContext(self._data, request.settings, request.seed, self._progress)
+        stage = TimeLimit(self._seconds_to_build(), self._progress).stage()
+        return self._tested(train_fixed_size(context, request.architecture, request.layers, request.width, stage))
+
+    def auto(self) -> Result:
+        from htmpc.training.auto import AutoSearch
+        from htmpc.training.context import TrainingContext
+
+        request, limit = self._request, self._limit
+        context = TrainingContext(self._data, request.settings, request.seed, self._progress)
+        seconds = max(self._seconds_to_build(), limit.part(0, _LEAST_SEARCH_SECONDS).seconds)
+        search = AutoSearch(context, request.tolerance or defaults.TOLERANCE, seconds, request.seed, self._progress)
+        with contextlib.suppress(Cancelled):
+            search.run()
+        for tests_left in reversed(range(_FINAL_TESTS)):
+            before = limit.spent
+            result = self._tested(search.chosen())
+            # Another try needs time for another test, with closed loops that the search has not seen.
+            spare = limit.left - _RETEST_MARGIN * (limit.spent - before + self._loop_seconds)
+            can_go_on = search.best.passed and tests_left and spare > 0 and not self._progress.cancelled
+            if result.review.meets_goals or not can_go_on:
+                break
+            search.resume(result.metrics, self._test.loops, spare)
+            self._test.draw_loops(limit, 0.5)
+        return result
+
+    def _tested(self, made: Untested) -> Result:
+        request, stopped = self._request, made.stopped or self._progress.cancelled or self._data.stopped
+        limit = TimeLimit(self._limit.left + self._limit.part(0, _GRACE_SECONDS).seconds, self._progress)
+        metrics, findings = self._test.measure(made.network, made.parameters, made.hard_states, limit)
+        size = made.architecture, made.layers, made.width
+        result = Result(
+            network_name(*size),
+            *size,
+            made.network,
+            replace(metrics, seconds=self._limit.spent - self._started),
+            request.settings,
+            self._data.recipe,
+            made.history,
+            stopped=stopped,
+            tolerance=request.tolerance,
+            trials=made.trials,
+            facts=made.facts,
+            request=request.given,
+            findings=findings,
+        )
+        return with_warnings(result, [_STOPPED] if self._progress.cancelled else [])

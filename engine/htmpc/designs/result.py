@@ -1,0 +1,138 @@
+"""A finished network with everything that was measured about it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from htmpc.assessment.criteria import is_inflated
+from htmpc.assessment.records import Findings, Metrics
+from htmpc.certificates.records import Certificate, joined
+from htmpc.common.arrays import Array
+from htmpc.designs.review import Goal, Review, review
+from htmpc.errors import InputError
+from htmpc.networks.facts import typed_facts
+from htmpc.networks.network import Network
+from htmpc.problems.definition import Problem
+from htmpc.problems.diagnosis import problem_warnings
+from htmpc.qp.solver import ExactMPC
+from htmpc.training.data import Recipe
+from htmpc.training.records import Checkpoint, Trial
+from htmpc.training.settings import TrainingSettings
+
+_OTHER_NETWORK = "These figures were measured on another network, and say nothing of this one: retest it."
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `train` returns. `stopped` means that a cancel or a time limit cut the work short.
+
+    `tolerance` and `trials` are set by `auto`, and `facts` holds figures of one architecture alone.
+    `request` holds the plain arguments of the call, which with `settings` and `recipe` repeat it.
+    `metrics`, `findings` and `facts` are for the network that has this `fingerprint`, and for no other.
+    """
+
+    name: str
+    architecture: str
+    layers: int
+    width: int
+    network: Network
+    metrics: Metrics
+    settings: TrainingSettings
+    recipe: Recipe
+    history: tuple[Checkpoint, ...] = ()
+    warnings: tuple[str, ...] = ()
+    stopped: bool = False
+    tolerance: float | None = None
+    trials: tuple[Trial, ...] = ()
+    facts: dict[str, float] = field(default_factory=dict)
+    certificate: Certificate | None = None
+    request: dict[str, Any] = field(default_factory=dict)
+    findings: Findings | None = None
+    fingerprint: str = ""
+
+    def __post_init__(self) -> None:
+        # A certificate speaks of one set of weights and one problem, and of no other.
+        if self.certificate is not None and self.certificate.fingerprint != self.network.fingerprint:
+            object.__setattr__(self, "certificate", None)
+        object.__setattr__(self, "fingerprint", self.fingerprint or self.network.fingerprint)
+        object.__setattr__(self, "facts", typed_facts(self.facts))
+        if not self.is_measured:
+            for name, nothing in (("facts", {}), ("findings", None), ("warnings", (_OTHER_NETWORK,))):
+                object.__setattr__(self, name, nothing)
+
+    @property
+    def problem(self) -> Problem:
+        return self.network.problem_or_error("part of a result")
+
+    @property
+    def is_measured(self) -> bool:
+        """False once `network` has been replaced by one that `metrics` were not measured on."""
+        return self.fingerprint == self.network.fingerprint
+
+    @property
+    def meets_tolerance(self) -> bool:
+        """For the error alone, and true also where no tolerance was asked for. `review` is the whole verdict."""
+        return self.tolerance is None or (self.is_measured and self.metrics.max_error <= self.tolerance)
+
+    @property
+    def review(self) -> Review:
+        """Whether the controller is good, from the figures stored here. Without `findings`, see `retest`."""
+        goal = Goal(self.tolerance, self.architecture == "exact" and self.is_measured, bool(self.trials))
+        return review(self.problem, goal, self.metrics if self.is_measured else None, self.findings)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that the review does not hold: those about the problem, and about how the work went."""
+        reviewed = self.review.warnings
+        return tuple(text for text in self.warnings if text not in reviewed)
+
+    def with_certificate(self, certificate: Certificate) -> Self:
+        """A stored bound that is tighter stays. An error that is larger than the test's becomes `max_error`.
+
+        Raises `ProofError` if what one certificate found contradicts what the other proved.
+        """
+        if certificate.fingerprint != self.network.fingerprint:
+            raise InputError("That certificate is for other weights or another problem.")
+        certificate = certificate if self.certificate is None else joined(certificate, self.certificate, self.problem)
+        certified = replace(self, certificate=certificate)
+        if certificate.error is None or not self.is_measured:
+            return certified
+        found, witness = certificate.error.lower, certificate.error.witness
+        if certificate.error.scale != self.metrics.error_scale:
+            gaps = np.abs(self.network(witness) - ExactMPC(self.problem)(witness))
+            found = float((gaps / self.metrics.error_scale).max())
+        if not found > self.metrics.max_error:
+            return certified
+        worse = replace(certified, metrics=replace(self.metrics, max_error=found, worst_vector=tuple(witness.tolist())))
+        warnings = (*worse.review.warnings, *self.notes)
+        if self.meets_tolerance and not worse.meets_tolerance:
+            warnings = (f"Certifying found an error above the tolerance of {self.tolerance:g}.", *warnings)
+        return replace(worse, warnings=warnings)
+
+    def renamed_like(self, problem: Problem) -> Self:
+        """Take the names of a problem that has the same numbers."""
+        if problem.fingerprint != self.problem.fingerprint:
+            raise InputError(f"{self.name} was made for another problem.")
+        old = self.network
+        renamed = replace(self, network=Network(old.input_size, old.layers, problem, old.input_limit))
+        reworded = dict(zip(self.review.warnings, renamed.review.warnings))
+        return replace(renamed, warnings=tuple(reworded.get(text, text) for text in self.warnings))
+
+
+def trusted_error_scale(result: Result) -> Array | None:
+    """The scale of a measured result's errors, or None if it is an inflated one from format version 1."""
+    scale = result.metrics.error_scale
+    return np.array(scale) if result.findings or not is_inflated(result.problem, scale) else None
+
+
+def with_warnings(result: Result, notes: Sequence[str] = ()) -> Result:
+    """`warnings` become these notes, what the review does not pass, and what is amiss with the problem."""
+    return replace(result, warnings=(*notes, *result.review.warnings, *problem_warnings(result.problem)))
+
+
+def network_of(controller: Network | Result) -> Network:
+    return controller.network if isinstance(controller, Result) else controller

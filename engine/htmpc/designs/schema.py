@@ -1,0 +1,193 @@
+"""What a .htmpc file holds, key by key. No class's name or annotations have a say in it.
+
+A key that a file lacks takes its field's default, so a key may be added. Any other change needs a new
+FORMAT_VERSION and a migration. The values here are JSON's own, and arrays.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from htmpc.assessment.records import Findings, LoopFindings, Metrics, SearchFindings, SetPointFindings
+from htmpc.certificates.records import AttractionRegion, Certificate, ErrorBracket, LipschitzBracket, Stability
+from htmpc.designs.design import Design
+from htmpc.designs.result import Result
+from htmpc.networks.layer import Layer
+from htmpc.networks.network import Network
+from htmpc.networks.weights import Weight
+from htmpc.problems.definition import Problem, under_first_rules
+from htmpc.training.data import Recipe
+from htmpc.training.records import Checkpoint, Trial
+from htmpc.training.settings import TrainingSettings
+
+FORMAT_VERSION = 2
+
+
+class Codec(NamedTuple):
+    write: Callable[[Any], Any]
+    read: Callable[[Any], Any]
+
+
+def _plain(*kinds: type) -> Codec:
+    def read(stored: Any) -> Any:
+        if not isinstance(stored, kinds):
+            raise TypeError(f"found {type(stored).__name__} in place of {kinds[0].__name__}")
+        return stored
+
+    return Codec(lambda value: value, read)
+
+
+def _optional(item: Codec) -> Codec:
+    return Codec(
+        lambda one: None if one is None else item.write(one), lambda one: None if one is None else item.read(one)
+    )
+
+
+def _several(item: Codec) -> Codec:
+    return Codec(lambda values: list(map(item.write, values)), lambda stored: tuple(map(item.read, stored)))
+
+
+def _record(build: Callable[..., Any], *groups: tuple[str, Codec]) -> Codec:
+    """A group is some keys, separated by spaces, and their codec. A key is an attribute and an argument of `build`."""
+    keys = {key: codec for names, codec in groups for key in names.split()}
+    return Codec(
+        lambda value: {key: codec.write(getattr(value, key)) for key, codec in keys.items()},
+        lambda stored: build(**{key: keys[key].read(item) for key, item in stored.items()}),
+    )
+
+
+def _write_weight(weight: Weight) -> Any:
+    sparse = scipy.sparse.issparse(weight)
+    return {key: getattr(weight, key) for key in ("shape", "data", "indices", "indptr")} if sparse else weight
+
+
+def _read_weight(stored: Any) -> Weight:
+    if not isinstance(stored, dict):
+        return stored
+    weight = scipy.sparse.csr_array((stored["data"], stored["indices"], stored["indptr"]), shape=tuple(stored["shape"]))
+    weight.check_format()
+    return weight
+
+
+TEXT, WHOLE, NUMBER, FLAG = _plain(str), _plain(int), _plain(float, int), _plain(bool)
+ARRAY, OBJECT, NUMBERS = _plain(np.ndarray), _plain(dict), _several(NUMBER)
+PROBLEM = Codec(Problem.to_dict, lambda stored: Problem(**stored))
+WEIGHTS = Codec(
+    lambda weights: {source: _write_weight(weight) for source, weight in weights.items()},
+    lambda stored: {int(source): _read_weight(weight) for source, weight in stored.items()},
+)
+LAYER = _record(Layer.of, ("weights", WEIGHTS), ("bias lower upper", ARRAY), ("guard", Codec(bool, bool)))
+NETWORK = _record(
+    Network, ("input_size", WHOLE), ("input_limit", NUMBER), ("problem", PROBLEM), ("layers", _several(LAYER))
+)
+RECIPE = _record(Recipe, ("trajectories steps fill seed", WHOLE))
+SETTINGS = _record(
+    TrainingSettings,
+    ("optimizer", TEXT),
+    ("learning_rate", _optional(NUMBER)),
+    ("max_steps", _optional(WHOLE)),
+    ("batch_size", WHOLE),
+    ("worst_case whole_sequence momentum precondition", FLAG),
+)
+CHECKPOINT = _record(Checkpoint, ("step", WHOLE), ("train_rms validation_rms validation_max lipschitz_bound", NUMBER))
+TRIAL = _record(
+    Trial,
+    ("architecture", TEXT),
+    ("layers width multiply_adds", WHOLE),
+    ("error", NUMBER),
+    ("passed", FLAG),
+    ("worst_relative_cost", _optional(NUMBER)),
+)
+METRICS = _record(
+    Metrics,
+    ("max_error rms_error test_max_error seconds", NUMBER),
+    ("worst_vector error_scale origin_output", NUMBERS),
+    ("relative_cost worst_relative_cost", _optional(NUMBER)),
+    ("parameters multiply_adds", WHOLE),
+)
+SET_POINTS = _record(
+    SetPointFindings, ("count", WHOLE), ("ruled_out radius", NUMBER), ("restless", FLAG), ("offset", NUMBERS)
+)
+LOOPS = _record(
+    LoopFindings,
+    ("starts runaways restless steps", WHOLE),
+    ("relative_cost worst_relative_cost mpc_lost mpc_astray mpc_under_way", NUMBER),
+    ("worst_start excess_violation", NUMBERS),
+)
+FINDINGS = _record(
+    Findings,
+    ("set_points", SET_POINTS),
+    ("single_precision", NUMBER),
+    ("search", _optional(_record(SearchFindings, ("states planned unsolved", WHOLE)))),
+    ("loops", _optional(LOOPS)),
+)
+LIPSCHITZ = _record(
+    LipschitzBracket,
+    ("lower upper fast_upper product_of_norms", NUMBER),
+    ("domain_upper", _optional(NUMBER)),
+    ("witness", ARRAY),
+    ("method over", TEXT),
+)
+ERROR = _record(
+    ErrorBracket,
+    ("lower", NUMBER),
+    ("upper", _optional(NUMBER)),
+    ("witness", ARRAY),
+    ("method", TEXT),
+    ("scale", NUMBERS),
+)
+STABILITY = _record(
+    Stability,
+    ("equilibrium offset poles", _optional(ARRAY)),
+    ("region", _optional(_record(AttractionRegion, ("centre shape normals", ARRAY)))),
+    ("note", TEXT),
+    ("region_share", NUMBER),
+    ("starts network_fates mpc_fates", ARRAY),
+    ("steps references", WHOLE),
+)
+CERTIFICATE = _record(
+    Certificate,
+    ("fingerprint", TEXT),
+    ("lipschitz", LIPSCHITZ),
+    ("error", _optional(ERROR)),
+    ("stability", _optional(STABILITY)),
+    ("seconds", NUMBER),
+)
+RESULT = _record(
+    Result,
+    ("name architecture fingerprint", TEXT),
+    ("layers width", WHOLE),
+    ("network", NETWORK),
+    ("metrics", METRICS),
+    ("settings", SETTINGS),
+    ("recipe", RECIPE),
+    ("history", _several(CHECKPOINT)),
+    ("warnings", _several(TEXT)),
+    ("stopped", FLAG),
+    ("tolerance", _optional(NUMBER)),
+    ("trials", _several(TRIAL)),
+    ("facts request", OBJECT),
+    ("certificate", _optional(CERTIFICATE)),
+    ("findings", _optional(FINDINGS)),
+)
+DESIGN = _record(
+    Design,
+    ("problem", PROBLEM),
+    ("recipe", RECIPE),
+    ("results", _several(RESULT)),
+    ("selected", WHOLE),
+    ("view", OBJECT),
+)
+
+
+def migrated(design: dict[str, Any], version: int) -> dict[str, Any]:
+    """In version 1 a certificate's errors had the scale of its result's, and problems followed the first rules."""
+    if version == 1:
+        for owner in (design, *(result["network"] for result in design["results"])):
+            owner["problem"] = under_first_rules(Problem(**owner["problem"])).to_dict()
+        for result in design["results"]:
+            if result["certificate"] and result["certificate"]["error"]:
+                result["certificate"]["error"]["scale"] = result["metrics"]["error_scale"]
+    return design

@@ -1,0 +1,44 @@
+"""The export formats. Nothing heavy is imported, so that --help is instant."""
+
+from dataclasses import dataclass
+from functools import partial
+from types import MappingProxyType
+
+
+@dataclass(frozen=True)
+class Format:
+    """`renderer` is "module:function" in this package, imported only when it is used.
+
+    `suffix` is the ending of a path that implies the format. A format with a `language` names its files after a
+    function, whose name must be valid there. `shell` says that its next steps are for a shell and not for MATLAB.
+    Written beside one of the formats that it `clashes` with, its files' names get the ending `mark`.
+    """
+
+    title: str
+    summary: str
+    suffix: str | None
+    renderer: str
+    language: str | None = None
+    shell: bool = False
+    precisions: tuple[str, ...] = ()
+    recommended: bool = False
+    clashes: tuple[str, ...] = ()
+    mark: str = ""
+
+
+PRECISIONS = ("float", "double")
+_onnx = partial(Format, suffix=".onnx", renderer="onnx_file:render")
+_relu = partial(_onnx, renderer="onnx_file:render_relu", clashes=("onnx", "simulink"), mark="_relu")
+_folder = partial(Format, suffix=None, renderer="simulink:render", language="matlab", recommended=True)
+_c = partial(Format, language="c", shell=True, precisions=PRECISIONS)
+_ENTRIES = {
+    "onnx": _onnx("ONNX", "ONNX in Gemm, Clip and Add, for the Predict block and onnxruntime"),
+    "onnx-relu": _relu("ONNX with Relu", "ONNX in Gemm, Relu and Add, for tools that have no Clip"),
+    "mat": Format(
+        ".mat file", "Weights, problem and test vectors, with an evaluator function", ".mat", "mat_file:render"
+    ),
+    "m": Format("MATLAB function", "One MATLAB function that needs no toolbox", ".m", "m_file:render", "matlab"),
+    "simulink": _folder("Simulink folder", "The function, .mat and ONNX files, a model builder and a self-check"),
+    "c": _c("C", "C99 for a microcontroller or the C Caller block, with a self-test", ".c", "c_file:render"),
+}
+FORMATS = MappingProxyType(_ENTRIES)

@@ -1,0 +1,136 @@
+"""Renders a controller in some formats, and writes the files that pass their checks."""
+
+from __future__ import annotations
+
+import pkgutil
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from htmpc.assessment.final_test import quick_findings
+from htmpc.common import defaults
+from htmpc.common.files import PathLike, writable_folder, write_files
+from htmpc.common.progress import Progress
+from htmpc.designs.result import Result, network_of
+from htmpc.designs.review import Goal, review
+from htmpc.errors import ExportError, InputError, require_choice
+from htmpc.exporters.formats import FORMATS, PRECISIONS
+from htmpc.exporters.names import file_stem, identifier
+from htmpc.exporters.task import Check, ExportTask, Rendered
+from htmpc.networks.network import Network
+
+
+@dataclass(frozen=True)
+class ExportReport:
+    """`next_steps` are lines to run in the folder. `footprint` gives the C code's size and work.
+
+    `warnings` are those that the files carry, and then the `notes`, which are about this export alone.
+    """
+
+    format: str
+    files: tuple[Path, ...]
+    checks: tuple[Check, ...]
+    warnings: tuple[str, ...]
+    next_steps: str
+    footprint: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+def export(
+    controller: Network | Result,
+    path: PathLike,
+    format: str | None = None,
+    *,
+    name: str = defaults.EXPORT_NAME,
+    precision: str = defaults.PRECISION,
+) -> ExportReport:
+    """Write a controller, after checking the files against it. Nothing is written if a check fails.
+
+    `path` is a file whose ending gives the format, such as "controller.onnx", or else a folder,
+    in which the files are called `name`. `precision` is "float" or "double", for C.
+    """
+    target = Path(path)
+    implied = [key for key, entry in FORMATS.items() if entry.suffix == target.suffix.lower()]
+    if format is None and not implied:
+        raise InputError(f"Cannot tell the format from {target.name!r}: give one of {', '.join(FORMATS)}.", "format")
+    format = implied[0] if format is None else format
+    if format in implied and not target.is_dir():
+        target, name = target.parent, target.stem
+    reports, files = prepare(controller, target, [format], name, precision)
+    write_files(files)
+    return reports[0]
+
+
+def export_formats(
+    controller: Network | Result,
+    folder: PathLike,
+    formats: Sequence[str],
+    *,
+    name: str = defaults.EXPORT_NAME,
+    precision: str = defaults.PRECISION,
+    progress: Progress | None = None,
+) -> list[ExportReport]:
+    """Write several formats into a folder in one step: if a file cannot be replaced, none is.
+
+    A format that fails its check does not stop the others. Its report has no files, and the reason as its warning.
+    """
+    reports, files = prepare(controller, Path(folder), formats, name, precision, keep_going=True, progress=progress)
+    write_files(files)
+    return reports
+
+
+def prepare(
+    controller: Network | Result,
+    folder: Path,
+    formats: Sequence[str],
+    name: str = defaults.EXPORT_NAME,
+    precision: str = defaults.PRECISION,
+    *,
+    keep_going: bool = False,
+    progress: Progress | None = None,
+) -> tuple[list[ExportReport], dict[Path, bytes]]:
+    """Render and check without writing, so that several formats can be written together or not at all."""
+    require_choice("precision", precision, PRECISIONS)
+    for format in formats:
+        require_choice("format", format, FORMATS)
+    if not isinstance(controller, Network | Result):
+        raise InputError("Only a Network or the Result of training can be exported.", "controller")
+    writable_folder(folder)
+    network = network_of(controller)
+    problem, warnings = network.problem_or_error("exported"), _warnings(controller)
+    reports, files, progress = [], dict[Path, bytes](), progress or Progress()
+    tasks: dict[tuple[str, str], ExportTask] = {}
+    for index, format in enumerate(formats):
+        progress.check()
+        progress.report("Exporting", index / len(formats), format)
+        entry, stem = FORMATS[format], file_stem(name)
+        function_name = identifier(stem, matlab=entry.language == "matlab")
+        used = function_name if entry.language else stem
+        notes = () if used == name else (f"The name {name!r} cannot be used here, so the files are called {used!r}.",)
+        if any(other in formats for other in entry.clashes):
+            stem += entry.mark
+        # Formats of the same name share a task, and so its test vectors.
+        task = ExportTask(network, problem, stem, function_name, precision, warnings)
+        task = tasks.setdefault((stem, function_name), task)
+        try:
+            rendered: Rendered = pkgutil.resolve_name(f"{__package__}.{entry.renderer}")(task)
+        except ExportError as error:
+            if not keep_going:
+                raise
+            reports.append(ExportReport(format, (), (), (str(error),), ""))
+            continue
+        contents = {folder / file: content for file, content in rendered.files.items()}
+        files |= contents
+        report = ExportReport(format, tuple(contents), tuple(rendered.checks), (*warnings, *notes), rendered.next_steps)
+        reports.append(replace(report, footprint=rendered.footprint, notes=notes))
+    return reports, files
+
+
+def _warnings(controller: Network | Result) -> tuple[str, ...]:
+    """What the review does not pass. A network that was never tested gets the tests that take no time."""
+    if isinstance(controller, Network):
+        return review(controller.problem_or_error("exported"), Goal(), None, quick_findings(controller)).warnings
+    if not controller.is_measured:
+        return _warnings(controller.network)
+    findings = controller.findings or quick_findings(controller.network)
+    return tuple(dict.fromkeys([*replace(controller, findings=findings).review.warnings, *controller.notes]))

@@ -1,0 +1,66 @@
+"""One clipped affine map, of which every network is a list."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from htmpc.common.arrays import Array, frozen
+from htmpc.networks.weights import Weight
+
+Terms: TypeAlias = Mapping[int, Weight]
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """clip(bias + sum of weights[j] @ h_j, lower, upper), where h_0 is the input and h_j is layer j.
+
+    A weight is a dense array or a SciPy CSR array. Limits may be infinite. A `guard` layer's limits
+    are promises to the hardware: they are never optimised away, and exports round them inward.
+    """
+
+    weights: Terms
+    bias: Array
+    lower: Array
+    upper: Array
+    guard: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        weights: Terms,
+        bias: ArrayLike = 0.0,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+        guard: bool = False,
+    ) -> Self:
+        """Build a layer from copies of its parts. Scalars apply to every neuron."""
+        size = next(iter(weights.values())).shape[0] if weights else np.size(bias)
+        b, low, high = (frozen(np.broadcast_to(np.asarray(v, dtype=float), size)) for v in (bias, lower, upper))
+        return cls({int(source): _own(weights[source]) for source in sorted(weights)}, b, low, high, guard)
+
+    @property
+    def size(self) -> int:
+        return len(self.bias)
+
+    @property
+    def clips(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+
+def _own(weight: Any) -> Weight:
+    if not scipy.sparse.issparse(weight):
+        return frozen(weight)
+    copy = scipy.sparse.csr_array(weight, dtype=np.float64, copy=True)
+    copy.sum_duplicates()
+    copy.eliminate_zeros()
+    copy.data.setflags(write=False)
+    return copy
+
+
+def last_uses(layers: Sequence[Layer]) -> dict[int, int]:
+    """For the input, 0, and each layer that is used: the number of the last layer that reads it."""
+    return {source: number for number, layer in enumerate(layers, 1) for source in layer.weights}

@@ -1,0 +1,176 @@
+"""Results in words, shared by the command line, the report and the app so that they cannot disagree."""
+
+from __future__ import annotations
+
+import decimal
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from htmpc.certificates.noise import NoiseBands
+from htmpc.certificates.records import Certificate, Stability
+from htmpc.closed_loop.simulation import Run
+from htmpc.common.tolerances import ROUNDING
+from htmpc.designs.result import Result
+from htmpc.designs.review import Review
+from htmpc.networks.facts import ExactFacts
+from htmpc.problems.definition import Problem
+
+_WORTH_SHOWING = 0.999
+"""A bound over the domain gets a row of its own if it is below this share of the one over all inputs."""
+_NO_OFFSET = 1e-12
+"""Of a state's size: the rounding of the equilibrium itself."""
+Rows = list[tuple[str, str]]
+
+
+def rounded(value: float, direction: str) -> str:
+    """Four digits, rounded "up" or "down" so that a printed bound is still a bound."""
+    if not math.isfinite(value):
+        return str(value)
+    mode = decimal.ROUND_CEILING if direction == "up" else decimal.ROUND_FLOOR
+    return f"{float(decimal.Context(prec=4, rounding=mode).create_decimal(repr(float(value)))):.4g}"
+
+
+def _listed(values: Iterable[float]) -> str:
+    return ", ".join(f"{value + 0.0:.4g}" for value in values)
+
+
+def cost_text(ratio: float | None) -> str:
+    if ratio is None:
+        return "not measured"
+    return "runs away" if math.isinf(ratio) else f"{round(100 * (ratio - 1), 3) + 0.0:+.3f}%"
+
+
+def review_line(review: Review) -> str:
+    """The review in a few words."""
+    failures, warnings = (sum(check.status == status for check in review.checks) for status in ("fail", "warn"))
+    if failures:
+        return f"FAILS {failures} of {len(review.checks)} checks"
+    if warnings:
+        return f"no check fails, but {warnings} of {len(review.checks)} {'warns' if warnings == 1 else 'warn'}"
+    return f"passes all {len(review.checks)} checks"
+
+
+def review_rows(review: Review) -> Rows:
+    return [(check.status.upper() if check.status == "fail" else check.status, check.text) for check in review.checks]
+
+
+def result_rows(result: Result) -> Rows:
+    metrics, facts = result.metrics, result.facts
+    if not result.is_measured:
+        return [("Network", f"{result.name}, with other weights than were tested")]
+    cost = cost_text(metrics.relative_cost)
+    if metrics.relative_cost is not None:
+        cost += f" over the true MPC; worst start {cost_text(metrics.worst_relative_cost)}"
+    rows = [
+        ("Network", result.name + (" (ended by a cancel or the time limit)" if result.stopped else "")),
+        ("Largest error", f"{metrics.max_error:.3g} of the input range, found by search"),
+        ("Test split", f"RMS error {metrics.rms_error:.3g}, largest {metrics.test_max_error:.3g}"),
+        ("Closed-loop cost", cost),
+        ("Output at the origin", _listed(metrics.origin_output)),
+        ("Size", f"{metrics.parameters:,} parameters, {metrics.multiply_adds:,} multiply-adds per step"),
+        ("Time", f"{metrics.seconds:.1f} s"),
+    ]
+    return rows + _exact_rows(facts) if isinstance(facts, ExactFacts) else rows
+
+
+def _exact_rows(facts: ExactFacts) -> Rows:
+    slivers = "not counted" if facts.slivers is None else "none was stepped over"
+    if facts.slivers:
+        slivers = f"{facts.slivers:,} gaps stepped over, each under {facts.resolution:.1g} of the domain's half width"
+    sizes = f"{facts.layers:,} layers (bound {facts.layers_bound:,}), {facts.width:,} width "
+    sizes += f"(bound {facts.width_bound:,}), {facts.neurons:,} neurons (bound {facts.neurons_bound:,})"
+    return [
+        ("Explicit law", f"{facts.regions:,} regions, Lipschitz constant {facts.law_lipschitz:.5g}"),
+        ("Slivers", slivers),
+        ("Min-max form", f"{facts.pieces:,} pieces, {facts.terms:,} terms, {facts.literals:,} literals"),
+        ("Theorems 1 and 2", sizes),
+    ]
+
+
+def trial_rows(result: Result) -> list[tuple[str, ...]]:
+    """What `auto` tried, cheapest first."""
+    rows: list[tuple[str, ...]] = [("tried", "multiply-adds", "validation error", "")]
+    for trial in sorted(result.trials, key=lambda trial: trial.multiply_adds):
+        remarks = []
+        if trial.name == result.name or trial.passed:
+            remarks.append("chosen" if trial.name == result.name else "passes")
+        if not trial.passed and trial.worst_relative_cost is not None:
+            remarks.append(f"closed loop from its worst start: {cost_text(trial.worst_relative_cost)}")
+        rows.append((trial.name, f"{trial.multiply_adds:,}", f"{trial.error:.3g}", ", but ".join(remarks)))
+    return rows
+
+
+def run_notes(problem: Problem, run: Run) -> str:
+    notes = ["diverged"] if run.diverged else []
+    if run.left_domain:
+        notes.append(f"leaves the domain at step {run.left_domain_at}")
+    for name, size, scale in zip(problem.outputs, run.violation, problem.output_scale):
+        if size > ROUNDING * scale:
+            notes.append(f"{name} exceeds its limit by {size:.4g}")
+    return "; ".join(notes)
+
+
+def footprint_text(footprint: Mapping[str, int]) -> str:
+    return (
+        f"{footprint['flash_bytes']:,} bytes of constants in flash, {footprint['ram_bytes']:,} bytes of stack "
+        f"arrays, {footprint['multiply_adds']:,} multiply-adds per step"
+    )
+
+
+def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
+    slope, error = certificate.lipschitz, certificate.error
+    rows = [
+        ("Lipschitz, at least", f"{rounded(slope.lower, 'down')}, found by search"),
+        ("Lipschitz, at most", f"{rounded(slope.upper, 'up')}, proved over {slope.over} ({slope.method})"),
+        ("Product of norms", f"{slope.product_of_norms:.4g}, the paper's estimate, which is not a bound in general"),
+    ]
+    if slope.domain_upper is not None and slope.domain_upper < _WORTH_SHOWING * slope.upper:
+        rows.insert(2, ("On the domain, at most", f"{rounded(slope.domain_upper, 'up')}, proved over the domain"))
+    if error is not None:
+        found = f"{rounded(error.lower, 'down')} of the input range, found by search at {_listed(error.witness)}"
+        proved = "" if error.upper is None else f"{rounded(error.upper, 'up')}, proved over the domain: "
+        rows += [("Error, at least", found), ("Error, at most", proved + error.method)]
+        if error.scale:
+            ranges = ", ".join(f"{size:.4g} for {name!r}" for name, size in zip(problem.inputs, error.scale))
+            rows.append(("The input range", ranges))
+    return rows + ([] if certificate.stability is None else _stability_rows(problem, certificate.stability))
+
+
+def _stability_rows(problem: Problem, stability: Stability) -> Rows:
+    reference = _listed(problem.layout.part(problem.set_point(), "r"))
+    at_one = f", at the reference {reference} only" if problem.tracked else ""
+    rows = []
+    if stability.offset is not None:
+        negligible = np.abs(stability.offset / problem.state_scale).max() < _NO_OFFSET
+        where = "the set point, to rounding" if negligible else f"off the set point by {_listed(stability.offset)}"
+        rows += [("Equilibrium", where + at_one), ("Largest pole there", f"{stability.spectral_radius:.6g}")]
+    covering = f"covering about {stability.region_share:.1%} of the domain"
+    if stability.references and stability.region_share:
+        proved = (
+            f"proved at single references only, {covering} on average over {stability.references} references "
+            f"across the range. At the reference {reference}: {stability.note}"
+        )
+    elif stability.region:
+        proved = f"proved{at_one}, {covering}{' there' if problem.tracked else ''}. {stability.note}"
+    else:
+        proved = f"none proved. {stability.note}"
+    counts = [
+        f"{name} settles from {(outcomes > 0).sum()} and runs away from {(outcomes < 0).sum()}"
+        for name, outcomes in (("the network", stability.network_fates), ("the true MPC", stability.mpc_fates))
+    ]
+    over = " over the whole reference range" if stability.references else at_one
+    sampled = f"of {len(stability.starts)}{over}, within {stability.steps} steps {'; '.join(counts)}"
+    sampled = sampled if len(stability.starts) else "none, for lack of time"
+    return [*rows, ("Region of attraction", proved), ("Sampled starts", sampled)]
+
+
+def noise_rows(bands: NoiseBands) -> Rows:
+    anywhere, here = (rounded(slope * bands.epsilon, "up") for slope in (bands.lipschitz, bands.local_bound.max()))
+    moves = f"moves the input by at most {anywhere} at any state, and {here} at the states of this trajectory, proved"
+    spread = np.nanmax(bands.state_upper - bands.state_lower, axis=0)
+    return [
+        (f"Noise up to {bands.epsilon:.3g}", moves),
+        ("Spread of the states", f"{_listed(spread)}, sampled over {bands.loop_states.shape[1]} noisy runs"),
+    ]

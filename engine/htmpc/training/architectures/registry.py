@@ -1,0 +1,62 @@
+"""The architectures on offer. Nothing heavy is imported, so that --help is instant."""
+
+import pkgutil
+from dataclasses import dataclass
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+from htmpc.common import defaults
+from htmpc.common.limits import MAX_LAYERS, MAX_WIDTH
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """`layers` is the default depth, or None where the size is not for the user to choose.
+
+    `model` is "module:class" in this package. That `Model` builds the network and has its size rule, and is imported
+    only when it is used. Without one the network is `exact`, or else is searched for.
+    `whole_sequence` says that it can fit all N moves, and `input_bounds_only` that it cannot express other limits.
+    `tolerance` and `time_limit` are defaults.
+    """
+
+    title: str
+    summary: str
+    layers: int | None = None
+    least_layers: int = 1
+    has_width: bool = False
+    model: str | None = None
+    whole_sequence: bool = False
+    input_bounds_only: bool = False
+    exact: bool = False
+    tolerance: float | None = None
+    time_limit: float | None = None
+    most_layers: int = MAX_LAYERS
+    most_width: int = MAX_WIDTH
+
+
+_searched = partial(Architecture, tolerance=defaults.TOLERANCE, time_limit=defaults.SEARCH_SECONDS)
+_plain = partial(Architecture, layers=10, has_width=True, whole_sequence=True)
+_admm = partial(Architecture, layers=8, has_width=True, model="anchored:Anchored")
+_unfolded = partial(Architecture, layers=7, least_layers=2, whole_sequence=True, input_bounds_only=True)
+_ENTRIES = {
+    "auto": _searched("Auto", "Searches for the cheapest network that meets the tolerance."),
+    "anchored": _admm("Anchored", "Unrolled ADMM. Exact wherever no limit is active, so it leaves no offset."),
+    "u-htnn": _unfolded("U-HTNN", "Unrolled gradient descent. Suits a small cond(H).", model="unfolded:UHtnn"),
+    "s-u-htnn": _unfolded("S-U-HTNN", "U-HTNN that learns the factors of H and F.", model="unfolded:SUHtnn"),
+    "ss-u-htnn": _unfolded("SS-U-HTNN", "S-U-HTNN with triangular factors and a learned A.", model="unfolded:SSUHtnn"),
+    "htnn": _plain("HTNN", "A plain network that knows nothing of the plant.", model="htnn:Htnn"),
+    "exact": Architecture("Exact", "The explicit MPC law with no training, for small problems.", exact=True),
+}
+ARCHITECTURES = MappingProxyType(_ENTRIES)
+
+
+def model_class(architecture: str) -> Any:
+    return pkgutil.resolve_name(f"{__package__}.{ARCHITECTURES[architecture].model}")
+
+
+def network_name(architecture: str, layers: int, width: int) -> str:
+    entry = ARCHITECTURES[architecture]
+    if entry.layers is None:
+        return entry.title
+    return f"{entry.title} {layers} x {width}" if entry.has_width and layers > 1 else f"{entry.title} {layers}"

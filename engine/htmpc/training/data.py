@@ -1,0 +1,213 @@
+"""Training data: input vectors labelled with the true MPC's first move."""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from htmpc.assessment import sampling
+from htmpc.assessment.labels import Labelled, label_until_cancelled
+from htmpc.closed_loop.rollout import roll_out
+from htmpc.closed_loop.settling import runs_away
+from htmpc.common.arrays import Array, Indices, Mask
+from htmpc.common.limits import MAX_SAMPLES, random_seed, whole_number
+from htmpc.common.progress import Progress
+from htmpc.common.time_limit import TimeLimit, batches
+from htmpc.errors import Cancelled, InputError, SolverError, require_choice
+from htmpc.problems.definition import Problem
+from htmpc.qp.parametric import parametric_qp
+from htmpc.qp.solver import bulk_solver, scaled_count
+
+_STAGE = "Generating data"
+_LEAST_GROUPS = 10
+_LEAST_FILL = 300
+_CHUNK = 2000
+_FIRST_BATCH = 25
+_LOOP_SHARE = 0.4
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`trajectories` closed loops of `steps` steps from uniform starts, and `fill` single states."""
+
+    trajectories: int = 400
+    steps: int = 50
+    fill: int = 50_000
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for field, least in (("trajectories", 0), ("steps", 1), ("fill", 0)):
+            object.__setattr__(self, field, whole_number(field, getattr(self, field), least, MAX_SAMPLES))
+        object.__setattr__(self, "seed", random_seed(self.seed))
+        whole_number("The number of samples", self.trajectories * self.steps + self.fill, 1, MAX_SAMPLES)
+        if self.trajectories + self.fill < _LEAST_GROUPS:
+            raise InputError(f"trajectories and fill must add up to {_LEAST_GROUPS} or more, to be split.", "fill")
+
+    @classmethod
+    def named(cls, name: str, seed: int = 0) -> Self:
+        """The recipe "default", or "paper": 500 closed loops of 100 steps."""
+        require_choice("recipe", name, ("default", "paper"))
+        return cls(500, 100, 0, seed) if name == "paper" else cls(seed=seed)
+
+
+class Split(NamedTuple):
+    """Row numbers. No trajectory is in two parts."""
+
+    train: Indices
+    validation: Indices
+    test: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """`moves[i]` is the optimal first move at `vectors[i]`.
+
+    `trajectory[i]` numbers the closed loop that row i came from, and is -1 for a single state.
+    `active[i]` says whether any limit is active over the horizon. `unstabilised_share` is the share of
+    uniform starts from which the true MPC runs away. `unsolved` counts the states left out because
+    no label passed the optimality check. `stopped` means that a time limit left part of the recipe undone.
+    """
+
+    problem: Problem
+    recipe: Recipe
+    vectors: Array
+    moves: Array
+    trajectory: Indices
+    active: Mask
+    unstabilised_share: float
+    unsolved: int
+    stopped: bool = False
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    @property
+    def active_share(self) -> float:
+        return float(self.active.mean())
+
+    def in_domain(self, rows: Indices) -> Labelled:
+        return Labelled(self.vectors[rows], self.moves[rows]).in_domain(self.problem)
+
+    @cached_property
+    def error_scale(self) -> Array:
+        """Each input's range, or where a bound is infinite or far, the range seen in the domain."""
+        return self.problem.error_scale(self.in_domain(np.arange(len(self))).moves)
+
+    @cached_property
+    def split(self) -> Split:
+        """70% for training, 10% for validation and 20% for testing, by trajectory."""
+        from sklearn.model_selection import GroupShuffleSplit
+
+        single = self.trajectory < 0
+        groups = np.where(single, -1 - np.arange(len(self)), self.trajectory)
+        # Loops and single states are split apart, or a few long loops would decide the shares.
+        strata = [np.flatnonzero(single), np.flatnonzero(~single)]
+        if min(len(np.unique(groups[rows])) for rows in strata) < _LEAST_GROUPS:
+            strata = [np.arange(len(self))]
+        parts = []
+        for rows in strata:
+            count, held_out = len(np.unique(groups[rows])), []
+            for share in (0.1, 0.2):
+                splitter = GroupShuffleSplit(1, test_size=round(share * count), random_state=self.recipe.seed)
+                kept, taken = next(splitter.split(rows, groups=groups[rows]))
+                held_out.append(rows[taken])
+                rows = rows[kept]
+            parts.append([rows, *held_out])
+        return Split(*(np.concatenate(pieces) for pieces in zip(*parts)))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        found = []
+        if self.unstabilised_share > 0:
+            found.append(
+                f"From about {self.unstabilised_share:.1%} of the domain even the true MPC does not stabilise "
+                "the plant within the limits. Those closed loops are not in the data."
+            )
+        if self.unsolved:
+            found.append(
+                f"{self.unsolved:,} states are left out because no solution passed the optimality check. "
+                "Reported errors do not cover such states: shrink the domain or the horizon."
+            )
+        return tuple(found)
+
+
+def generate_data(
+    problem: Problem,
+    recipe: Recipe | str = "default",
+    *,
+    time_limit: float | None = None,
+    progress: Progress | None = None,
+) -> Dataset:
+    """Sample and label input vectors. The same problem and recipe give the same data.
+
+    At the `time_limit`, in seconds, it returns the part that it has, with `stopped` set.
+    """
+    recipe = Recipe.named(recipe) if isinstance(recipe, str) else recipe
+    progress = progress or Progress()
+    limit = TimeLimit.given(time_limit, progress)
+    random = np.random.default_rng([recipe.seed, 0])
+    progress.report(_STAGE, 0.0)
+    loops = _closed_loops(problem, recipe, random, limit.stage(_LOOP_SHARE if recipe.fill else 1.0))
+    progress.check()
+    wanted = recipe.fill if loops.run == recipe.trajectories else max(recipe.fill, _LEAST_FILL)
+    single = _single_states(problem, sampling.covering(problem, wanted, random), limit.stage())
+    progress.check()
+    states = loops.states + single
+    trajectory = np.concatenate([loops.trajectory, np.full(len(single), -1)])
+    solved = np.isfinite(states.moves[:, 0])
+    states, trajectory = states[solved], trajectory[solved]
+    if (trajectory < 0).sum() + len(np.unique(trajectory[trajectory >= 0])) < _LEAST_GROUPS:
+        raise SolverError(
+            f"Too little data is left: the true MPC ran away in {loops.lost} of {loops.run} closed loops, and "
+            f"{(~solved).sum():,} states have no checked solution. Shrink the domain, or use a recipe that fills it."
+        )
+    progress.report(_STAGE, 1.0)
+    active = np.concatenate([parametric_qp(problem).is_active(part) for part in np.array_split(states.vectors, 100)])
+    lost_share, unsolved = loops.lost / max(loops.run, 1), int((~solved).sum())
+    stopped = loops.run < recipe.trajectories or len(single) < recipe.fill
+    return Dataset(problem, recipe, states.vectors, states.moves, trajectory, active, lost_share, unsolved, stopped)
+
+
+class _Loops(NamedTuple):
+    """The states of the closed loops that the true MPC held, which are `run` less `lost`."""
+
+    states: Labelled
+    trajectory: Indices
+    run: int
+    lost: int
+
+
+def _closed_loops(problem: Problem, recipe: Recipe, random: np.random.Generator, progress: Progress) -> _Loops:
+    count, steps, mpc = recipe.trajectories, recipe.steps, bulk_solver(problem, progress)
+    starts = sampling.uniform(problem, count, random)
+    # Each loop sees one reference step, at a random time.
+    later = problem.layout.part(sampling.uniform(problem, count, random), "r")
+    stepped = np.arange(steps)[:, None] >= random.integers(steps // 4, steps, count)
+    reference = np.where(stepped[:, :, None], later, problem.layout.part(starts, "r"))
+    done = _Loops(Labelled.none(problem), np.zeros(0, dtype=int), 0, 0)
+    with contextlib.suppress(Cancelled):
+        for rows in batches(count, _FIRST_BATCH):
+            loops = roll_out(problem, mpc, starts[rows], steps, reference=reference[:, rows], progress=progress)
+            lost = runs_away(mpc, loops, progress)
+            keep = np.repeat(~lost[:, None], steps, axis=1)
+            states = Labelled(loops.measured.swapaxes(0, 1)[keep], loops.u.swapaxes(0, 1)[keep])
+            trajectory = np.concatenate([done.trajectory, rows.start + np.nonzero(keep)[0]])
+            done = _Loops(done.states + states, trajectory, rows.stop, done.lost + int(lost.sum()))
+            progress.report(_STAGE, _LOOP_SHARE * rows.stop / count)
+    return done
+
+
+def _single_states(problem: Problem, vectors: Array, progress: Progress) -> Labelled:
+    """As many as there is time for, and in any case enough to be split."""
+    mpc, moves = bulk_solver(problem), np.empty((len(vectors), problem.n_inputs))
+    done = min(max(scaled_count(problem, _LEAST_FILL), 2 * _LEAST_GROUPS), len(vectors))
+    moves[:done] = mpc(vectors[:done])
+    while done < len(vectors) and not progress.cancelled:
+        progress.report(_STAGE, _LOOP_SHARE + (1 - _LOOP_SHARE) * done / len(vectors))
+        moves[done : done + _CHUNK], count = label_until_cancelled(mpc, vectors[done : done + _CHUNK], progress, 0)
+        done += count
+    return Labelled(vectors, moves)[:done]
