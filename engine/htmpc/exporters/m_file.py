@@ -1,7 +1,5 @@
 """One self-contained MATLAB function, fit for a MATLAB Function block and for code generation."""
 
-from __future__ import annotations
-
 import io
 import shutil
 from collections.abc import Iterator
@@ -10,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from htmpc.common.arrays import Array
-from htmpc.exporters.matlab_text import matrix, number, source_file
+from htmpc.exporters.matlab_text import index_range, matrix, number, source_file
 from htmpc.exporters.task import FLOAT64_TOLERANCE, Check, ExportTask, Rendered
 from htmpc.exporters.tools import scratch_folder, tool_output
 from htmpc.networks.layer import Layer
@@ -45,7 +43,7 @@ def function_source(task: ExportTask) -> bytes:
 def _safe_move(task: ExportTask) -> Iterator[str]:
     problem = task.problem
     if problem.uses_previous_input:
-        yield f"safe = h0({problem.vector_size - problem.n_inputs + 1}:end, :);"
+        yield f"safe = h0({index_range(problem.layout.spans['u_prev'])}, :);"
         yield "safe(~isfinite(safe)) = 0;"
     else:
         yield f"safe = zeros({problem.n_inputs}, size(h0, 2));"

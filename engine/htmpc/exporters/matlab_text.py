@@ -1,11 +1,11 @@
 """Literals of the MATLAB language."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from htmpc.common.arrays import Array
 
 _PER_LINE = 4
 
@@ -18,17 +18,17 @@ def number(value: float) -> str:
 def matrix(values: ArrayLike, indent: str = "    ") -> str:
     """A vector becomes a column."""
     array = np.asarray(values, dtype=float)
-    rows = array.reshape(len(array), -1)
-    if array.ndim == 1:
-        chunks = ["; ".join(map(number, array[i : i + _PER_LINE])) for i in range(0, len(array), _PER_LINE)]
-    else:
-        chunks = [
-            f", ...\n{indent}    ".join(
-                ", ".join(map(number, row[i : i + _PER_LINE])) for i in range(0, len(row), _PER_LINE)
-            )
-            for row in rows
-        ]
-    return "[" + f"; ...\n{indent}".join(chunks) + "]"
+    next_row, same_row = f"; ...\n{indent}", f", ...\n{indent}    "
+    rows = _lines(array, "; ") if array.ndim == 1 else [same_row.join(_lines(row, ", ")) for row in array]
+    return f"[{next_row.join(rows)}]"
+
+
+def _lines(values: Array, separator: str) -> list[str]:
+    return [separator.join(map(number, values[i : i + _PER_LINE])) for i in range(0, len(values), _PER_LINE)]
+
+
+def index_range(span: slice) -> str:
+    return f"{span.start + 1}:{span.stop}"
 
 
 def quoted(text: str) -> str:

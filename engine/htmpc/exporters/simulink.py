@@ -1,21 +1,22 @@
 """A folder for Simulink: the function, the .mat and ONNX files, and three scripts."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from htmpc.assessment.precision import FLOAT32_TOLERANCE
 from htmpc.exporters import m_file, mat_file, onnx_file
-from htmpc.exporters.matlab_text import source_file
+from htmpc.exporters.matlab_text import index_range, source_file
 from htmpc.exporters.task import FLOAT64_TOLERANCE, Check, ExportTask, Rendered
 
 _FEEDS = {"x": "Plant", "r": "Reference", "u_prev": "Previous input"}
 """The block that gives each part of the input vector."""
+_LOOP_TOLERANCE = 1e-7
+"""Feedback can magnify rounding from step to step."""
 _LOAD = ["folder = fileparts(mfilename('fullpath'));", "data = load(fullfile(folder, '{name}.mat'));"]
 
 
 def _self_check(task: ExportTask) -> list[str]:
     name, tolerance = task.name, f"{FLOAT64_TOLERANCE:g}"
+    x, previous = (index_range(task.problem.layout.spans[part]) for part in ("x", "u_prev"))
     return [
         f"function passed = {name}_selfcheck()",
         f"% Replays the stored test vectors and a closed loop through {name}.m, and prints PASS or FAIL.",
@@ -25,21 +26,20 @@ def _self_check(task: ExportTask) -> list[str]:
         f"vectors = difference({name}(data.test_inputs), data.test_outputs, data);",
         "stored = difference(htmpc_evaluate(data, data.test_inputs), data.test_outputs, data);",
         "",
-        "n = size(data.A, 1);",
         "in = data.loop_inputs(:, 1);",
         "moves = zeros(size(data.loop_outputs));",
         "for k = 1:size(moves, 2)",
         f"    moves(:, k) = {name}(in);",
-        "    in(1:n) = data.A * in(1:n) + data.B * moves(:, k);",
-        *(["    in(n + data.n_references + 1:end) = moves(:, k);"] if task.problem.uses_previous_input else []),
+        f"    in({x}) = data.A * in({x}) + data.B * moves(:, k);",
+        *([f"    in({previous}) = moves(:, k);"] if task.problem.uses_previous_input else []),
         "end",
         "loop = difference(moves, data.loop_outputs, data);",
         "",
         f"fprintf('Test vectors, function: %.1e (limit {tolerance})\\n', vectors);",
         f"fprintf('Test vectors, .mat file: %.1e (limit {tolerance})\\n', stored);",
         "% Feedback can magnify rounding from step to step, so the loop has a wider limit.",
-        "fprintf('Closed loop: %.1e (limit 1e-07)\\n', loop);",
-        f"passed = vectors <= {tolerance} && stored <= {tolerance} && loop <= 1e-7;",
+        f"fprintf('Closed loop: %.1e (limit {_LOOP_TOLERANCE:g})\\n', loop);",
+        f"passed = vectors <= {tolerance} && stored <= {tolerance} && loop <= {_LOOP_TOLERANCE:g};",
         "if passed",
         "    disp('PASS');",
         "else",
@@ -85,6 +85,7 @@ def _load_onnx(task: ExportTask) -> list[str]:
 def _build_model(task: ExportTask) -> list[str]:
     name, problem = task.name, task.problem
     feeds = [_FEEDS[key] for key, part in problem.layout.parts.items() if part.labels]
+    start = {part: f"mat2str(start({index_range(span)}), 17)" for part, span in problem.layout.spans.items()}
 
     def block(library: str, title: str, left: int, top: int, *settings: str) -> str:
         options = "".join(f", ...\n    {setting}" for setting in settings)
@@ -134,7 +135,7 @@ def _build_model(task: ExportTask) -> list[str]:
             100,
             "'A', mat2str(data.A, 17), 'B', mat2str(data.B, 17)",
             "'C', mat2str(eye(n)), 'D', mat2str(zeros(n, m))",
-            "'InitialCondition', mat2str(start(1:n), 17), 'SampleTime', Ts",
+            f"'InitialCondition', {start['x']}, 'SampleTime', Ts",
         ),
         block("Math Operations/Gain", "C", 620, 200, "'Gain', mat2str(data.C, 17), 'Multiplication', 'Matrix(K*u)'"),
         block("Sinks/Scope", "States", 780, 100),
@@ -142,10 +143,9 @@ def _build_model(task: ExportTask) -> list[str]:
         block("Sinks/Scope", "Inputs", 460, 10),
     ]
     if problem.tracked:
-        value = "'Value', mat2str(start(n + 1:n + data.n_references), 17), 'SampleTime', Ts"
-        lines.append(block("Sources/Constant", "Reference", 40, 100, value))
+        lines.append(block("Sources/Constant", "Reference", 40, 100, f"'Value', {start['r']}, 'SampleTime', Ts"))
     if problem.uses_previous_input:
-        value = "'InitialCondition', mat2str(start(end - m + 1:end), 17), 'SampleTime', Ts"
+        value = f"'InitialCondition', {start['u_prev']}, 'SampleTime', Ts"
         lines += [block("Discrete/Unit Delay", "Previous input", 40, 200, value), line("Controller", "Previous input")]
     lines += ["", *(line(source, "Input vector", number) for number, source in enumerate(feeds, 1))]
     lines += [line("Input vector", "Controller"), line("Controller", "Plant"), line("Controller", "Inputs")]

@@ -158,7 +158,9 @@ def test_the_model_builder_wires_every_block(tmp_path):
     """Octave runs the script against stand-ins for Simulink's functions, which tests its logic only."""
     htmpc.export(network_of(RATES, "anchored"), tmp_path, "simulink")
     recorders = {
-        "add_block": "function add_block(library, path, varargin)\nfprintf('block %s\\n', path(17:end));",
+        "add_block": "function add_block(library, path, varargin)\nfprintf('block %s\\n', path(17:end));\n"
+        "k = find(ismember(varargin(1:2:end), {'Value', 'InitialCondition'}));\n"
+        "if k, fprintf('start %s=%s\\n', path(17:end), varargin{2 * k}); end",
         "add_line": "function add_line(model, a, b, varargin)\nfprintf('line %s>%s\\n', a, b);",
         "bdIsLoaded": "function r = bdIsLoaded(m)\nr = false;",
         "sfroot": "function r = sfroot()\nr = 0;",
@@ -189,6 +191,10 @@ def test_the_model_builder_wires_every_block(tmp_path):
     declared = {"in Props.Array.Size 8", "u Props.Array.Size 2", "in DataType double", "u DataType double"}
     assert declared <= {text for kind, text in calls if kind == "set"}
     assert calls[-1] == ["open", "controller_loop/Outputs"]
+    starts = dict(text.split("=") for kind, text in calls if kind == "start")
+    given = [htmpc.parse_matrix(starts[block]).ravel() for block in ("Plant", "Reference", "Previous input")]
+    stored = scipy.io.loadmat(tmp_path / "controller.mat", variable_names=["loop_inputs"])["loop_inputs"][:, 0]
+    assert [part.tolist() for part in given] == [part.tolist() for part in RATES.split(stored)]
 
 
 @pytest.mark.parametrize(("gap", "saved"), [("0", True), ("1e-3", False), ("NaN", False)])
