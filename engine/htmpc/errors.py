@@ -1,7 +1,5 @@
 """The exceptions that htmpc raises on purpose."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Iterable
 

@@ -21,6 +21,8 @@ from htmpc_gui.widgets.plots import Plots
 from htmpc_gui.workbench import Workbench
 
 _EDGE_COLOURS = ("#000000", "#ffffff")
+_LEAST_RANGE = 1e-12
+"""A map of one value, as of no error, still needs a range of colours."""
 
 
 class LawMap(Page):
@@ -110,7 +112,7 @@ class LawMap(Page):
             for number, (title, grid) in enumerate((("First move", moves), ("Error / input range", errors))):
                 image = maps.item(number, "image", lambda: pg.ImageItem(axisOrder="col-major"))
                 low, high = float(np.nanmin(grid, initial=np.inf)), float(np.nanmax(grid, initial=-np.inf))
-                levels = (low, max(high, low + 1e-12)) if np.isfinite(low) else (0, 1)
+                levels = (low, max(high, low + _LEAST_RANGE)) if np.isfinite(low) else (0, 1)
                 image.setImage(grid, levels=levels, lut=self._bars[number].colorMap().getLookupTable())
                 # Each sample is the middle of its pixel.
                 across, up = (right - left) / (len(grid) - 1), (top - bottom) / (len(grid) - 1)

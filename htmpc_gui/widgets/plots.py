@@ -20,6 +20,10 @@ from htmpc_gui.theme import Theme
 
 _FILTERS = {"png": "PNG picture (*.png)", "svg": "SVG drawing (*.svg)", "csv": "CSV curves (*.csv)"}
 _TIP = "Drag to pan and scroll to zoom. Right-click to reset the view, or to save it as PNG, SVG or CSV."
+_LEAST_ON_LOG_AXES = 1e-16
+"""Zero has no logarithm, so it is drawn at the size of rounding."""
+_ZERO_TICK = 1e-9
+"""Of the largest tick. A smaller one is zero, with the rounding of a sum of steps."""
 STYLES = {"solid": Qt.PenStyle.SolidLine, "dashed": Qt.PenStyle.DashLine, "dotted": Qt.PenStyle.DotLine}
 
 
@@ -159,7 +163,7 @@ class Plots(QWidget):
             curve.setSegmentedLineMode("on" if style == "solid" and alpha == 255 else "off")
         self._record(index, name, x, y)
         if self.plots[index].getAxis("left").logMode:
-            y = np.log10(np.where(np.isfinite(y), np.maximum(y, 1e-16), np.nan))
+            y = np.log10(np.where(np.isfinite(y), np.maximum(y, _LEAST_ON_LOG_AXES), np.nan))
         if self._moving and self.plots[index] in self._held:
             self._make_room(self.plots[index], y)
         connect = "all" if np.isfinite(y).all() else "finite"
@@ -182,7 +186,7 @@ class Plots(QWidget):
         scatter = self.item(index, name, lambda: pg.ScatterPlotItem(pen=None))
         self._record(index, name, x, y)
         x, y = (
-            np.log10(np.maximum(values, 1e-16)) if self.plots[index].getAxis(side).logMode else values
+            np.log10(np.maximum(values, _LEAST_ON_LOG_AXES)) if self.plots[index].getAxis(side).logMode else values
             for values, side in ((x, "bottom"), (y, "left"))
         )
         scatter.setData(x=x, y=y, size=size, symbol=symbol, brush=pg.mkBrush(translucent(colour, alpha)))
@@ -281,7 +285,7 @@ class _Axis(pg.AxisItem):  # type: ignore[misc]
         if self.logMode:
             return [f"{10.0 ** min(value, 300):.4g}" for value in values]
         largest = max(map(abs, values), default=0)
-        return [f"{value if abs(value) > 1e-9 * largest else 0:.4g}" for value in values]
+        return [f"{value if abs(value) > _ZERO_TICK * largest else 0:.4g}" for value in values]
 
 
 def _round_numbers(low: float, high: float, room: float) -> list[float]:

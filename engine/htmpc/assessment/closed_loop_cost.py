@@ -1,7 +1,5 @@
 """A network's closed loops beside the true MPC's, from the same starts and for the same number of steps."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 

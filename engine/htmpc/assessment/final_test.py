@@ -1,7 +1,5 @@
 """The final test of a network."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from htmpc.assessment import sampling

@@ -1,7 +1,5 @@
 """What single precision does to a network, and the input vectors at which that shows."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from htmpc.assessment import sampling

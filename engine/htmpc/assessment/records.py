@@ -1,7 +1,5 @@
 """What the tests of a network measured."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 

@@ -1,10 +1,8 @@
 """Random input vectors over a problem's domain."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from htmpc.common.arrays import Array, Controller, Indices, positive_or_one
+from htmpc.common.arrays import Array, ControlLaw, Indices, positive_or_one
 from htmpc.problems.definition import Problem
 
 _OFF_THE_LIMIT = 1e-3
@@ -65,7 +63,7 @@ def neighbours(problem: Problem, parents: Array, random: np.random.Generator) ->
     return np.clip(parents + choices[kind, np.arange(count)], problem.domain_min, problem.domain_max)
 
 
-def transitions(problem: Problem, controller: Controller, count: int, random: np.random.Generator) -> Array:
+def transitions(problem: Problem, controller: ControlLaw, count: int, random: np.random.Generator) -> Array:
     """Up to `count` points at which an input is on its way from one limit to the other.
 
     With a high gain that band is thin, and holds nearly all of the error. Bisection finds it.

@@ -1,12 +1,10 @@
 """The search for the input vectors at which a controller is furthest from the true MPC."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from htmpc.assessment import sampling
 from htmpc.assessment.labels import Labelled, label_until_cancelled
-from htmpc.common.arrays import Array, Controller
+from htmpc.common.arrays import Array, ControlLaw
 from htmpc.common.progress import Progress
 from htmpc.problems.definition import Problem
 from htmpc.qp.solver import bulk_solver, scaled_count
@@ -32,7 +30,7 @@ class WorstCaseSearch:
         self.unsolved += int(np.isnan(moves[:done, 0]).sum())
         return Labelled(vectors, moves)[np.isfinite(moves[:, 0])]
 
-    def fresh(self, controller: Controller, count: int, progress: Progress) -> Labelled:
+    def fresh(self, controller: ControlLaw, count: int, progress: Progress) -> Labelled:
         """New states: all over the domain, and where the controller is between its limits."""
         problem, parts = self.problem, []
         total, chunk = scaled_count(problem, count), scaled_count(problem, _FRESH_CHUNK)
@@ -45,10 +43,10 @@ class WorstCaseSearch:
                 break
         return Labelled(np.vstack([part.vectors for part in parts]), np.vstack([part.moves for part in parts]))
 
-    def errors(self, controller: Controller, states: Labelled) -> Array:
+    def errors(self, controller: ControlLaw, states: Labelled) -> Array:
         return (np.abs(controller(states.vectors) - states.moves) / self.error_scale).max(axis=1)
 
-    def climb(self, controller: Controller, seeds: Labelled, evaluations: int, progress: Progress) -> Labelled:
+    def climb(self, controller: ControlLaw, seeds: Labelled, evaluations: int, progress: Progress) -> Labelled:
         """Climb from the worst seeds, favouring ever fewer of them. Returns the peaks, worst first."""
         per_generation = max(scaled_count(self.problem, evaluations) // (_ROUNDS * _GENERATIONS_PER_ROUND), 16)
         errors = self.errors(controller, seeds)

@@ -1,7 +1,5 @@
 """Runs every certificate within one time budget."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Sequence
 from dataclasses import replace

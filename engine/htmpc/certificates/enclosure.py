@@ -1,7 +1,5 @@
 """Encloses a network's activations over a set of inputs, as affine functions plus bounded slack."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -5,8 +5,6 @@ worst cell first. On a cell without kinks the error is affine, so its extremes a
 On any other cell the remaining kinks are relaxed, so the bound is valid whenever the time runs out.
 """
 
-from __future__ import annotations
-
 import heapq
 import itertools
 from collections.abc import Iterator
@@ -46,9 +44,8 @@ class ErrorProver:
 
     def __init__(self, network: Network, law: ExplicitLaw, error_scale: Array, found: float, lipschitz: float) -> None:
         self._law, self._scale = law, error_scale
-        self._layers = [
-            (layer, {s: for_speed(w) for s, w in layer.weights.items()}, layer.clips) for layer in network.layers
-        ]
+        weights = [{source: for_speed(w) for source, w in layer.weights.items()} for layer in network.layers]
+        self._layers = [(layer, terms, layer.clips) for layer, terms in zip(network.layers, weights)]
         self.found, self.witness = found, np.zeros(0)
         """The largest error seen at a vertex, if that beats what was found before, and where."""
         # Regions may miss slivers, in which the error can grow by at most slope times thickness.

@@ -4,8 +4,6 @@ Between any two inputs, a neuron's change is its argument's change times a slope
 Where more is known, `slopes` narrows that to an interval for each neuron.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

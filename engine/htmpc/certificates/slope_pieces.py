@@ -5,8 +5,6 @@ rays of all inputs meet the top and the sides of a box in (p, t). The top, t = 1
 Each of these faces is cut along the network's kinks, layer by layer.
 """
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 from collections.abc import Iterator

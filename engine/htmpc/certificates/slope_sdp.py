@@ -10,8 +10,6 @@ step of a barrier method costs a few n x n products, where a general solver fact
 n^2 / 2. Every iterate is feasible, so each one is a bound, however early the time runs out.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 

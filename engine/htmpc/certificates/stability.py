@@ -1,7 +1,5 @@
 """The closed loop's equilibrium, a proved region of attraction, and sampled starts beyond it."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.linalg
 
@@ -9,7 +7,7 @@ from htmpc.assessment import sampling
 from htmpc.certificates.records import AttractionRegion, Stability
 from htmpc.closed_loop.equilibria import LocalLoop, find_equilibrium
 from htmpc.closed_loop.settling import follow
-from htmpc.common.arrays import Array, Controller, quadratic, spectral_radius, symmetric
+from htmpc.common.arrays import Array, ControlLaw, quadratic, spectral_radius, symmetric
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit, batches
 from htmpc.common.tolerances import ROUNDING
@@ -54,7 +52,7 @@ def _sampled_starts(
 ) -> tuple[Array, Array, Array]:
     """As many starts as there is time for, and what becomes of each under the network and the true MPC."""
     starts = sampling.uniform(problem, max(scaled_count(problem, _STARTS), _LEAST_STARTS), random)
-    controllers: list[Controller] = [network, bulk_solver(problem, progress)]
+    controllers: list[ControlLaw] = [network, bulk_solver(problem, progress)]
     outcomes, done = np.zeros((2, len(starts))), 0
     for rows in batches(len(starts), _LEAST_STARTS):
         for index, controller in enumerate(controllers):

@@ -1,7 +1,5 @@
 """The command line's grammar. It imports nothing heavy, so that --help is instant."""
 
-from __future__ import annotations
-
 import argparse
 from typing import NoReturn
 
@@ -62,13 +60,8 @@ def build_parser() -> argparse.ArgumentParser:
     add("--no-precondition", action="store_true", help="unfold on H as it is")
     add("--widen", type=float, metavar="FACTOR", help="stretch the state domain about its middle")
     add("--max-regions", type=int, metavar="N", default=defaults.MAX_REGIONS, help="for exact (default: %(default)d)")
-    add(
-        "--max-memory",
-        type=float,
-        metavar="MB",
-        default=defaults.MAX_MEGABYTES,
-        help="for exact (default: %(default)g)",
-    )
+    summary = "for exact (default: %(default)g)"
+    add("--max-memory", type=float, metavar="MB", default=defaults.MAX_MEGABYTES, help=summary)
 
     add = command("simulate", "run the closed loop beside the true MPC", "design").add_argument
     add("--from", dest="start", metavar="VECTOR", help="the first state, or a whole input vector")

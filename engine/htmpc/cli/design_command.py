@@ -1,7 +1,5 @@
 """htmpc design"""
 
-from __future__ import annotations
-
 import argparse
 from dataclasses import asdict, replace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """htmpc examples"""
 
-from __future__ import annotations
-
 import argparse
 
 from htmpc.cli.output import Outcome, table

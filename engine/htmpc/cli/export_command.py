@@ -1,7 +1,5 @@
 """htmpc export"""
 
-from __future__ import annotations
-
 import argparse
 from dataclasses import asdict
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Runs one command, and turns its outcome into text or JSON and an exit status."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 import os

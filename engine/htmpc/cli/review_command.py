@@ -1,7 +1,5 @@
 """htmpc review"""
 
-from __future__ import annotations
-
 import argparse
 
 from htmpc.cli.inputs import open_design

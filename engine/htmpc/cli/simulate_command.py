@@ -1,14 +1,12 @@
 """htmpc simulate"""
 
-from __future__ import annotations
-
 import argparse
 
 from htmpc.cli.inputs import open_design, vector
 from htmpc.cli.output import Outcome, progress_bar, table
 from htmpc.closed_loop.curves import save_curves
 from htmpc.closed_loop.simulation import clipped_lqr, compare, example_start
-from htmpc.common.arrays import Controller
+from htmpc.common.arrays import ControlLaw
 from htmpc.errors import InputError
 from htmpc.exact.regions import explicit_law
 from htmpc.networks.facts import ExactFacts
@@ -35,7 +33,7 @@ def run(options: argparse.Namespace) -> Outcome:
     design, warnings = open_design(options)
     result, problem = design.result, design.result.problem
     start = example_start(problem).tolist() if options.start is None else vector("--from", options.start)
-    controllers: dict[str, Controller] = {result.name: result.network}
+    controllers: dict[str, ControlLaw] = {result.name: result.network}
     with progress_bar() as progress:
         if options.apgd is not None:
             controllers[f"APGD {options.apgd}"] = GradientMPC(problem, options.apgd)

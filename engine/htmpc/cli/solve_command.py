@@ -1,7 +1,5 @@
 """htmpc solve"""
 
-from __future__ import annotations
-
 import argparse
 
 from htmpc.cli.inputs import vector

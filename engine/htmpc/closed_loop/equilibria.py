@@ -1,7 +1,5 @@
 """What a network's closed loop does at the set point."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

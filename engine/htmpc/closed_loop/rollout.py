@@ -1,13 +1,11 @@
 """Steps closed loops forward, one or many at a time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from htmpc.common.arrays import Array, Controller, Mask, quadratic
+from htmpc.common.arrays import Array, ControlLaw, Mask, quadratic
 from htmpc.common.progress import Progress
 from htmpc.problems.definition import Problem
 
@@ -81,7 +79,7 @@ class Rollout:
 
 def roll_out(
     problem: Problem,
-    controller: Controller,
+    controller: ControlLaw,
     starts: Array,
     steps: int,
     *,
@@ -108,7 +106,7 @@ def roll_out(
 
 
 def _advance_many(
-    loops: Rollout, controller: Controller, far: Array, noise: Array | None, kicks: Array | None, progress: Progress
+    loops: Rollout, controller: ControlLaw, far: Array, noise: Array | None, kicks: Array | None, progress: Progress
 ) -> None:
     problem, x, u = loops.problem, loops.x, loops.u
     alive: slice | Mask = slice(None)
@@ -129,7 +127,7 @@ def _advance_many(
 
 
 def _advance_one(
-    loops: Rollout, controller: Controller, far: Array, noise: Array | None, kicks: Array | None, progress: Progress
+    loops: Rollout, controller: ControlLaw, far: Array, noise: Array | None, kicks: Array | None, progress: Progress
 ) -> None:
     """The same steps in far fewer NumPy calls, which is what lets the app follow a drag."""
     problem, feed = loops.problem, loops.problem.layout.feed

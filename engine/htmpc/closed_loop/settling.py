@@ -1,7 +1,5 @@
 """Follows closed loops until they settle, stop moving or run away."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from htmpc.closed_loop.rollout import Rollout, roll_out
-from htmpc.common.arrays import Array, Controller, Indices, Mask
+from htmpc.common.arrays import Array, ControlLaw, Indices, Mask
 from htmpc.common.progress import Progress
 from htmpc.errors import Cancelled
 from htmpc.problems.definition import Problem
@@ -61,7 +59,7 @@ class LoopOutcomes:
 
 def follow(
     problem: Problem,
-    controller: Controller,
+    controller: ControlLaw,
     starts: Array,
     most_steps: int | Indices,
     progress: Progress,

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.common import defaults
-from htmpc.common.arrays import Array, Controller
+from htmpc.common.arrays import Array, ControlLaw
 from htmpc.common.limits import MAX_SIMULATION_STEPS, random_seed, whole_number
 from htmpc.common.progress import Progress
 from htmpc.errors import InputError
@@ -62,7 +62,7 @@ class Run:
 
 def simulate(
     problem: Problem,
-    controller: Controller,
+    controller: ControlLaw,
     x0: ArrayLike,
     steps: int = defaults.SIMULATION_STEPS,
     *,
@@ -116,7 +116,7 @@ def simulate(
 
 def compare(
     problem: Problem,
-    controllers: Mapping[str, Controller],
+    controllers: Mapping[str, ControlLaw],
     x0: ArrayLike,
     steps: int = defaults.SIMULATION_STEPS,
     *,
@@ -130,7 +130,7 @@ def compare(
     """`simulate` the true MPC, under the name "MPC", and each controller with the same random numbers."""
     if TRUE_MPC in controllers:
         raise InputError(f"The name {TRUE_MPC!r} is taken by the true MPC.")
-    everyone: dict[str, Controller] = {TRUE_MPC: ExactMPC(problem), **controllers}
+    everyone: dict[str, ControlLaw] = {TRUE_MPC: ExactMPC(problem), **controllers}
     scenario = partial(simulate, reference=reference, u_prev=u_prev, noise=noise, disturbance=disturbance, seed=seed)
     runs = {name: scenario(problem, one, x0, steps, progress=progress) for name, one in everyone.items()}
     best = runs[TRUE_MPC]
@@ -144,7 +144,7 @@ def example_start(problem: Problem) -> Array:
     return calm_start(problem, ExactMPC(problem))
 
 
-def calm_start(problem: Problem, controller: Controller) -> Array:
+def calm_start(problem: Problem, controller: ControlLaw) -> Array:
     """The same for any controller. It tries states ever nearer the set point, on the way from a corner."""
     starts = np.tile(np.clip(problem.set_point(), problem.domain_min, problem.domain_max), (4, 1))
     states = problem.layout.part(starts, "x")

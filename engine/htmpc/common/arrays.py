@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 Array: TypeAlias = NDArray[np.floating[Any]]
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.integer[Any]]
-Controller: TypeAlias = Callable[[Array], Array]
+ControlLaw: TypeAlias = Callable[[Array], Array]
 """Maps input vectors, one to a row, to first moves, one to a row."""
 
 

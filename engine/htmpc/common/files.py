@@ -1,7 +1,5 @@
 """Reading files as people save them, and writing so that a failure loses nothing."""
 
-from __future__ import annotations
-
 import codecs
 import contextlib
 import os

@@ -1,7 +1,5 @@
 """Size limits, and the checks of plain numbers against them."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import sys

@@ -1,7 +1,5 @@
 """Where the bundled files and the default output folder are, in a checkout and in a wheel."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[1]

@@ -1,7 +1,5 @@
 """The one argument through which long work reports and is cancelled."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

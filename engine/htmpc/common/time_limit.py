@@ -1,7 +1,5 @@
 """Shares one time limit among the stages of a job."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """A design: a problem with its data recipe and its networks."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """The .htmpc file: a zip of one JSON document and plain .npy arrays. `schema` says what the document holds."""
 
-from __future__ import annotations
-
 import io
 import json
 import math

@@ -1,7 +1,5 @@
 """`train` and `design`: from a problem or its data to a tested network, for every architecture."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from collections.abc import Mapping

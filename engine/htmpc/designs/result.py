@@ -1,7 +1,5 @@
 """A finished network with everything that was measured about it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self

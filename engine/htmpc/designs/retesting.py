@@ -1,7 +1,5 @@
 """Tests a stored network afresh."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -38,7 +36,6 @@ def retest(
     metrics, findings = test.measure(result.network, parameters, known, limit)
     limit.progress.check()
     metrics, fingerprint = replace(metrics, seconds=before.seconds), result.network.fingerprint
-    tested = with_warnings(
-        replace(result, metrics=metrics, findings=findings, fingerprint=fingerprint, certificate=None)
-    )
+    measured = replace(result, metrics=metrics, findings=findings, fingerprint=fingerprint, certificate=None)
+    tested = with_warnings(measured)
     return tested if certificate is None else tested.with_certificate(certificate)

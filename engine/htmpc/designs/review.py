@@ -4,8 +4,6 @@ Exit statuses, warnings, the app, export headers and the report all read it. It 
 in `assessment` measured, and runs none itself.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -169,9 +167,8 @@ def _closed_loop(goal: Goal, loops: LoopFindings | None) -> _Grade:
     if loops is None:
         return _Grade(None, "The closed loop could not be tested in the time allowed. Allow more time.")
     if loops.starts == 0:
-        return _Grade(
-            FAIL, "Even the true MPC runs away from every start tried. Shrink the domain, or widen the limits."
-        )
+        advice = "Shrink the domain, or widen the limits."
+        return _Grade(FAIL, f"Even the true MPC runs away from every start tried. {advice}")
     starts = f"{loops.starts:,} starts that the true MPC holds"
     if loops.runaways:
         return _Grade(FAIL, f"The closed loop runs away from {loops.runaways:,} of {starts}. {goal.advice}")
@@ -189,10 +186,8 @@ def _closed_loop(goal: Goal, loops: LoopFindings | None) -> _Grade:
         text += f", but from about {_share(loops.mpc_lost)} of the domain even the true MPC runs away."
         return _Grade(WARN, f"{text} Keep the plant out of there, or widen the limits.")
     if loops.mpc_astray:
-        text += (
-            f", but from {_share(loops.mpc_astray)} of them even the true MPC comes to rest away from the set point."
-        )
-        return _Grade(WARN, f"{text} Check that the inputs can bring every state back.")
+        text += f", but from {_share(loops.mpc_astray)} of them even the true MPC comes to rest"
+        return _Grade(WARN, f"{text} away from the set point. Check that the inputs can bring every state back.")
     if loops.mpc_under_way:
         text += f", but from {_share(loops.mpc_under_way)} of them even the true MPC had not come to rest"
         return _Grade(WARN, f"{text} when the test ended, after up to {loops.steps:,} steps. Simulate for longer.")
@@ -213,9 +208,8 @@ def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> _Grade:
     somewhere = "at some set points" if found.count > 1 else "at the set point"
     if problem.model.counts_on_fixed_inputs and found.ruled_out > 0.5:
         cause = "because its set points count on an input that cannot move"
-        advice = (
-            "Remove rules = 1." if problem.rules == 1 and problem.scales.depends_on_rules else "Track fewer outputs."
-        )
+        old_rules = problem.rules == 1 and problem.scales.depends_on_rules
+        advice = "Remove rules = 1." if old_rules else "Track fewer outputs."
         return _Grade(FAIL, f"The closed loop settles away from the reference, {cause}. {advice}")
     if found.count == 0:
         return _Grade(WARN, "The limits allow no set point, so the closed loop settles away from it. Widen them.")

@@ -1,7 +1,5 @@
 """The optimum of the QP for one active set, as an affine function on the domain's cube."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Limits on the work spent on an exact solution."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """From a problem to the network that equals its MPC law on the domain."""
 
-from __future__ import annotations
-
 import numpy as np
 from threadpoolctl import threadpool_limits
 

@@ -1,7 +1,5 @@
 """Checks, by other means than found them, that an explicit law's regions cover the domain and are right."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from htmpc.assessment import sampling

@@ -104,9 +104,8 @@ class _Builder:
             self._over[:, region] = gaps.min(axis=1) >= -_TIE
             self._cells.append(_Cell(polytope, piece, gaps.max(axis=1) <= _TIE))
         # Witnesses are points at which each term must reach f. Each failed proof adds one.
-        self._witnesses = np.array(
-            [self._gaps(p.centre[None], piece)[:, 0] >= -_TIE for p, piece in zip(self._polytopes, piece_of)]
-        ).T
+        at_centres = [self._gaps(one.centre[None], piece)[:, 0] for one, piece in zip(self._polytopes, piece_of)]
+        self._witnesses = np.array(at_centres).T >= -_TIE
 
     def _gaps(self, points: Array, piece: int) -> Array:
         return heights_at(self._pieces - self._pieces[piece], points)

@@ -59,9 +59,8 @@ class Polytope:
     def cube(cls, dimension: int) -> Polytope:
         """The box from -1 to 1."""
         if dimension > MAX_DIMENSION:
-            raise PolytopeTooLarge(
-                f"The domain has {dimension} dimensions, and regions are limited to {MAX_DIMENSION}."
-            )
+            excess = f"The domain has {dimension} dimensions, and regions are limited to {MAX_DIMENSION}."
+            raise PolytopeTooLarge(excess)
         vertices = np.array(list(itertools.product((-1.0, 1.0), repeat=dimension)))
         return cls(vertices, np.hstack([vertices < 0, vertices > 0]), dimension)
 

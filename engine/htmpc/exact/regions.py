@@ -1,7 +1,5 @@
 """Finds every region of the explicit law, by crossing each facet of each region found."""
 
-from __future__ import annotations
-
 from collections import deque
 
 import numpy as np

@@ -1,7 +1,5 @@
 """C99 with no allocation, no library calls and no loop that depends on the data."""
 
-from __future__ import annotations
-
 import shutil
 import sys
 

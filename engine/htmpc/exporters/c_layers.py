@@ -5,8 +5,6 @@ time. That order needs no reassociation, so it vectorises without fast-math flag
 whole vectors, and every loop count is a constant.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass

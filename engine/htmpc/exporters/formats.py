@@ -29,14 +29,13 @@ class Format:
 PRECISIONS = ("float", "double")
 _onnx = partial(Format, suffix=".onnx", renderer="onnx_file:render")
 _relu = partial(_onnx, renderer="onnx_file:render_relu", clashes=("onnx", "simulink"), mark="_relu")
+_mat = partial(Format, suffix=".mat", renderer="mat_file:render")
 _folder = partial(Format, suffix=None, renderer="simulink:render", language="matlab", recommended=True)
 _c = partial(Format, language="c", shell=True, precisions=PRECISIONS)
 _ENTRIES = {
     "onnx": _onnx("ONNX", "ONNX in Gemm, Clip and Add, for the Predict block and onnxruntime"),
     "onnx-relu": _relu("ONNX with Relu", "ONNX in Gemm, Relu and Add, for tools that have no Clip"),
-    "mat": Format(
-        ".mat file", "Weights, problem and test vectors, with an evaluator function", ".mat", "mat_file:render"
-    ),
+    "mat": _mat(".mat file", "Weights, problem and test vectors, with an evaluator function"),
     "m": Format("MATLAB function", "One MATLAB function that needs no toolbox", ".m", "m_file:render", "matlab"),
     "simulink": _folder("Simulink folder", "The function, .mat and ONNX files, a model builder and a self-check"),
     "c": _c("C", "C99 for a microcontroller or the C Caller block, with a self-test", ".c", "c_file:render"),

@@ -1,7 +1,5 @@
 """A .mat file with the weights, the problem and test vectors, and a function that evaluates it."""
 
-from __future__ import annotations
-
 import io
 import json
 from collections.abc import Iterable, Sequence

@@ -3,8 +3,6 @@
 SciPy writes UTF-8 but counts characters, so Octave cuts such text short and MATLAB may refuse it.
 """
 
-from __future__ import annotations
-
 import struct
 import sys
 from collections.abc import Sequence
@@ -27,9 +25,8 @@ def text_variable(name: str, value: str | Sequence[str]) -> bytes:
 
 def _matrix(name: str, array_class: int, shape: tuple[int, int], content: bytes) -> bytes:
     flags, sizes = struct.pack("=II", array_class, 0), struct.pack("=ii", *shape)
-    return _element(
-        _MATRIX, _element(_UINT32, flags) + _element(_INT32, sizes) + _element(_INT8, name.encode()) + content
-    )
+    header = _element(_UINT32, flags) + _element(_INT32, sizes) + _element(_INT8, name.encode())
+    return _element(_MATRIX, header + content)
 
 
 def _element(kind: int, content: bytes) -> bytes:

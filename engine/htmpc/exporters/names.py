@@ -1,7 +1,5 @@
 """Users' names and text, made safe for files, functions and comments."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

@@ -1,7 +1,5 @@
 """Limits rounded inward, so that float32 arithmetic cannot step over them."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from htmpc.common.arrays import Array, magnitude

@@ -1,7 +1,5 @@
 """What every export format shares: the task that it is given, and its test vectors."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Runs an outside program on generated files, in a folder that is thrown away."""
 
-from __future__ import annotations
-
 import contextlib
 import subprocess
 import tempfile

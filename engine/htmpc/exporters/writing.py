@@ -1,7 +1,5 @@
 """Renders a controller in some formats, and writes the files that pass their checks."""
 
-from __future__ import annotations
-
 import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """A small parser for matrices written as in MATLAB or NumPy. Nothing is ever passed to eval."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Reads a workspace from any MATLAB or Octave format, told by its first bytes and not by its name."""
 
-from __future__ import annotations
-
 import gzip
 import warnings
 from collections.abc import Callable

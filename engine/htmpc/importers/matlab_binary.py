@@ -1,7 +1,5 @@
 """MATLAB's own formats, through mat-io. Only `matlab_process` calls this, in its child process."""
 
-from __future__ import annotations
-
 import math
 from pathlib import Path
 from typing import Any

@@ -4,8 +4,6 @@ mat-io's compiled reader can crash Python on damaged bytes, and need not do so e
 never parses the file: the child does, and sends back plain arrays and one JSON tree that refers to them.
 """
 
-from __future__ import annotations
-
 import io
 import json
 import sys

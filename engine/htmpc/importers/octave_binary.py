@@ -1,7 +1,5 @@
 """Octave's own binary format, from `save -binary` and `save -float-binary`."""
 
-from __future__ import annotations
-
 import math
 import re
 from typing import Any

@@ -1,7 +1,5 @@
 """Octave's HDF5 format, which is not MATLAB's: each variable is a group of a type and a value."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Octave's default format, which is text."""
 
-from __future__ import annotations
-
 import math
 import re
 from typing import Any

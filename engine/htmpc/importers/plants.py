@@ -1,7 +1,5 @@
 """Finds the plants in a workspace, and brings each to the form x' = A x + B u."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -158,9 +156,8 @@ def transfer_function(numerators: list[list[Any]], denominators: list[list[Any]]
     outputs, inputs = len(numerators), len(numerators[0])
     blocks, B, C, D = [], [], [], np.zeros((outputs, inputs))
     for row, column in np.ndindex(outputs, inputs):
-        top, bottom = (
-            np.trim_zeros(numbers("tf", part[row][column]).ravel(), "f") for part in (numerators, denominators)
-        )
+        top = np.trim_zeros(numbers("tf", numerators[row][column]).ravel(), "f")
+        bottom = np.trim_zeros(numbers("tf", denominators[row][column]).ravel(), "f")
         if len(top) > len(bottom) or len(bottom) == 0:
             raise InputError("The transfer function has more zeros than poles, so it has no state-space form.")
         if len(top) and len(bottom) > 1:

@@ -1,7 +1,5 @@
 """Numbers in rows and columns, as spreadsheets copy and save them."""
 
-from __future__ import annotations
-
 import csv
 import re
 

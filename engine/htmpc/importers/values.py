@@ -4,8 +4,6 @@ A workspace maps names to numeric arrays (two axes, dense or sparse), strings, l
 dictionaries (structs), `ModelObject` and `Unread`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path

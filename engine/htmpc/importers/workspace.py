@@ -1,7 +1,5 @@
 """From a workspace or a system object to a Problem, with a note for everything that was assumed."""
 
-from __future__ import annotations
-
 import json
 import math
 import os
@@ -123,9 +121,8 @@ def _timing(plant: Plant, scopes: tuple[Workspace, ...], given: float | None, to
             notes.append(f"The plant is taken as {kind}, as ss(A, B, C, D, {found[0]}) would be. Check `continuous`.")
     elif continuous is None and given is not None and _looks_continuous(plant.A):
         continuous = True
-        notes.append(
-            "The plant is taken as CONTINUOUS, since its poles are not those of a sampled plant. Check `continuous`."
-        )
+        reason = "its poles are not those of a sampled plant"
+        notes.append(f"The plant is taken as CONTINUOUS, since {reason}. Check `continuous`.")
     if continuous is None:
         question = "The source does not say whether the plant is continuous or discrete."
         raise ChoiceNeeded(question, "continuous", ("continuous", "discrete"))
@@ -180,9 +177,8 @@ def _complete(
         if (item := _lookup(scopes, aliases)) is not None:
             take({key: item})
     if "x_min" in taken or "x_max" in taken:
-        notes.append(
-            "x_min and x_max are the domain to train on, and not limits. For state limits use y_min and y_max."
-        )
+        advice = "For state limits use y_min and y_max."
+        notes.append(f"x_min and x_max are the domain to train on, and not limits. {advice}")
     if "u_min" in taken:
         taken.add("u_max")
     defaults = [f"{key} = {value}" for key, value in _DEFAULTS.items() if key not in taken]

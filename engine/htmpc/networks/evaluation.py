@@ -1,7 +1,5 @@
 """Fast evaluation of a network: few NumPy calls for one vector, cache-sized chunks for many."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """One clipped affine map, of which every network is a list."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias

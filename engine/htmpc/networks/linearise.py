@@ -1,7 +1,5 @@
 """A network's affine piece at a point."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The last layers of every controller, which enforce the hard limits whatever comes before them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Rewrites that keep a network's function, to rounding, and cut its work."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

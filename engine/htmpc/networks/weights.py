@@ -1,7 +1,5 @@
 """Dense and sparse weights, treated alike."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 

@@ -1,7 +1,5 @@
 """Turns what the user gave for one field into a checked array."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The plant: shapes, zero-order hold and stabilisability."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The unconstrained problem in scaled deviations from the steady state, and its Riccati equations."""
 
-from __future__ import annotations
-
 import contextlib
 import warnings
 from dataclasses import dataclass
@@ -88,15 +86,12 @@ class Regulator:
         # Iterating checks SciPy's answer, and finds the cost where Q ignores a mode on the unit circle.
         for step in range(_MOST_STEPS):
             earlier = self.backward_step(P)[2]
-            if (
-                np.abs(earlier - P).max()
-                <= (_CONVERGED if step < _QUICK_STEPS else _SLOWLY_CONVERGED) * np.abs(P).max()
-            ):
+            tolerance = _CONVERGED if step < _QUICK_STEPS else _SLOWLY_CONVERGED
+            if np.abs(earlier - P).max() <= tolerance * np.abs(P).max():
                 return earlier
             P = earlier
-        raise InputError(
-            'P = "riccati" has no accurate solution for this plant and Q: weight every state, or give P.', "P"
-        )
+        advice = "weight every state, or give P"
+        raise InputError(f'P = "riccati" has no accurate solution for this plant and Q: {advice}.', "P")
 
     def open_loop_weight(self, n_states: int) -> Array:
         """The P with P = A'PA + Q, which is the cost of coasting for ever."""

@@ -1,7 +1,5 @@
 """The steady state at which the tracked outputs equal the reference."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The problem file."""
 
-from __future__ import annotations
-
 import json
 import tomllib
 from collections.abc import Iterable

@@ -69,9 +69,8 @@ def condense(problem: Problem) -> CondensedQP:
         response, free = response.reshape(N * n, -1), free.reshape(N * n, -1)
         H, F = symmetric(input_weight + weighted @ response), input_gain + weighted @ free
     lower, upper = np.tile(problem.u_min, N), np.tile(problem.u_max, N)
-    return CondensedQP(
-        H, F[:, :-1], lower, upper, response, free[:, :-1], weighted, input_weight, input_gain[:, :-1], F[:, -1]
-    )
+    factors = response, free[:, :-1], weighted, input_weight, input_gain[:, :-1]
+    return CondensedQP(H, F[:, :-1], lower, upper, *factors, f=F[:, -1])
 
 
 def extreme_eigenvalues(H: Array) -> tuple[float, float]:

@@ -4,8 +4,6 @@ Where an unstable plant runs away over a long horizon, the costs of early and la
 than double precision can hold. This method is about a thousand times slower than DAQP.
 """
 
-from __future__ import annotations
-
 import decimal
 import math
 from decimal import Decimal

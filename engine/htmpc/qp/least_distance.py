@@ -4,8 +4,6 @@ DAQP works with the Gram matrix of the active rows, whose condition number is th
 Here the active set is solved by QR, and found, if DAQP's is wrong, by non-negative least squares.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

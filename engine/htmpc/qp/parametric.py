@@ -1,7 +1,5 @@
 """Every MPC problem as one least-distance QP that stays well conditioned on unstable plants."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 

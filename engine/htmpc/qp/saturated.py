@@ -4,8 +4,6 @@ There the least-distance form needs enormous multipliers and loses its digits, w
 moves themselves the problem is easy, because most of them sit on a bound.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from htmpc.common.arrays import Array, positive_or_one

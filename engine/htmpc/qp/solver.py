@@ -239,10 +239,8 @@ def solve(problem: Problem, vectors: ArrayLike, *, progress: Progress | None = N
         raise InputError("u_prev is so far outside the input bounds that no move meets the rate limits.")
     solution = ExactMPC(problem).solve(points, progress)
     if not solution.converged.all():
-        first = np.atleast_2d(points)[np.argmin(solution.converged)]
-        raise SolverError(
-            f"The QP is feasible at {first.tolist()}, but no solver's answer passed the optimality check."
-        )
+        first = np.atleast_2d(points)[np.argmin(solution.converged)].tolist()
+        raise SolverError(f"The QP is feasible at {first}, but no solver's answer passed the optimality check.")
     return solution
 
 

@@ -1,7 +1,5 @@
 """A one-page HTML report for a design review."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 from html import escape
@@ -85,10 +83,8 @@ def write_report(result: Result, path: PathLike, run: Run, bands: NoiseBands, ti
 
 
 def _review(review: Review) -> str:
-    cells = "".join(
-        f'<tr><th class="{check.status}">{check.status.capitalize()}</th><td>{escape(check.text)}</td></tr>'
-        for check in review.checks
-    )
+    row = '<tr><th class="{}">{}</th><td>{}</td></tr>'
+    cells = "".join(row.format(check.status, check.status.capitalize(), escape(check.text)) for check in review.checks)
     return f'<h2 class="{review.status}">Review: {review_line(review)}</h2><table class="review">{cells}</table>'
 
 

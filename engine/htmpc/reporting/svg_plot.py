@@ -1,7 +1,5 @@
 """Just enough SVG plotting for a report that needs no outside file."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from html import escape

@@ -1,7 +1,5 @@
 """Results in words, shared by the command line, the report and the app so that they cannot disagree."""
 
-from __future__ import annotations
-
 import decimal
 import math
 from collections.abc import Iterable, Mapping

@@ -6,15 +6,13 @@ z is the unconstrained optimum on some of the QP's rows. Where z is within its l
 vanish for any W and V, so the network is the unconstrained optimum there.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 
 from htmpc.assessment.labels import Labelled
 from htmpc.assessment.worst_case import WorstCaseSearch
-from htmpc.common.arrays import Array, Controller, positive_or_one
+from htmpc.common.arrays import Array, ControlLaw, positive_or_one
 from htmpc.common.progress import Progress
 from htmpc.networks.layer import Layer
 from htmpc.networks.weights import identity
@@ -66,7 +64,7 @@ class Anchor:
         carried = np.concatenate([rho[:1], rho[:-1]]) / rho
         return np.concatenate([(eye - M) * carried, (1 - _RELAXATION) * eye + M], axis=2)
 
-    def controller(self, weights: Array) -> Controller:
+    def controller(self, weights: Array) -> ControlLaw:
         problem = self._problem
 
         def first_move(vectors: Array) -> Array:

@@ -1,7 +1,5 @@
 """The search for the network with the fewest operations that meets a tolerance."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 from dataclasses import dataclass
@@ -106,9 +104,8 @@ class AutoSearch:
         """The best candidate, with the record of the search."""
         best, hardest = self.best, self._context.validation.hardest(self.best.network)
         if best.facts is not None:
-            return Untested.exact(best.network, best.facts, hardest)._replace(
-                stopped=self._timed_out, trials=self.trials
-            )
+            exact = Untested.exact(best.network, best.facts, hardest)
+            return exact._replace(stopped=self._timed_out, trials=self.trials)
         assert best.trainer is not None
         size = best.architecture, best.layers, best.width, best.network, best.trainer.model.parameter_count()
         return Untested(*size, hardest, {}, self._timed_out, best.history, self.trials)
@@ -253,11 +250,8 @@ class AutoSearch:
         best = self.best
         if best.passed and best.network.multiply_adds < _WORTH_TRYING_EXACT:
             regions = _FEW_REGIONS // 25
-        if (
-            self._problem.vector_size > _EXACT_DIMENSIONS
-            or _EXACT_SHAPE in self._candidates
-            or self._progress.cancelled
-        ):
+        too_large = self._problem.vector_size > _EXACT_DIMENSIONS
+        if too_large or _EXACT_SHAPE in self._candidates or self._progress.cancelled:
             return
         self._announce("Exact")
         with contextlib.suppress(BudgetExceeded, SolverError, *NUMERICAL_FAILURES):

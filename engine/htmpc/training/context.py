@@ -1,7 +1,5 @@
 """Everything that networks trained on one dataset share."""
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Iterator
 

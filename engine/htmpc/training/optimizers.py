@@ -4,8 +4,6 @@ torch does not ship it. On these small, badly conditioned regressions it reaches
 than Adam in the same time.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import torch

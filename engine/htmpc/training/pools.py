@@ -1,7 +1,5 @@
 """The states that training and validation use, which grow as hard ones are found."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The anchored network: unrolled ADMM that equals the unconstrained optimum for any weights."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor

@@ -1,7 +1,5 @@
 """What the training loop needs from an architecture."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The paper's HTNN: a plain feed-forward network with HardTanh activations."""
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

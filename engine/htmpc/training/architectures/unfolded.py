@@ -1,7 +1,5 @@
 """The paper's unfolded networks: (A)PGD with its matrices learned, layer by layer."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -125,10 +123,8 @@ class SUHtnn(Unfolded):
         Q12 = qp.response * self.move_unit / state_unit
         self._sizes = [float(np.linalg.norm(factor, 2)) or 1.0 for factor in (Q11, Q12)]
         self.Q11, self.Q12 = self.per_layer(Q11 / self._sizes[0]), self.per_layer(Q12 / self._sizes[1])
-        self._known = (
-            self.tensor(rows * qp.input_weight * self.move_unit),
-            self.tensor(rows * qp.input_gain * problem.domain_scale),
-        )
+        self._known_Q1 = self.tensor(rows * qp.input_weight * self.move_unit)
+        self._known_Q2 = self.tensor(rows * qp.input_gain * problem.domain_scale)
         self._add_free_response(qp.free_response * problem.domain_scale / state_unit)
 
     def _add_free_response(self, Q21: Array) -> None:
@@ -140,7 +136,7 @@ class SUHtnn(Unfolded):
     def factors(self) -> tuple[Tensor, Tensor]:
         Q11, Q12, Q21 = self._parts()
         Q11 = Q11 * self._sizes[0]
-        return self._known[0] + Q11 @ Q12 * self._sizes[1], self._known[1] + Q11 @ Q21
+        return self._known_Q1 + Q11 @ Q12 * self._sizes[1], self._known_Q2 + Q11 @ Q21
 
 
 class SSUHtnn(SUHtnn):
