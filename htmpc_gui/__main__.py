@@ -1,3 +1,5 @@
+"""`python -m htmpc_gui` opens the app."""
+
 import sys
 
 from htmpc_gui.main import main

@@ -29,7 +29,7 @@ def awkward(name):
 
 
 def linear_law(problem, gain, bias=0.0):
-    """u = gain @ p + bias, within the input and rate limits."""
+    """The law u = gain @ p + bias, within the input and rate limits."""
     from htmpc.networks.output_stage import controller_network
 
     return controller_network(problem, [], htmpc.Layer.of({0: np.atleast_2d(np.asarray(gain, dtype=float))}, bias))
@@ -128,8 +128,9 @@ def random_problem(seed, *, tracking=False, rates=False, limits=False, horizon=N
 
 
 def with_states_as_variables(problem, vector):
-    """The moves from a second formulation, solved by Clarabel. It takes nothing that the engine computed
-    but the sampled plant, and P where that is not the Riccati solution.
+    """The moves from a second formulation, solved by Clarabel.
+
+    It takes nothing that the engine computed but the sampled plant, and P where that is not the Riccati solution.
     """
     A, B, n, m, N = problem.Ad, problem.Bd, problem.n_states, problem.n_inputs, problem.horizon
     x0, r, previous = problem.split(np.asarray(vector, dtype=float))

@@ -3,8 +3,9 @@
 The public API is what `dir(htmpc)` lists, the module `htmpc.descriptions` included. Each name loads on first use,
 which keeps `import htmpc` and the command line quick.
 
-In shapes, n counts the states, m the inputs, N the steps of the horizon and p the entries of the law's input vector,
-which `Problem.vector_names` names. Signals are in the problem's own units. An error is a fraction of the input range.
+Shapes are written with the attributes of `Problem`: n_states, n_inputs, n_references, horizon, and vector_size for the
+law's input vector. n_outputs counts the rows of C. Signals are in the problem's own units, and times to wait are in
+seconds. An error is a fraction of the input range.
 """
 
 import lazy_loader

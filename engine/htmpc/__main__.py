@@ -1,3 +1,5 @@
+"""`python -m htmpc` is the `htmpc` command."""
+
 import sys
 
 from htmpc.cli.main import main

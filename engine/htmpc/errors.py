@@ -9,7 +9,15 @@ class HtmpcError(Exception):
 
 
 class InputError(HtmpcError, ValueError):
-    """An argument or a file is wrong. `field` names the culprit where there is one."""
+    """An argument or a file is wrong.
+
+    Parameters
+    ----------
+    message : str
+        What is wrong, and what to do about it.
+    field : str, optional
+        The argument or key at fault, which is kept as an attribute.
+    """
 
     def __init__(self, message: str, field: str | None = None) -> None:
         super().__init__(message)
@@ -17,7 +25,17 @@ class InputError(HtmpcError, ValueError):
 
 
 class ChoiceNeeded(InputError):
-    """A file can be read in several ways: pass `field` with one of `options` to settle it."""
+    """A file can be read in several ways.
+
+    Parameters
+    ----------
+    message : str
+        The question.
+    field : str, optional
+        The argument that settles it.
+    options : iterable of str, optional
+        What that argument may be. Both are kept as attributes.
+    """
 
     def __init__(self, message: str, field: str | None = None, options: Iterable[str] = ()) -> None:
         super().__init__(message, field)
@@ -41,7 +59,13 @@ class ExportError(HtmpcError):
 
 
 class Cancelled(HtmpcError):
-    """The work was cancelled before it had a result to keep."""
+    """The work was cancelled before it had a result to keep.
+
+    Parameters
+    ----------
+    message : str, optional
+        A sentence for the user.
+    """
 
     def __init__(self, message: str = "Cancelled.") -> None:
         super().__init__(message)

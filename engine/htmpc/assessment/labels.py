@@ -20,7 +20,13 @@ _LEAST_LABELS = 100
 
 @dataclass(frozen=True)
 class Labelled:
-    """Input vectors with the true MPC's first moves."""
+    """Input vectors with the true MPC's first moves.
+
+    Attributes
+    ----------
+    vectors, moves : ndarray, shapes (count, vector_size) and (count, n_inputs)
+        In the problem's units.
+    """
 
     vectors: Array
     moves: Array

@@ -5,11 +5,28 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Metrics:
-    """Errors are the first move's distance from the true MPC's, over each input's `error_scale`.
+    """The figures of the final test. An error is the first move's distance from the true MPC's, over `error_scale`.
 
-    `rms_error` and `test_max_error` are for the test split. `max_error` adds fresh states and a search,
-    and occurs at `worst_vector`: it was found, so the true worst case may be larger. The costs are
-    closed-loop costs over the true MPC's, from starts that it stabilises: their total, and the worst one.
+    Attributes
+    ----------
+    max_error : float
+        The largest on the test split, on fresh states and under a search. It was found and not proved, so the true
+        worst case may be larger.
+    rms_error, test_max_error : float
+        On the test split alone.
+    worst_vector : tuple of float, length vector_size
+        The input vector with the largest error that was found.
+    error_scale : tuple of float, length n_inputs
+        The input range, in the inputs' units.
+    origin_output : tuple of float, length n_inputs
+        The move at an input vector of zero.
+    relative_cost, worst_relative_cost : float or None
+        Closed-loop cost over the true MPC's, from starts that it holds: in total, and from the worst one. They are
+        infinite if a loop runs away, and None if no loop was run.
+    parameters, multiply_adds : int
+        The trained numbers, and the operations per step.
+    seconds : float
+        The time spent on making and testing the network, without its data.
     """
 
     max_error: float
@@ -27,7 +44,15 @@ class Metrics:
 
 @dataclass(frozen=True)
 class SearchFindings:
-    """The search for the largest error began from `states` new ones, of `planned`. `unsolved` had no label."""
+    """How thorough the search for the largest error was.
+
+    Attributes
+    ----------
+    states, planned : int
+        How many new states it began from, and how many it would have with time enough.
+    unsolved : int
+        How many had no checked label.
+    """
 
     states: int
     planned: int
@@ -36,12 +61,27 @@ class SearchFindings:
 
 @dataclass(frozen=True)
 class LoopFindings:
-    """Closed loops of the network beside the true MPC's, from `starts` random ones that the true MPC holds.
+    """Closed loops of the network beside the true MPC's.
 
-    `runaways` and `restless` count the network's loops that run away, or fail to settle where the MPC's do.
-    `excess_violation` is how much further than the MPC it breaks each output's limits, at worst.
-    `mpc_lost` is the share of all starts from which the true MPC runs away. Of the others, it comes to rest
-    away from the set point from the share `mpc_astray`, and was still moving after `steps` from `mpc_under_way`.
+    Attributes
+    ----------
+    starts : int
+        How many random starts the true MPC holds. The network was run from each.
+    runaways, restless : int
+        The network's loops that run away, and those that fail to settle where the MPC's do.
+    relative_cost, worst_relative_cost : float
+        As in `Metrics`.
+    worst_start : tuple of float, length vector_size
+        The input vector from which the cost was worst.
+    excess_violation : tuple of float, length n_outputs
+        How much further than the MPC the network breaks each output's limits at worst, in the output's unit.
+    mpc_lost : float
+        The share of all starts from which the true MPC runs away.
+    mpc_astray, mpc_under_way : float
+        Of the other starts, the share from which it comes to rest away from the set point, and the share from which it
+        was still moving at the end.
+    steps : int
+        The length of its longest loop.
     """
 
     starts: int
@@ -59,10 +99,20 @@ class LoopFindings:
 
 @dataclass(frozen=True)
 class SetPointFindings:
-    """The closed loop at `count` set points that the limits allow. They rule out the share `ruled_out`.
+    """The network's closed loop at set points that the limits allow.
 
-    `restless` says that one has no equilibrium nearby. Over the others, `radius` is the largest pole's
-    magnitude, and `offset` each state's largest distance from its set point.
+    Attributes
+    ----------
+    count : int
+        How many were examined.
+    ruled_out : float
+        The share of the reference range that the limits rule out.
+    restless : bool
+        Whether one of them has no equilibrium nearby.
+    radius : float
+        The largest magnitude of a pole at the equilibria.
+    offset : tuple of float, length n_states
+        Each state's largest distance from its set point, in its own unit.
     """
 
     count: int
@@ -74,9 +124,16 @@ class SetPointFindings:
 
 @dataclass(frozen=True)
 class Findings:
-    """`single_precision` is the largest change that float32 makes, as a fraction of the input range.
+    """What the final test measured for the review.
 
-    `search` and `loops` are None where those tests did not run, or had nothing to work with.
+    Attributes
+    ----------
+    set_points : SetPointFindings
+        The closed loop at rest.
+    single_precision : float
+        The largest change that float32 makes to the move, as a fraction of the input range.
+    search, loops : SearchFindings and LoopFindings, or None
+        None where that test did not run, or had nothing to work with.
     """
 
     set_points: SetPointFindings

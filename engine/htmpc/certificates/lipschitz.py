@@ -78,7 +78,27 @@ def pair_through(network: Network, problem: Problem, point: Array) -> tuple[floa
 
 
 def local_lipschitz_bound(network: Network, centre: ArrayLike, radius: float) -> float:
-    """A proved bound on the Lipschitz constant in a 2-norm ball. Zero if the output is saturated in it."""
+    """A proved bound on the Lipschitz constant in a ball.
+
+    Parameters
+    ----------
+    network : Network
+        Any network.
+    centre : array_like, shape (input_size,)
+        One input vector.
+    radius : float
+        A 2-norm, in the input vector's units.
+
+    Returns
+    -------
+    float
+        In 2-norms of the network's own units. It is zero if the output is proved to be saturated in the ball.
+
+    Raises
+    ------
+    InputError
+        If `centre` is not one finite input vector, or `radius` is negative.
+    """
     point = input_vectors(centre, network.input_names, "centre")
     if point.ndim != 1:
         raise InputError("centre must be one input vector.", "centre")

@@ -21,13 +21,27 @@ from htmpc.problems.definition import Problem
 
 @dataclass(frozen=True)
 class NoiseBands:
-    """For a measurement error of 2-norm at most `epsilon`. Arrays have time first, and then the run.
+    """What a measurement error does to one closed loop, as `noise_bands` returns it, in the problem's units.
 
-    Proved: at each state of the noise-free run, the move lies from `input_lower` to `input_upper`, which
-    is +-`local_bound` * epsilon within the bounds. `noisy_inputs` are sampled moves at those same states.
+    The input band is proved, at the states of the noise-free run. With the noise in the loop the states drift too, and
+    the moves can then leave that band. Those runs are sampled.
 
-    Sampled: with the noise in the loop the states drift too, and the moves can then leave that band.
-    `loop_states` and `loop_inputs` are such runs, and `state_lower` and `state_upper` their envelope.
+    Attributes
+    ----------
+    epsilon : float
+        The largest 2-norm of the error in the measured state.
+    lipschitz : float
+        The bound over all inputs that was used.
+    local_bound : ndarray, shape (steps,)
+        A proved Lipschitz bound within epsilon of each state of the run.
+    input_lower, input_upper : ndarray, shape (steps, n_inputs)
+        Proved: the move plus or minus local_bound * epsilon, within the input bounds.
+    noisy_inputs : ndarray, shape (steps, runs, n_inputs)
+        Sampled moves at those same states.
+    loop_states, loop_inputs : ndarray, shapes (steps + 1, runs, n_states) and (steps, runs, n_inputs)
+        Sampled closed loops with the noise in them.
+    state_lower, state_upper : ndarray, shape (steps + 1, n_states)
+        The envelope of those loops, which is not proved.
     """
 
     epsilon: float
@@ -43,7 +57,18 @@ class NoiseBands:
 
 
 def default_epsilon(problem: Problem) -> float:
-    """One percent of the domain's width in its narrowest state. A state with one value is left out."""
+    """The size of measurement error that the command line and the app show at first.
+
+    Parameters
+    ----------
+    problem : Problem
+        The MPC problem.
+
+    Returns
+    -------
+    float
+        One percent of the domain's width in its narrowest state. A state with one value is left out.
+    """
     return 0.01 * float(problem.state_width[problem.x_min < problem.x_max].min())
 
 
@@ -59,11 +84,49 @@ def noise_bands(
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> NoiseBands:
-    """Bands around `run`, a noise-free simulation of `network`.
+    """Bound what an error in the measured state does to the moves, and sample what it does to the states.
 
-    `lipschitz` must be a proved bound over all inputs, and is by default the fast one.
-    Without `local` the band is that bound times epsilon throughout, which is quick. So it is for the
-    steps that are left after `time_limit` seconds.
+    Parameters
+    ----------
+    network : Network
+        One that was made for a problem.
+    run : Run
+        A noise-free simulation of that network.
+    epsilon : float
+        The largest 2-norm of the error, in the states' units.
+    lipschitz : float, optional
+        A proved bound over all inputs, such as a certificate's `lipschitz.global_upper`. The default is the fast one.
+    local : bool, default True
+        Prove a tighter bound at each step. Without it the band is `lipschitz` times epsilon, which is quick.
+    runs : int, default 20
+        How many noisy runs to sample.
+    seed : int, default 0
+        Of the random numbers, from 0 to 2**32 - 1.
+    time_limit : float, optional
+        In seconds, for the local bounds. The steps that are left take the bound over all inputs.
+    progress : Progress, optional
+        Can cancel the work.
+
+    Returns
+    -------
+    NoiseBands
+        For the steps of `run` that are finite.
+
+    Raises
+    ------
+    InputError
+        If the network has no problem, `run` has other sizes, or a number is out of range.
+    Cancelled
+        If `progress` is cancelled.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> problem = htmpc.load_problem("masses2")
+    >>> network = htmpc.clipped_lqr(problem)
+    >>> bands = htmpc.noise_bands(network, htmpc.simulate(problem, network, [2, 1, -1, 0], 30), epsilon=0.05)
+    >>> bool((bands.noisy_inputs.max(axis=1) <= bands.input_upper).all())
+    True
     """
     problem = network.problem_or_error("simulated with noise")
     epsilon = positive_number("epsilon", epsilon, or_zero=True)

@@ -25,10 +25,26 @@ def _contradiction(quantity: str, found: float, bound: float, method: str) -> Pr
 
 @dataclass(frozen=True, eq=False)
 class LipschitzBracket:
-    """`lower` is the slope between the two `witness` vectors. `upper` is proved over the set `over`.
+    """The Lipschitz constant from both sides, in 2-norms of the problem's units.
 
-    `domain_upper` is a further bound over the domain alone, where one was proved.
-    `product_of_norms` is the paper's figure. It is not a bound once the input enters later layers.
+    Attributes
+    ----------
+    lower : float
+        Found by search: the slope between the two vectors of `witness`.
+    upper : float
+        Proved over the set `over`.
+    witness : ndarray, shape (2, vector_size)
+        Two input vectors.
+    method : str
+        How `upper` was proved.
+    over : {"all inputs", "the domain"}
+        Where `upper` holds.
+    fast_upper : float
+        The `fast_lipschitz_bound`, which holds over all inputs.
+    product_of_norms : float
+        The paper's estimate. It is not a bound once the input enters later layers.
+    domain_upper : float or None
+        A further bound over the domain alone, where one was proved.
     """
 
     lower: float
@@ -62,9 +78,20 @@ class LipschitzBracket:
 
 @dataclass(frozen=True, eq=False)
 class ErrorBracket:
-    """`lower` is the error at `witness`. `upper` is proved over the domain, or None.
+    """The largest error on the domain from both sides, as fractions of `scale`.
 
-    Both are fractions of `scale`, which has one entry for each input.
+    Attributes
+    ----------
+    lower : float
+        Found by search: the error at `witness`.
+    upper : float or None
+        Proved over the domain, or None if nothing was.
+    witness : ndarray, shape (vector_size,)
+        An input vector in the domain.
+    method : str
+        How `upper` was proved, or why no tighter bound was.
+    scale : tuple of float, length n_inputs
+        The input range, in the inputs' units.
     """
 
     lower: float
@@ -92,8 +119,16 @@ class ErrorBracket:
 class AttractionRegion:
     """A proved invariant set from which the loop converges, in the loop's state s = [x; u_prev].
 
-    With d = s - `centre` it is the union of the ellipsoid d' `shape` d <= 1 and, if there are
-    `normals`, the polytope `normals` @ d <= 1.
+    With d = s - centre, it is the union of an ellipsoid and, if there are normals, a polytope.
+
+    Attributes
+    ----------
+    centre : ndarray, shape (size,)
+        The equilibrium, in the problem's units.
+    shape : ndarray, shape (size, size)
+        The ellipsoid is d' shape d <= 1.
+    normals : ndarray, shape (rows, size)
+        The polytope is normals @ d <= 1.
     """
 
     centre: Array
@@ -101,6 +136,18 @@ class AttractionRegion:
     normals: Array
 
     def contains(self, states: ArrayLike) -> Mask:
+        """Whether states of the loop are in the region.
+
+        Parameters
+        ----------
+        states : array_like, shape (size,) or (count, size)
+            In the problem's units.
+
+        Returns
+        -------
+        ndarray of bool, shape (count,)
+            One answer for each.
+        """
         offsets = np.atleast_2d(np.asarray(states, dtype=float)) - self.centre
         inside = quadratic(offsets, self.shape) <= 1
         if len(self.normals):
@@ -109,9 +156,17 @@ class AttractionRegion:
         return inside
 
     def outline(self, first: int, second: int | None) -> Array:
-        """A closed curve around the region's cut through its centre, in two of its coordinates.
+        """The region's cut through its centre, in two of its coordinates.
 
-        Without a second coordinate the interval is drawn as a thin box.
+        Parameters
+        ----------
+        first, second : int
+            The coordinates. If `second` is None, the interval of the first is drawn as a thin box.
+
+        Returns
+        -------
+        ndarray, shape (points, 2)
+            A closed curve, in those coordinates' units.
         """
         angles = np.linspace(0, 2 * np.pi, 361)
         directions = np.zeros((len(angles), len(self.centre)))
@@ -131,14 +186,34 @@ class AttractionRegion:
 
 @dataclass(frozen=True, eq=False)
 class Stability:
-    """`equilibrium`, `offset`, `poles` and `region` are for the one reference nearest zero.
+    """The closed loop's equilibrium, a proved region of attraction, and sampled starts beyond it.
 
-    `equilibrium` is an input vector, or None if none was found. `poles` has a row of real and imaginary part
-    for each pole. `starts` are sampled input vectors, and each fate is 1 if the loop settled within `steps`,
-    -1 if it ran away and 0 if it did neither.
+    With tracking, `equilibrium`, `offset`, `poles` and `region` are for the one reference nearest zero.
 
-    With tracking, `starts` cover the reference range, and `region_share` is the mean over the regions proved
-    at a number of `references` across it. If that number is zero, they too are for the one reference.
+    Attributes
+    ----------
+    equilibrium : ndarray, shape (vector_size,), or None
+        The input vector at which the loop rests, or None if none was found.
+    offset : ndarray, shape (n_states,), or None
+        The state there, less the set point.
+    poles : ndarray, shape (count, 2), or None
+        The real and imaginary part of each of the loop's poles there.
+    region : AttractionRegion or None
+        None if none was proved.
+    note : str
+        What holds in the region, or why there is none.
+    region_share : float
+        The share of the domain that the region covers, estimated from samples. With tracking it is the mean over the
+        regions proved at `references` references across the range.
+    starts : ndarray, shape (count, vector_size)
+        Sampled input vectors, over the whole reference range.
+    network_fates, mpc_fates : ndarray, shape (count,)
+        For each start, under the network and under the true MPC: 1 if the loop settled, -1 if it ran away, and 0 if it
+        did neither. These are sampled, and prove nothing.
+    steps : int
+        The longest that those loops were followed.
+    references : int
+        If it is zero, `starts` and `region_share` too are for the one reference.
     """
 
     equilibrium: Array | None
@@ -155,14 +230,26 @@ class Stability:
 
     @property
     def spectral_radius(self) -> float | None:
+        """The magnitude of the largest pole at the equilibrium, or None if there is none."""
         return None if self.poles is None else float(np.linalg.norm(self.poles, axis=1).max(initial=0.0))
 
 
 @dataclass(frozen=True, eq=False)
 class Certificate:
-    """For the one network and problem that have this `fingerprint`.
+    """What `certify` proved and found. While it runs, or after a cancel, the parts that it has not reached are None.
 
-    While `certify` runs, or after a cancel, the parts not reached are None.
+    Attributes
+    ----------
+    fingerprint : str
+        That of the one network, with its problem, for which this holds.
+    lipschitz : LipschitzBracket
+        How steep the network is.
+    error : ErrorBracket or None
+        How far it is from the true MPC.
+    stability : Stability or None
+        What its closed loop does.
+    seconds : float
+        The time spent.
     """
 
     fingerprint: str

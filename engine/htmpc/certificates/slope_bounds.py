@@ -34,7 +34,18 @@ def global_slopes(network: Network) -> Slopes:
 
 
 def fast_lipschitz_bound(network: Network) -> float:
-    """A proved upper bound on the Lipschitz constant over all inputs, in milliseconds."""
+    """A proved bound on the Lipschitz constant over all inputs, in milliseconds. `certify` finds a tighter one.
+
+    Parameters
+    ----------
+    network : Network
+        Any network.
+
+    Returns
+    -------
+    float
+        L with |f(p) - f(q)| <= L |p - q|, in 2-norms of the network's own units.
+    """
     return bound_for_slopes(network, global_slopes(network))
 
 

@@ -1,4 +1,4 @@
-"""htmpc certify"""
+"""The command `htmpc certify`."""
 
 import argparse
 from dataclasses import asdict

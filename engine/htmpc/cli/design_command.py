@@ -1,4 +1,4 @@
-"""htmpc design"""
+"""The command `htmpc design`."""
 
 import argparse
 from dataclasses import asdict, replace

@@ -1,4 +1,4 @@
-"""htmpc examples"""
+"""The command `htmpc examples`."""
 
 import argparse
 

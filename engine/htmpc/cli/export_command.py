@@ -1,4 +1,4 @@
-"""htmpc export"""
+"""The command `htmpc export`."""
 
 import argparse
 from dataclasses import asdict

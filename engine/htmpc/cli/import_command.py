@@ -1,4 +1,4 @@
-"""htmpc import"""
+"""The command `htmpc import`."""
 
 import argparse
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""htmpc review"""
+"""The command `htmpc review`."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""htmpc simulate"""
+"""The command `htmpc simulate`."""
 
 import argparse
 

@@ -1,4 +1,4 @@
-"""htmpc solve"""
+"""The command `htmpc solve`."""
 
 import argparse
 

@@ -17,7 +17,25 @@ from htmpc.problems.definition import Problem
 
 
 def save_columns(columns: Mapping[str, ArrayLike], path: PathLike) -> Path:
-    """Columns may differ in length. NaN and missing entries are left empty."""
+    """Write named columns of numbers as CSV that spreadsheets open.
+
+    Parameters
+    ----------
+    columns : mapping of str to array_like, shape (rows,)
+        They may differ in length. NaN and missing entries are left empty.
+    path : str or path-like
+        The file to write. A missing folder is made, and a failure leaves an earlier file whole.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+    """
     values = [np.asarray(column, dtype=float).tolist() for column in columns.values()]
     text = io.StringIO()
     writer = csv.writer(text)
@@ -29,7 +47,27 @@ def save_columns(columns: Mapping[str, ArrayLike], path: PathLike) -> Path:
 
 
 def save_curves(problem: Problem, runs: Mapping[str, Run], path: PathLike) -> Path:
-    """One row for each step, and one column for each signal of each controller."""
+    """Write closed loops as CSV: a row for each step, and a column for each signal of each controller.
+
+    Parameters
+    ----------
+    problem : Problem
+        Names the signals.
+    runs : mapping of str to Run
+        As `compare` returns them. The first gives the time and the reference.
+    path : str or path-like
+        The file to write. A missing folder is made, and a failure leaves an earlier file whole.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+    """
     first = next(iter(runs.values()))
     columns = {"time": first.time}
     columns |= {f"reference {name}": curve for name, curve in zip(problem.tracked, first.reference.T)}

@@ -29,7 +29,23 @@ Reference: TypeAlias = ArrayLike | Mapping[int, ArrayLike] | None
 
 
 def clipped_lqr(problem: Problem) -> Network:
-    """The infinite-horizon LQR, clipped to the input and rate limits."""
+    """The infinite-horizon LQR, clipped to the input and rate limits.
+
+    Parameters
+    ----------
+    problem : Problem
+        The MPC problem.
+
+    Returns
+    -------
+    Network
+        A controller to compare with. It ignores output limits.
+
+    Raises
+    ------
+    InputError
+        If the Riccati equation has no accurate solution.
+    """
     qp = parametric_qp(problem.replace(P="riccati", horizon=1))
     m = problem.n_inputs
     return controller_network(problem, [], Layer.of({0: qp.gain[:m] * qp.scale[:m, None]}, (qp.offset * qp.scale)[:m]))
@@ -37,10 +53,30 @@ def clipped_lqr(problem: Problem) -> Network:
 
 @dataclass(frozen=True)
 class Run:
-    """One closed loop. `time`, `x` and `y` have one more row than `u`, `reference` and `measured`.
+    """One closed loop, in the problem's units. If it was stopped for running away, its later rows are NaN.
 
-    After a divergence the rows are NaN and the cost is infinite. `violation` is each output's largest
-    excursion beyond its limits. `relative_cost`, which `compare` sets, is the cost over the true MPC's.
+    Attributes
+    ----------
+    time : ndarray, shape (steps + 1,)
+        In the unit of the sample time.
+    x, y : ndarray, shapes (steps + 1, n_states) and (steps + 1, n_outputs)
+        The true states and outputs, from the start on.
+    u : ndarray, shape (steps, n_inputs)
+        The moves.
+    reference : ndarray, shape (steps, n_references)
+        The reference at each move.
+    measured : ndarray, shape (steps, vector_size)
+        The input vectors that the controller saw, noise included.
+    cost : float
+        The problem's stage costs, added up. It is infinite if the loop was stopped.
+    violation : ndarray, shape (n_outputs,)
+        Each output's largest excursion beyond its limits.
+    diverged : bool
+        Whether the loop was stopped, or ended far outside the domain and still moving away.
+    left_domain_at : int or None
+        The first step at which the true input vector is outside the domain.
+    relative_cost : float or None
+        The cost over the true MPC's. `compare` sets it, unless the true MPC diverges or costs nothing.
     """
 
     time: Array
@@ -57,6 +93,7 @@ class Run:
 
     @property
     def left_domain(self) -> bool:
+        """Whether the loop was ever outside the domain, where no error was measured."""
         return self.left_domain_at is not None
 
 
@@ -73,11 +110,51 @@ def simulate(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Run:
-    """Run `controller` on the plant from the state `x0`, which may also be a whole input vector.
+    """Run one controller on the plant.
 
-    `reference` is one vector, one row per step, or a mapping from a step to the value from then on.
-    `noise` and `disturbance` are the amplitudes, per state, of uniform noise on the measurement and on
-    the next state. Either may instead be the values themselves, one row per step.
+    Parameters
+    ----------
+    problem : Problem
+        Gives the plant and the cost.
+    controller : callable
+        Maps input vectors of shape (count, vector_size) to first moves of shape (count, n_inputs), as `Network`,
+        `ExactMPC`, `GradientMPC` and `ExplicitLaw` do.
+    x0 : array_like, shape (n_states,) or (vector_size,)
+        The first state, or a whole input vector.
+    steps : int, default 100
+        The number of moves.
+    reference : array_like or mapping, optional
+        One value of shape (n_references,), one for each step of shape (steps, n_references), or a mapping from a step
+        to the value from then on. The default is the one in `x0`, or else the one in range nearest zero.
+    u_prev : array_like, shape (n_inputs,), optional
+        The input before the first move. Its default is found in the same way.
+    noise, disturbance : float or array_like, shape (n_states,) or (steps, n_states), default 0
+        The amplitude of uniform noise on the measured state, and on the next state, in the states' units. With a row
+        for each step, they are the values themselves.
+    seed : int, default 0
+        Of the random numbers, from 0 to 2**32 - 1.
+    progress : Progress, optional
+        Can cancel the work.
+
+    Returns
+    -------
+    Run
+        The curves and their cost.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong size, or the controller was made for a problem of other sizes.
+    Cancelled
+        If `progress` is cancelled.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> problem = htmpc.load_problem("masses2")
+    >>> run = htmpc.simulate(problem, htmpc.ExactMPC(problem), x0=[2, 1, -1, 0], steps=200)
+    >>> run.x.shape, run.u.shape, bool(abs(run.x[-1]).max() < 1e-3)
+    ((201, 4), (200, 2), True)
     """
     steps = whole_number("steps", steps, 1, MAX_SIMULATION_STEPS)
     own = getattr(controller, "problem", None)
@@ -127,7 +204,37 @@ def compare(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> dict[str, Run]:
-    """`simulate` the true MPC, under the name "MPC", and each controller with the same random numbers."""
+    """`simulate` the true MPC and other controllers, with the same start and the same random numbers.
+
+    Parameters
+    ----------
+    problem : Problem
+        Gives the plant and the cost.
+    controllers : mapping of str to callable
+        The controllers, by name.
+    x0, steps, reference, u_prev, noise, disturbance, seed, progress
+        As for `simulate`.
+
+    Returns
+    -------
+    dict of str to Run
+        First the true MPC, as "MPC", and then each controller, with `relative_cost` set.
+
+    Raises
+    ------
+    InputError
+        If a controller is called "MPC", and as for `simulate`.
+    Cancelled
+        If `progress` is cancelled.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> problem = htmpc.load_problem("double-integrator")
+    >>> runs = htmpc.compare(problem, {"LQR": htmpc.clipped_lqr(problem)}, htmpc.example_start(problem))
+    >>> list(runs), runs["MPC"].relative_cost
+    (['MPC', 'LQR'], 1.0)
+    """
     if TRUE_MPC in controllers:
         raise InputError(f"The name {TRUE_MPC!r} is taken by the true MPC.")
     everyone: dict[str, ControlLaw] = {TRUE_MPC: ExactMPC(problem), **controllers}
@@ -140,7 +247,19 @@ def compare(
 
 
 def example_start(problem: Problem) -> Array:
-    """A state well out in the domain from which the true MPC does not run away, nor if possible leave it."""
+    """A start for a first simulation.
+
+    Parameters
+    ----------
+    problem : Problem
+        The MPC problem.
+
+    Returns
+    -------
+    ndarray, shape (n_states,)
+        A state well out in the domain from which the true MPC does not run away, nor if possible leave it. If none of
+        those tried will do, it is a state near the set point.
+    """
     return calm_start(problem, ExactMPC(problem))
 
 

@@ -38,7 +38,7 @@ def symmetric(matrix: Array) -> Array:
 
 
 def quadratic(rows: Array, weight: Array) -> Array:
-    """v' W v for each vector v along the last axis."""
+    """The form v' W v for each vector v along the last axis."""
     return ((rows @ weight) * rows).sum(axis=-1)
 
 
@@ -47,7 +47,13 @@ def spectral_radius(matrix: Array) -> float:
 
 
 class Interval(NamedTuple):
-    """One pair of ends for each signal. An end may be infinite."""
+    """One pair of ends for each signal.
+
+    Attributes
+    ----------
+    lower, upper : ndarray, shape (count,)
+        An end may be infinite.
+    """
 
     lower: Array
     upper: Array

@@ -142,6 +142,24 @@ def _put_back(replaced: list[Path], earlier: dict[Path, Path]) -> str:
 
 
 def write_file(path: PathLike, content: bytes) -> Path:
-    """Replace a file in one step, so that a failure leaves the earlier one whole."""
+    """Replace a file in one step.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file to write. A missing folder is made, and a failure leaves an earlier file whole.
+    content : bytes
+        All that the file is to hold.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+    """
     write_files({Path(path): content})
     return Path(path)

@@ -7,10 +7,22 @@ _INSTALLED = (_PACKAGE / "resources").is_dir()
 
 
 def resource_folder() -> Path:
-    """The folder that holds the examples and the icon."""
+    """Where the examples and the icon are.
+
+    Returns
+    -------
+    Path
+        `resources` in a checkout, or in the installed package.
+    """
     return _PACKAGE / "resources" if _INSTALLED else _PACKAGE.parents[1] / "resources"
 
 
 def default_output_folder() -> Path:
-    """`exports` in a checkout, and otherwise `exports` in the working folder."""
+    """Where the command line and the app write unless they are told otherwise.
+
+    Returns
+    -------
+    Path
+        `exports` in a checkout, and otherwise in the working folder. It need not exist.
+    """
     return (Path.cwd() if _INSTALLED else _PACKAGE.parents[1]) / "exports"

@@ -19,6 +19,42 @@ def certify(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Certificate:
+    """Bracket a network's Lipschitz constant and its largest error, and examine its stability.
+
+    Proofs are for the nominal plant and the double-precision network, and are checked in floating point. At the time
+    limit or on a cancel, the bounds so far are returned, and they hold.
+
+    Parameters
+    ----------
+    controller : Network or Result
+        A network that was made for a problem. A result adds what its final test found.
+    time_limit : float, default 60
+        In seconds. More time gives tighter bounds.
+    seed : int, default 0
+        Of the searches and the sampled starts.
+    progress : Progress, optional
+        Receives updates, each with the certificate so far, and can cancel the work.
+
+    Returns
+    -------
+    Certificate
+        `Result.with_certificate` attaches it.
+
+    Raises
+    ------
+    InputError
+        If the network has no problem, or the time limit or the seed is wrong.
+    ProofError
+        If a value found by search contradicts a bound.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> problem = htmpc.Problem(A=1, B=1, Q=1, R=1, horizon=3, u_min=-1, u_max=1, x_min=-5, x_max=5)
+    >>> certificate = htmpc.certify(htmpc.clipped_lqr(problem))
+    >>> round(certificate.lipschitz.upper, 3), certificate.error.upper < 1e-6
+    (0.618, True)
+    """
     limit = TimeLimit(positive_number("time_limit", time_limit), progress or Progress())
     prior = Prior(product_of_norms(controller))
     if isinstance(controller, Result) and controller.is_measured:
@@ -28,6 +64,20 @@ def certify(
 
 
 def product_of_norms(controller: Network | Result) -> float:
+    """The paper's estimate of the Lipschitz constant: the product of the layers' spectral norms.
+
+    It counts the input's entries into later layers as biases, so it is not a bound in general.
+
+    Parameters
+    ----------
+    controller : Network or Result
+        For the result of an unfolded network, the layers are the paper's own, from before they were simplified.
+
+    Returns
+    -------
+    float
+        The estimate.
+    """
     if isinstance(controller, Result) and isinstance(controller.facts, UnfoldedFacts):
         return controller.facts.product_of_norms
     return layer_norm_product(network_of(controller))

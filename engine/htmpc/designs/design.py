@@ -14,9 +14,25 @@ from htmpc.training.data import Recipe
 
 @dataclass(frozen=True)
 class Design:
-    """Each result keeps the problem it was made for, which after an edit may not be `problem`.
+    """A problem with its data recipe and its networks: what a .htmpc file holds.
 
-    `selected` is the result that commands use. `view` is JSON that a front end keeps for itself.
+    Parameters
+    ----------
+    problem : Problem
+        The present problem. Each result keeps the one it was made for, which after an edit may differ.
+    recipe : Recipe, optional
+        Gives the data again, which is not stored.
+    results : sequence of Result, optional
+        The networks.
+    selected : int, default 0
+        The place in `results` of the one that commands use.
+    view : dict, optional
+        JSON that a front end keeps for itself.
+
+    Raises
+    ------
+    InputError
+        If `selected` is not a place in `results`.
     """
 
     problem: Problem
@@ -32,31 +48,103 @@ class Design:
 
     @property
     def result(self) -> Result:
+        """The selected result. Raises `InputError` if the design holds none."""
         if not self.results:
             raise InputError("This design holds no network yet: train one first.")
         return self.results[self.selected]
 
     @property
     def network(self) -> Network:
+        """The selected result's network. Raises `InputError` if the design holds none."""
         return self.result.network
 
     def is_current(self, result: Result) -> bool:
-        """Whether a result was made for the design's present problem."""
+        """Whether a result was made for the design's present problem.
+
+        Parameters
+        ----------
+        result : Result
+            Any result.
+
+        Returns
+        -------
+        bool
+            True also where only names differ.
+        """
         return result.problem.fingerprint == self.problem.fingerprint
 
     def select(self, name: str) -> Self:
+        """A copy with another result selected.
+
+        Parameters
+        ----------
+        name : str
+            That result's `name`.
+
+        Returns
+        -------
+        Design
+            The copy.
+
+        Raises
+        ------
+        InputError
+            If no result has that name.
+        """
         names = [result.name for result in self.results]
         if name not in names:
             raise InputError(f"The design has no network {name!r}: {suggestion(name, names)}", "network")
         return replace(self, selected=names.index(name))
 
     def with_certificate(self, certificate: Certificate) -> Self:
+        """A copy in which the network that a certificate is for carries it, as by `Result.with_certificate`.
+
+        Parameters
+        ----------
+        certificate : Certificate
+            From `certify`.
+
+        Returns
+        -------
+        Design
+            The copy. It is unchanged if the design no longer holds that network.
+
+        Raises
+        ------
+        ProofError
+            If the certificate contradicts a stored one.
+        """
         return self._changed(certificate.fingerprint, lambda result: result.with_certificate(certificate))
 
     def without_certificate(self, network: Network) -> Self:
+        """A copy in which a network carries no certificate, as after a `ProofError`.
+
+        Parameters
+        ----------
+        network : Network
+            The network of one of the results.
+
+        Returns
+        -------
+        Design
+            The copy.
+        """
         return self._changed(network.fingerprint, lambda result: replace(result, certificate=None))
 
     def with_retested(self, tested: Result) -> Self:
+        """A copy in which a result has the figures of a new test. Its stored certificate stays.
+
+        Parameters
+        ----------
+        tested : Result
+            From `retest`. It replaces the result that has the same name and network.
+
+        Returns
+        -------
+        Design
+            The copy. It is unchanged if the design no longer holds that result.
+        """
+
         def updated(stored: Result) -> Result:
             if stored.name != tested.name:
                 return stored

@@ -23,7 +23,32 @@ _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, EOFError, OSError
 
 
 def save_design(design: Design, path: PathLike) -> Path:
-    """Write a .htmpc file. If that fails, an earlier file at `path` is left whole."""
+    """Write a .htmpc file.
+
+    Parameters
+    ----------
+    design : Design
+        All of it is stored.
+    path : str or path-like
+        The file to write. A missing folder is made, and a failure leaves an earlier file whole.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> problem = htmpc.load_problem("masses2")
+    >>> htmpc.load_design(htmpc.save_design(htmpc.Design(problem), "masses.htmpc")).problem == problem
+    True
+    """
     return write_file(path, design_bytes(design))
 
 
@@ -41,6 +66,23 @@ def design_bytes(design: Design) -> bytes:
 
 
 def load_design(path: PathLike) -> Design:
+    """Read a .htmpc file of this release or of any earlier one. Nothing in it is run.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+
+    Returns
+    -------
+    Design
+        A certificate that does not match its network's weights is dropped.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, is no design, is damaged, or is from a later release.
+    """
     file = readable_file(path, MAX_BINARY_BYTES)
     foreign = InputError(f"{file} is not an htmpc design: 'htmpc design' and the app write those.")
     try:

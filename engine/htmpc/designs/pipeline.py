@@ -50,12 +50,58 @@ def train(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Result:
-    """Make one network and test it. `ARCHITECTURES` lists the choices.
+    """Make one network, and put it to the final test.
 
-    `layers` is the paper's zeta. `tolerance` is the largest error that is acceptable: "auto" searches for
-    the cheapest network that meets it, by default 0.01 within 200 s, and other architectures are only
-    judged by it. `budget` limits "exact". `time_limit` is in seconds, and includes the final test. At that
-    limit or on a cancel the best weights so far are kept. A cancel before there are any raises `Cancelled`.
+    At the time limit or on a cancel, the best weights so far are kept and tested. A network that misses its goal is
+    still returned, so read `review`.
+
+    Parameters
+    ----------
+    data : Dataset
+        From `generate_data`.
+    architecture : str, default "auto"
+        A key of `ARCHITECTURES`. "auto" searches for the cheapest network that meets the tolerance.
+    layers : int, optional
+        The depth, which is the paper's zeta. "auto" and "exact" take none.
+    width : int, optional
+        The neurons in a layer, for an architecture that has a width.
+    tolerance : float, optional
+        The largest error that is acceptable, as a fraction of the input range. "auto" aims at it, by default at 0.01.
+        Other architectures are only judged by it.
+    settings : TrainingSettings or {"default", "paper"}, default "default"
+        How to train.
+    time_limit : float, optional
+        In seconds, the final test included. Only "auto" has a default, which is 200.
+    budget : Budget, optional
+        Limits the work of "exact".
+    seed : int, default 0
+        The same seed gives the same network on one machine, unless a time limit cuts the work short.
+    progress : Progress, optional
+        Receives updates, some with a `Snapshot`, and can cancel the work.
+
+    Returns
+    -------
+    Result
+        The network, with what was measured and its review.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, or the architecture cannot express the problem.
+    BudgetExceeded
+        If "exact" runs out of its budget or time.
+    SolverError
+        If "exact" cannot be resolved in double precision.
+    Cancelled
+        If `progress` is cancelled before there is a network.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> data = htmpc.generate_data(htmpc.load_problem("masses2"), htmpc.Recipe(trajectories=20, fill=2000))
+    >>> result = htmpc.train(data, "u-htnn", layers=7, settings=htmpc.TrainingSettings(max_steps=100))
+    >>> result.name, result.metrics.max_error < 0.01, result.review.status
+    ('U-HTNN 7', True, 'pass')
     """
     if not isinstance(data, Dataset):
         raise InputError("train takes the Dataset that generate_data(problem) returns.", "data")
@@ -77,9 +123,39 @@ def design(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Design:
-    """`generate_data` and `train` in one call. `seed` also seeds a recipe that is given by name.
+    """`generate_data` and `train` in one call.
 
-    `time_limit`, in seconds, is for the two together.
+    Parameters
+    ----------
+    problem : Problem
+        The MPC problem.
+    architecture, layers, width, tolerance
+        As for `train`.
+    recipe : Recipe or {"default", "paper"}, default "default"
+        As for `generate_data`.
+    settings, budget, progress
+        As for `train`.
+    time_limit : float, optional
+        In seconds, for the data, the training and the test together. Only "auto" has a default, which is 200.
+    seed : int, default 0
+        As for `train`. It also seeds a recipe that is given by name.
+
+    Returns
+    -------
+    Design
+        The problem with its one result, ready for `save_design`.
+
+    Raises
+    ------
+    InputError, SolverError, BudgetExceeded, Cancelled
+        As for `generate_data` and `train`.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> made = htmpc.design(htmpc.load_problem("mpt-scalar"), recipe=htmpc.Recipe(trajectories=20, fill=2000))
+    >>> made.result.review.meets_goals, made.network([5.0]).tolist()
+    (True, [-1.0])
     """
     asked = {"layers": layers, "width": width, "tolerance": tolerance, "time_limit": time_limit, "seed": seed}
     request = TrainingRequest(problem, architecture, settings, budget, progress, asked)

@@ -26,11 +26,43 @@ _OTHER_NETWORK = "These figures were measured on another network, and say nothin
 
 @dataclass(frozen=True)
 class Result:
-    """What `train` returns. `stopped` means that a cancel or a time limit cut the work short.
+    """A finished network with everything that was measured about it, as `train` returns it.
 
-    `tolerance` and `trials` are set by `auto`, and `facts` holds figures of one architecture alone.
-    `request` holds the plain arguments of the call, which with `settings` and `recipe` repeat it.
-    `metrics`, `findings` and `facts` are for the network that has this `fingerprint`, and for no other.
+    `metrics`, `findings` and `facts` are for the network that has this `fingerprint`, and for no other. A copy that is
+    given another network loses its findings, facts and certificate.
+
+    Attributes
+    ----------
+    name : str
+        Such as "Anchored 3 x 10". A design tells its networks apart by it.
+    architecture : str
+        A key of `ARCHITECTURES`. After "auto", it is the one that was chosen.
+    layers, width : int
+        The size, as that architecture counts it.
+    network : Network
+        The controller.
+    metrics : Metrics
+        Its errors, closed-loop costs and size.
+    settings, recipe, request : TrainingSettings, Recipe and dict
+        What repeats the call. `request` holds its plain arguments.
+    history : tuple of Checkpoint
+        The training curve.
+    warnings : tuple of str
+        What the review does not pass, and the `notes`.
+    stopped : bool
+        Whether a cancel or a time limit cut the work short.
+    tolerance : float or None
+        The largest error that was asked for, as a fraction of the input range.
+    trials : tuple of Trial
+        What "auto" tried.
+    facts : ExactFacts, UnfoldedFacts or dict
+        Figures of one architecture alone. Each record is also a dictionary of its fields.
+    certificate : Certificate or None
+        What `with_certificate` attached.
+    findings : Findings or None
+        What the review judges besides the metrics. `retest` fills them in where they are missing.
+    fingerprint : str
+        That of the network which was measured.
     """
 
     name: str
@@ -64,6 +96,7 @@ class Result:
 
     @property
     def problem(self) -> Problem:
+        """The problem that the network was made for."""
         return self.network.problem_or_error("part of a result")
 
     @property
@@ -89,9 +122,27 @@ class Result:
         return tuple(text for text in self.warnings if text not in reviewed)
 
     def with_certificate(self, certificate: Certificate) -> Self:
-        """A stored bound that is tighter stays. An error that is larger than the test's becomes `max_error`.
+        """A copy that carries a certificate.
 
-        Raises `ProofError` if what one certificate found contradicts what the other proved.
+        A stored bound that is tighter stays. An error that is larger than the test's becomes `metrics.max_error`, which
+        can change the review.
+
+        Parameters
+        ----------
+        certificate : Certificate
+            From `certify`, for this network.
+
+        Returns
+        -------
+        Result
+            The copy.
+
+        Raises
+        ------
+        InputError
+            If the certificate is for other weights or another problem.
+        ProofError
+            If what one certificate found contradicts what the other proved.
         """
         if certificate.fingerprint != self.network.fingerprint:
             raise InputError("That certificate is for other weights or another problem.")
@@ -112,7 +163,23 @@ class Result:
         return replace(worse, warnings=warnings)
 
     def renamed_like(self, problem: Problem) -> Self:
-        """Take the names of a problem that has the same numbers."""
+        """A copy that takes the names of a problem which has the same numbers.
+
+        Parameters
+        ----------
+        problem : Problem
+            It differs from this result's in its title and the names of its signals at most.
+
+        Returns
+        -------
+        Result
+            The copy, with its figures and certificate.
+
+        Raises
+        ------
+        InputError
+            If the problem's numbers differ.
+        """
         if problem.fingerprint != self.problem.fingerprint:
             raise InputError(f"{self.name} was made for another problem.")
         old = self.network

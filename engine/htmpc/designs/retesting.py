@@ -18,9 +18,32 @@ from htmpc.training.data import generate_data
 def retest(
     result: Result, *, time_limit: float = defaults.RETEST_SECONDS, seed: int = 0, progress: Progress | None = None
 ) -> Result:
-    """Run the final test of `train` again, for a result with no `findings`: an old one, or one given other weights.
+    """Run the final test of `train` again: for a result from an earlier release, or one that was given other weights.
 
-    The largest error that was found before still counts. `time_limit` is in seconds.
+    Parameters
+    ----------
+    result : Result
+        The largest error that was found before on the same network still counts.
+    time_limit : float, default 60
+        In seconds.
+    seed : int, default 0
+        Of the random numbers, from 0 to 2**32 - 1.
+    progress : Progress, optional
+        Receives updates, and can cancel the work.
+
+    Returns
+    -------
+    Result
+        A copy with new `metrics`, `findings` and `warnings`, and so a full review.
+
+    Raises
+    ------
+    InputError
+        If the time limit or the seed is wrong.
+    SolverError
+        If there are too few checked labels to test on.
+    Cancelled
+        If `progress` is cancelled.
     """
     limit = TimeLimit(positive_number("time_limit", time_limit), progress or Progress())
     problem, before, certificate = result.problem, result.metrics, result.certificate

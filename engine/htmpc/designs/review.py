@@ -36,7 +36,19 @@ _LISTED = 3
 
 @dataclass(frozen=True)
 class Verdict:
-    """One check. `status` is "pass", "warn" or "fail". `goal` says whether the design was asked to pass it."""
+    """One check of a review.
+
+    Attributes
+    ----------
+    name : str
+        "error", "closed_loop", "stability", "output_limits", "labels" or "single_precision".
+    status : {"pass", "warn", "fail"}
+        What could not be tested is never a pass.
+    text : str
+        The finding in words, with advice if it does not pass.
+    goal, tested : bool
+        Whether the design was asked to pass it, and whether the test could be done.
+    """
 
     name: str
     status: str
@@ -47,7 +59,13 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Review:
-    """Whether a controller is good. What could not be tested is never a pass."""
+    """Whether a controller is good, as `Result.review` gives it.
+
+    Attributes
+    ----------
+    checks : tuple of Verdict
+        One for each test that applies to the problem.
+    """
 
     checks: tuple[Verdict, ...]
 

@@ -13,7 +13,22 @@ _REPORT_EVERY = 0.2
 
 @dataclass(frozen=True)
 class Budget:
-    """`megabytes` covers the regions and the tables built from them."""
+    """Limits on the work spent on an explicit law or an exact network. Beyond one, `BudgetExceeded` is raised.
+
+    Parameters
+    ----------
+    regions : int, default 200000
+        The most regions.
+    seconds : float, default 600
+        The most time. A `time_limit` of `train` takes its place.
+    megabytes : float, default 1500
+        The most memory for the regions and the tables built from them.
+
+    Raises
+    ------
+    InputError
+        If a limit is not positive.
+    """
 
     regions: int = defaults.MAX_REGIONS
     seconds: float = 600.0

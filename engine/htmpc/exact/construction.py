@@ -143,7 +143,32 @@ def min_max_layers(
 
 
 def min_max_network(functions: MinMax | Sequence[MinMax], lower: ArrayLike, upper: ArrayLike) -> Network:
-    """A network with one output for each function, equal to it on the box from `lower` to `upper`."""
+    """The HardTanh network that equals min-max functions on a box, by the paper's construction.
+
+    Parameters
+    ----------
+    functions : MinMax or sequence of MinMax
+        One for each output. All take the same input.
+    lower, upper : float or array_like, shape (size,)
+        The box, which must be finite.
+
+    Returns
+    -------
+    Network
+        It has no `problem`, and outside the box it may differ from the functions.
+
+    Raises
+    ------
+    InputError
+        If there is no function, the sizes disagree, or the box is not finite.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> capped_magnitude = htmpc.MinMax(gains=[[1], [-1], [0]], offsets=[0, 0, 1], terms=[[0, 1], [2]])
+    >>> htmpc.min_max_network(capped_magnitude, -3, 3)([[-0.5], [2]]).round(12).tolist()
+    [[0.5], [1.0]]
+    """
     outputs = [functions] if isinstance(functions, MinMax) else list(functions)
     sizes = {function.gains.shape[1] for function in outputs}
     if len(sizes) != 1:

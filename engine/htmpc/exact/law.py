@@ -45,13 +45,24 @@ class CubeCoordinates:
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """Where one set of limits is active. The first move there is `gain` @ p + `offset`.
+    """Where one set of limits is active.
 
-    `active` has -1, 0 or 1 for each row of the QP. `facets` and `polytope` are in cube coordinates:
-    the region is the part of the domain where facets @ [point; 1] <= 0.
+    Cube coordinates scale the domain to run from -1 to 1, and leave out the entries that have one value. The rows are
+    those of `ExactMPC.multipliers`.
 
-    `tight` adds the rows that are on a limit without being active. Where more limits meet than need to,
-    several regions have the same `tight` and the same law. They overlap, and their union is convex.
+    Attributes
+    ----------
+    active : ndarray of int, shape (rows,)
+        -1 at a lower limit, 1 at an upper one, and otherwise 0.
+    gain, offset : ndarray, shapes (n_inputs, vector_size) and (n_inputs,)
+        The first move here is gain @ p + offset, in the problem's units.
+    facets : ndarray, shape (count, dimension + 1)
+        The region is the part of the domain where facets @ [point; 1] <= 0, in cube coordinates.
+    polytope : Polytope
+        The same set by its vertices. `ExplicitLaw.vertices` gives them in the problem's units.
+    tight : ndarray of int, shape (rows,)
+        `active`, with the rows that are on a limit without being active. Where more limits meet than need to, several
+        regions have the same `tight` and the same law. They overlap, and their union is convex.
     """
 
     active: Indices
@@ -63,11 +74,21 @@ class Region:
 
 
 class ExplicitLaw:
-    """A controller that looks up its region. Outside the domain it extends the nearest region's law,
-    which need not be the true MPC there, and clips it to the limits.
+    """A controller that looks up its region, as `explicit_law` returns it. `len` counts the regions.
 
-    `slivers` counts the gaps between regions that were too thin to build, and `resolution` bounds their
-    thickness, as a fraction of half the domain's width.
+    Outside the domain it extends the nearest region's law, which need not be the true MPC there, and clips it to the
+    limits. Each argument is kept as an attribute.
+
+    Parameters
+    ----------
+    problem : Problem
+        The MPC problem.
+    regions : sequence of Region
+        They cover the domain.
+    slivers : int, default 0
+        How many gaps between regions were too thin to build.
+    resolution : float, default 1e-8
+        A bound on their thickness, as a fraction of half the domain's width.
     """
 
     def __init__(
@@ -83,12 +104,23 @@ class ExplicitLaw:
         return len(self.regions)
 
     def vertices(self, region: int) -> Array:
-        """A region's corners, as input vectors."""
+        """A region's corners.
+
+        Parameters
+        ----------
+        region : int
+            Its place in `regions`.
+
+        Returns
+        -------
+        ndarray, shape (corners, vector_size)
+            Input vectors, in the problem's units.
+        """
         return self.cube.to_vectors(self.regions[region].polytope.vertices)
 
     @cached_property
     def lipschitz(self) -> float:
-        """The law's Lipschitz constant on the domain: it is continuous, so its largest gain."""
+        """The Lipschitz constant on the domain, in 2-norms of the problem's units: the law's largest gain."""
         moving = self.problem.domain_min < self.problem.domain_max
         return float(np.linalg.norm(self.gains[:, :, moving], 2, axis=(1, 2)).max())
 
@@ -100,7 +132,23 @@ class ExplicitLaw:
         return np.vstack(blocks), np.cumsum([0, *map(len, blocks[:-1])])
 
     def locate(self, vectors: ArrayLike) -> Indices:
-        """The number of the region that holds each input vector."""
+        """Find the region that holds each input vector.
+
+        Parameters
+        ----------
+        vectors : array_like, shape (vector_size,) or (count, vector_size)
+            One input vector, or one in each row, in the problem's units.
+
+        Returns
+        -------
+        ndarray of int, shape () or (count,)
+            Places in `regions`. A vector outside the domain is first clipped to it.
+
+        Raises
+        ------
+        InputError
+            If a vector has the wrong length, or is not finite.
+        """
         given = input_vectors(vectors, self.problem.vector_names)
         points = np.clip(self.cube.to_points(np.atleast_2d(given)), -1, 1)
         points = np.column_stack([points, np.ones(len(points))])
@@ -113,9 +161,24 @@ class ExplicitLaw:
         return found.reshape(given.shape[:-1])
 
     def slice_edges(self, through: ArrayLike, first: int, second: int) -> Array:
-        """The regions' outlines in the plane of two entries of the input vector, the others as in `through`.
+        """The regions' outlines in a plane.
 
-        Gives rows of two coordinates, with a row of NaN between outlines.
+        Parameters
+        ----------
+        through : array_like, shape (vector_size,)
+            An input vector in the plane.
+        first, second : int
+            The two entries of the input vector that vary.
+
+        Returns
+        -------
+        ndarray, shape (points, 2)
+            Closed outlines in those entries' units, with a row of NaN after each.
+
+        Raises
+        ------
+        InputError
+            If a vector has the wrong length, or is not finite.
         """
         origin = np.array(input_vectors(through, self.problem.vector_names))
         axes, cube = [first, second], self.cube
@@ -134,6 +197,23 @@ class ExplicitLaw:
         return np.vstack(outlines)
 
     def __call__(self, vectors: ArrayLike) -> Array:
+        """The first move.
+
+        Parameters
+        ----------
+        vectors : array_like, shape (vector_size,) or (count, vector_size)
+            One input vector, or one in each row, in the problem's units.
+
+        Returns
+        -------
+        ndarray, shape (n_inputs,) or (count, n_inputs)
+            In the inputs' units.
+
+        Raises
+        ------
+        InputError
+            If a vector has the wrong length, or is not finite.
+        """
         far = INPUT_HEADROOM * self.problem.domain_scale
         given = np.clip(input_vectors(vectors, self.problem.vector_names), -far, far)
         region = self.locate(given)

@@ -31,7 +31,22 @@ _TIE = 1e-9
 
 
 class MinMax:
-    """f(p) = min over `terms` of max over j in the term of (gains[j] @ p + offsets[j])."""
+    """f(p) = min over `terms` of max over j in the term of (gains[j] @ p + offsets[j]).
+
+    Parameters
+    ----------
+    gains : array_like, shape (pieces, size)
+        The slope of each affine piece.
+    offsets : array_like, shape (pieces,)
+        The value of each piece at zero.
+    terms : sequence of sequence of int
+        The pieces of each term, counted from 0.
+
+    Raises
+    ------
+    InputError
+        If the sizes disagree, or a term is empty or names no piece.
+    """
 
     def __init__(self, gains: ArrayLike, offsets: ArrayLike, terms: Sequence[Sequence[int]]) -> None:
         self.gains = frozen(np.atleast_2d(fields.numbers("gains", gains)))
@@ -46,6 +61,18 @@ class MinMax:
         return sum(map(len, self.terms))
 
     def __call__(self, vectors: ArrayLike) -> Array:
+        """The function's value.
+
+        Parameters
+        ----------
+        vectors : array_like, shape (..., size)
+            Points along the last axis.
+
+        Returns
+        -------
+        ndarray, shape (...)
+            One value for each point.
+        """
         values = np.asarray(vectors, dtype=float) @ self.gains.T + self.offsets
         return np.min([values[..., list(term)].max(axis=-1) for term in self.terms], axis=0)
 

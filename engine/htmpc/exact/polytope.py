@@ -41,15 +41,13 @@ def hull_volume(points: Array) -> float:
 
 
 def heights_at(rows: Array, points: Array) -> Array:
-    """rows @ [point; 1], with one column for each point."""
+    """The values of rows @ [point; 1], with one column for each point."""
     return rows[:, :-1] @ points.T + rows[:, -1:]
 
 
 @dataclass(frozen=True)
 class Polytope:
-    """`tight[v, f]` says whether vertex v lies on plane f. The vertices may have more coordinates than
-    the polytope has `dimension`s.
-    """
+    """`tight[v, f]` says whether vertex v lies on plane f. There may be more coordinates than `dimension`s."""
 
     vertices: Array
     tight: Mask

@@ -29,7 +29,37 @@ _BYTES_PER_REGION = 1500
 
 
 def explicit_law(problem: Problem, *, budget: Budget | None = None, progress: Progress | None = None) -> ExplicitLaw:
-    """The law over the whole domain, or `BudgetExceeded`: never a part of it."""
+    """Solve the MPC problem for the whole domain at once.
+
+    Parameters
+    ----------
+    problem : Problem
+        A small one: the number of regions grows quickly with states and limits.
+    budget : Budget, optional
+        Limits the regions, time and memory.
+    progress : Progress, optional
+        Receives updates, and can cancel the work.
+
+    Returns
+    -------
+    ExplicitLaw
+        The law over the whole domain, and never a part of it.
+
+    Raises
+    ------
+    BudgetExceeded
+        If the budget runs out.
+    SolverError
+        If double precision cannot resolve the regions, or they fail the check that they cover the domain.
+    Cancelled
+        If `progress` is cancelled.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> len(htmpc.explicit_law(htmpc.load_problem("mpt-regulation")))
+    19
+    """
     return find_law(problem, Meter(budget or Budget(), progress or Progress()))
 
 

@@ -17,7 +17,20 @@ from htmpc.networks.network import Network
 
 
 def c_footprint(network: Network, precision: str = defaults.PRECISION) -> Footprint:
-    """What the C export needs, apart from its machine code, which depends on the compiler."""
+    """What the C export needs, apart from its machine code, which depends on the compiler.
+
+    Parameters
+    ----------
+    network : Network
+        Any network.
+    precision : {"float", "double"}, default "float"
+        The C type of its numbers.
+
+    Returns
+    -------
+    Footprint
+        Bytes of flash and of stack, and operations per step.
+    """
     return CProgram(network, precision).footprint
 
 

@@ -30,7 +30,15 @@ _NUMBERS_PER_LINE = 6
 
 @dataclass(frozen=True)
 class Footprint:
-    """Bytes of constants, bytes of stack for activations, and multiply-adds, padding included."""
+    """What the C export needs, padding included.
+
+    Attributes
+    ----------
+    constants, stack : int
+        Bytes of constants in flash, and bytes of stack for activations.
+    multiply_adds : int
+        Operations per step.
+    """
 
     constants: int
     stack: int
@@ -143,7 +151,7 @@ class CProgram:
             yield f"{self._kernel(count)}(s, {begin}, {table}, {source} + {first}, {columns});"
 
     def _kernel(self, count: int) -> str:
-        """s = b + w x, in one function for each block size, which keeps the code small."""
+        """Computes s = b + w x, in one function for each block size, which keeps the code small."""
         name, real = f"{self._prefix}_add_product_{count}", self.real
         if name not in self.kernels:
             self.kernels[name] = [

@@ -7,11 +7,26 @@ from types import MappingProxyType
 
 @dataclass(frozen=True)
 class Format:
-    """`renderer` is "module:function" in this package, imported only when it is used.
+    """One entry of `FORMATS`: all that the command line and the app need to know of it.
 
-    `suffix` is the ending of a path that implies the format. A format with a `language` names its files after a
-    function, whose name must be valid there. `shell` says that its next steps are for a shell and not for MATLAB.
-    Written beside one of the formats that it `clashes` with, its files' names get the ending `mark`.
+    Attributes
+    ----------
+    title, summary : str
+        Its name for people, and what it holds.
+    suffix : str or None
+        The ending of a path that implies the format.
+    renderer : str
+        "module:function" in this package, imported only when it is used.
+    language : {"matlab", "c"} or None
+        If it has one, its files are named after a function, whose name must be valid there.
+    shell : bool
+        Whether its next steps are for a shell, and not for MATLAB.
+    precisions : tuple of str
+        The precisions that it offers, where there is a choice.
+    recommended : bool
+        Whether the app ticks it at first.
+    clashes, mark : tuple of str, and str
+        Written beside one of those formats, its files' names get this ending.
     """
 
     title: str

@@ -23,9 +23,15 @@ _STORED_VECTORS = 40
 
 @dataclass(frozen=True)
 class Check:
-    """`deviation` is the largest difference from the Network, as a fraction of the input range.
+    """How one exported file was checked against the network.
 
-    It is None where the file could not be run here.
+    Attributes
+    ----------
+    file, method : str
+        The file's name, and what ran it.
+    deviation, tolerance : float or None
+        The largest difference from the network, and what is allowed, as fractions of the input range. They are None
+        where the file could not be run here.
     """
 
     file: str

@@ -20,9 +20,24 @@ from htmpc.networks.network import Network
 
 @dataclass(frozen=True)
 class ExportReport:
-    """`next_steps` are lines to run in the folder. `footprint` gives the C code's size and work.
+    """What was written in one format.
 
-    `warnings` are those that the files carry, and then the `notes`, which are about this export alone.
+    Attributes
+    ----------
+    format : str
+        A key of `FORMATS`.
+    files : tuple of Path
+        It is empty if the format failed its check.
+    checks : tuple of Check
+        How each file was checked, or why it was not.
+    warnings : tuple of str
+        Those that the files carry, and then the `notes`.
+    next_steps : str
+        Lines to run in the folder.
+    footprint : dict of str to int
+        For C: "flash_bytes", "ram_bytes" and "multiply_adds".
+    notes : tuple of str
+        The warnings that are about this export alone.
     """
 
     format: str
@@ -44,8 +59,37 @@ def export(
 ) -> ExportReport:
     """Write a controller, after checking the files against it. Nothing is written if a check fails.
 
-    `path` is a file whose ending gives the format, such as "controller.onnx", or else a folder,
-    in which the files are called `name`. `precision` is "float" or "double", for C.
+    Parameters
+    ----------
+    controller : Network or Result
+        A network that was made for a problem. The files carry what its review does not pass, so prefer the result.
+    path : str or path-like
+        A file whose ending gives the format, such as "controller.onnx", or else a folder.
+    format : str, optional
+        A key of `FORMATS`. It is needed for a folder.
+    name : str, default "controller"
+        In a folder, the name of the files and of the function.
+    precision : {"float", "double"}, default "float"
+        For C.
+
+    Returns
+    -------
+    ExportReport
+        The files, their checks, and what to run next.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, the network has no problem, or a file cannot be written.
+    ExportError
+        If a file does not reproduce the network.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> report = htmpc.export(htmpc.clipped_lqr(htmpc.load_problem("masses2")), "lqr.onnx")
+    >>> [file.name for file in report.files], report.checks[0].method
+    (['lqr.onnx'], 'run in onnxruntime')
     """
     target = Path(path)
     implied = [key for key, entry in FORMATS.items() if entry.suffix == target.suffix.lower()]
@@ -70,7 +114,31 @@ def export_formats(
 ) -> list[ExportReport]:
     """Write several formats into a folder in one step: if a file cannot be replaced, none is.
 
-    A format that fails its check does not stop the others. Its report has no files, and the reason as its warning.
+    Parameters
+    ----------
+    controller : Network or Result
+        As for `export`.
+    folder : str or path-like
+        It is made if it is missing.
+    formats : sequence of str
+        Keys of `FORMATS`.
+    name, precision
+        As for `export`.
+    progress : Progress, optional
+        Receives updates, and can cancel the work.
+
+    Returns
+    -------
+    list of ExportReport
+        One for each format. A format that fails its check does not stop the others: its report has no files, and the
+        reason as its warning.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, the network has no problem, or a file cannot be written.
+    Cancelled
+        If `progress` is cancelled. Nothing is written then.
     """
     reports, files = prepare(controller, Path(folder), formats, name, precision, keep_going=True, progress=progress)
     write_files(files)

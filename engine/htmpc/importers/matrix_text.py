@@ -22,10 +22,30 @@ ShapeTest = Callable[[tuple[int, ...]], bool]
 
 
 def parse_matrix(text: str, *, fits: ShapeTest | None = None) -> Array:
-    """A matrix from MATLAB or NumPy text, or from cells copied out of a spreadsheet.
+    """Read a matrix from MATLAB or NumPy text, or from cells copied out of a spreadsheet.
 
-    "1,5" could be one number or two. `fits`, a test of a shape, settles such cases where it can.
-    Where it cannot, the error shows both readings.
+    Parameters
+    ----------
+    text : str
+        It may use arithmetic, and functions such as eye and diag. Nothing in it is run.
+    fits : callable, optional
+        Takes a shape, and says whether it would do. That settles whether "1,5" is one number or two.
+
+    Returns
+    -------
+    ndarray, shape (rows, columns)
+        The matrix.
+
+    Raises
+    ------
+    InputError
+        If the text is no matrix, or can be read in two ways. The message then shows both.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> htmpc.parse_matrix("[1 0.5; 0 1] * 2").tolist()
+    [[2.0, 1.0], [0.0, 2.0]]
     """
     text = _cleaned(text)
     if re.search(r"[\[(]", text):
@@ -48,7 +68,25 @@ def parse_matrix(text: str, *, fits: ShapeTest | None = None) -> Array:
 
 
 def read_matrix(path: PathLike, *, fits: ShapeTest | None = None) -> Array:
-    """A matrix from a CSV or text file. Titles, headers, row labels and empty rows are passed over."""
+    """Read a matrix from a CSV or text file. Titles, headers, row labels and empty rows are passed over.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file, with any usual delimiter and decimal mark.
+    fits : callable, optional
+        As for `parse_matrix`.
+
+    Returns
+    -------
+    ndarray, shape (rows, columns)
+        The matrix.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, holds no matrix, or can be read in two ways.
+    """
     text = _cleaned(read_text(path, unreadable="replace", max_bytes=_MAX_CHARACTERS))
     try:
         if re.match(r"(\w+\s*=\s*)?\[[\s\[\d.+-]", text):
@@ -59,7 +97,18 @@ def read_matrix(path: PathLike, *, fits: ShapeTest | None = None) -> Array:
 
 
 def format_matrix(values: ArrayLike) -> str:
-    """MATLAB text that `parse_matrix` reads back exactly, with a line for each row."""
+    """Write a matrix as MATLAB text that `parse_matrix` reads back exactly.
+
+    Parameters
+    ----------
+    values : float or array_like, shape (columns,) or (rows, columns)
+        A vector becomes one row.
+
+    Returns
+    -------
+    str
+        One line for each row. A single number has no brackets.
+    """
     array = np.asarray(values, dtype=float)
     cells = [[repr(value + 0.0).removesuffix(".0") for value in row] for row in np.atleast_2d(array).tolist()]
     if array.size == 1:

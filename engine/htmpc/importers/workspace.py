@@ -33,7 +33,15 @@ _PAIRS = ("u", "x", "du", "y")
 
 @dataclass(frozen=True)
 class Imported:
-    """`notes` say where each value came from, and which are defaults that need the user's eye."""
+    """What `import_problem` returns.
+
+    Attributes
+    ----------
+    problem : Problem
+        The plant, with whatever weights and limits were found beside it.
+    notes : tuple of str
+        Where each value came from, and which are defaults that need the user's eye.
+    """
 
     problem: Problem
     notes: tuple[str, ...]
@@ -42,10 +50,37 @@ class Imported:
 def import_problem(
     source: Any, *, sample_time: float | None = None, continuous: bool | None = None, plant: str | None = None
 ) -> Imported:
-    """Read a MATLAB or Octave file, or take a python-control or SciPy system.
+    """Make a problem from a MATLAB or Octave file, or from a python-control or SciPy system.
 
-    Raises `ChoiceNeeded` if the source holds several plants, or does not say whether its plant is
-    continuous: `plant` and `continuous` settle that.
+    Parameters
+    ----------
+    source : str, path-like or system
+        A saved workspace, a .mat file that htmpc exported, or a state-space or transfer-function object.
+    sample_time : float, optional
+        The controller's sample time, in the plant's unit of time.
+    continuous : bool, optional
+        Whether A and B give dx/dt, for a source that does not say.
+    plant : str, optional
+        Which plant to take, for a file that holds several.
+
+    Returns
+    -------
+    Imported
+        The problem, and notes on everything that was assumed.
+
+    Raises
+    ------
+    ChoiceNeeded
+        If `plant` or `continuous` is needed, and was not given.
+    InputError
+        If the source cannot be read, holds no plant, or contradicts an argument.
+
+    Examples
+    --------
+    >>> import htmpc, scipy.signal
+    >>> imported = htmpc.import_problem(scipy.signal.TransferFunction([2], [1, 3, 2]), sample_time=0.1)
+    >>> imported.problem.n_states, imported.problem.continuous
+    (2, True)
     """
     sample_time = None if sample_time is None else positive_number("sample_time", sample_time)
     if not isinstance(source, str | os.PathLike):

@@ -15,16 +15,35 @@ class Facts(dict[str, float]):
 
 @dataclass(frozen=True, eq=False)
 class UnfoldedFacts(Facts):
-    """`product_of_norms` is for the paper's own layers, from before they were simplified."""
+    """`Result.facts` of an unfolded network.
+
+    Attributes
+    ----------
+    product_of_norms : float
+        Of the paper's own layers, from before they were simplified.
+    """
 
     product_of_norms: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ExactFacts(Facts):
-    """The explicit law, its min-max form, and the network's size beside the bounds of Theorems 1 and 2.
+    """`Result.facts` of an exact network.
 
-    Format version 1 did not count `slivers`, and has no `resolution`.
+    Attributes
+    ----------
+    regions : int
+        Of the explicit law.
+    pieces, terms, literals : int
+        Of the min-max forms of all inputs together.
+    slivers, resolution : int and float, or None
+        As in `ExplicitLaw`. Format version 1 did not store them.
+    law_lipschitz : float
+        The law's Lipschitz constant on the domain.
+    layers, width, neurons : int
+        The network's size as the paper counts it.
+    layers_bound, width_bound, neurons_bound : int
+        What Theorems 1 and 2 allow.
     """
 
     regions: int

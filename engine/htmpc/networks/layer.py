@@ -20,8 +20,16 @@ Terms: TypeAlias = Mapping[int, Weight]
 class Layer:
     """clip(bias + sum of weights[j] @ h_j, lower, upper), where h_0 is the input and h_j is layer j.
 
-    A weight is a dense array or a SciPy CSR array. Limits may be infinite. A `guard` layer's limits
-    are promises to the hardware: they are never optimised away, and exports round them inward.
+    Build one with `Layer.of`, which copies its parts and spreads scalars.
+
+    Attributes
+    ----------
+    weights : mapping of int to ndarray or SciPy CSR array
+        For each source j, a matrix of shape (size, the size of h_j).
+    bias, lower, upper : ndarray, shape (size,)
+        A limit may be infinite.
+    guard : bool
+        Whether the limits are promises to the hardware. Those are never optimised away, and exports round them inward.
     """
 
     weights: Terms
@@ -39,17 +47,34 @@ class Layer:
         upper: ArrayLike = np.inf,
         guard: bool = False,
     ) -> Self:
-        """Build a layer from copies of its parts. Scalars apply to every neuron."""
+        """Build a layer from copies of its parts.
+
+        Parameters
+        ----------
+        weights : mapping of int to ndarray or SciPy sparse array
+            For each source, a matrix of shape (size, the source's size). Source 0 is the input.
+        bias, lower, upper : float or array_like, shape (size,), optional
+            A scalar applies to every neuron. By default there is no bias and no clip.
+        guard : bool, default False
+            Whether the limits are promises to the hardware.
+
+        Returns
+        -------
+        Layer
+            Its arrays are read-only.
+        """
         size = next(iter(weights.values())).shape[0] if weights else np.size(bias)
         b, low, high = (frozen(np.broadcast_to(np.asarray(v, dtype=float), size)) for v in (bias, lower, upper))
         return cls({int(source): _own(weights[source]) for source in sorted(weights)}, b, low, high, guard)
 
     @property
     def size(self) -> int:
+        """The number of neurons."""
         return len(self.bias)
 
     @property
     def clips(self) -> bool:
+        """Whether any limit is finite."""
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
 

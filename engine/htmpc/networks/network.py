@@ -22,10 +22,41 @@ from htmpc.problems.fields import input_vectors
 
 
 class Network:
-    """Maps the law's input vector to the first move, in the user's units. The last layer is the output.
+    """A controller in plain NumPy: it maps the law's input vector to the first move, in the problem's units.
 
-    Inputs are first clipped to +-`input_limit`, far outside the domain, so that no finite input can
-    overflow into a NaN. `problem` is the problem that the network was made for, if there is one.
+    Parameters
+    ----------
+    input_size : int
+        The length of the input vector.
+    layers : sequence of Layer
+        In order of evaluation. The last one is the output.
+    problem : Problem, optional
+        The problem that the network was made for. Certificates and exports need it.
+    input_limit : float, optional
+        Inputs are first clipped to plus or minus this, so that no finite input can overflow into a NaN. The default is
+        1e9 times the domain's size.
+
+    Attributes
+    ----------
+    output_size : int
+        The length of the move.
+    sizes : tuple of int
+        The input's size, and then each layer's.
+    input_names : tuple of str
+        The name of each entry of the input.
+
+    Raises
+    ------
+    InputError
+        If a weight does not fit its source or is not finite, limits are out of order, or the sizes do not fit
+        `problem`.
+
+    Examples
+    --------
+    >>> import htmpc, numpy as np
+    >>> saturated_gain = htmpc.Layer.of({0: np.array([[-2.0, -1.0]])}, lower=-1, upper=1)
+    >>> htmpc.Network(2, [saturated_gain])([[0.25, 0], [3, 0]]).tolist()
+    [[-0.5], [-1.0]]
     """
 
     def __init__(
@@ -57,7 +88,23 @@ class Network:
             raise InputError("The network's input and output sizes do not fit its problem.")
 
     def __call__(self, vectors: ArrayLike) -> Array:
-        """The output for one input vector, or for one in each row."""
+        """The output.
+
+        Parameters
+        ----------
+        vectors : array_like, shape (input_size,) or (count, input_size)
+            One input vector, or one in each row.
+
+        Returns
+        -------
+        ndarray, shape (output_size,) or (count, output_size)
+            For a network with a problem, the first move in the inputs' units.
+
+        Raises
+        ------
+        InputError
+            If a vector has the wrong length, or is not finite.
+        """
         points = input_vectors(vectors, self.input_names)
         if points.size == self.input_size:
             return self.unchecked_step(points.ravel()).reshape(*points.shape[:-1], -1)
@@ -96,9 +143,43 @@ class Network:
         return digest.hexdigest()
 
     def with_layers(self, layers: Sequence[Layer]) -> Network:
+        """A network with other layers, and the same problem and input limit.
+
+        Parameters
+        ----------
+        layers : sequence of Layer
+            In order of evaluation.
+
+        Returns
+        -------
+        Network
+            A new one.
+
+        Raises
+        ------
+        InputError
+            If the layers do not fit each other, or the problem.
+        """
         return Network(self.input_size, layers, self.problem, self.input_limit)
 
     def problem_or_error(self, action: str) -> Problem:
+        """The network's problem, for work that needs one.
+
+        Parameters
+        ----------
+        action : str
+            Ends the sentence "Only a network that was made for a problem can be ...".
+
+        Returns
+        -------
+        Problem
+            The attribute `problem`.
+
+        Raises
+        ------
+        InputError
+            If there is none.
+        """
         if self.problem is None:
             raise InputError(f"Only a network that was made for a problem can be {action}.")
         return self.problem

@@ -23,24 +23,114 @@ _NAME_FIELDS = ("name", "states", "inputs", "outputs", "tracked")
 
 
 class Problem(Specification):
-    """A linear MPC problem. Immutable: `replace` makes a changed copy.
+    """A linear MPC problem. It is immutable: `replace` makes a changed copy.
 
-    The plant is x+ = A x + B u with outputs y = C x, or dx/dt = A x + B u held over `sample_time`
-    if `continuous`. `Ad` and `Bd` are the discrete matrices either way. The cost is half of
+    The plant is x+ = A x + B u with outputs y = C x. The cost is half of
 
         sum over t < horizon of  |x_t - x_s|_Q^2 + |u_t - u_s|_R^2 + |u_t - u_(t-1)|_R_rate^2
         + |x_N - x_s|_P^2 + y_penalty * (violation of the output limits at t = 1..horizon)^2,
 
-    where (x_s, u_s) holds the `tracked` outputs at the reference r, and is zero without tracking.
-    A weight is a scalar, a diagonal or a matrix. P may also be "riccati", "stage" or "lyapunov".
-    A bound is a scalar or a vector, and may be infinite. `x_min` and `x_max` are not limits:
-    they are the box of states on which networks are trained and certified.
+    where (x_s, u_s) holds the tracked outputs at the reference r, and is zero without tracking. The law's input vector
+    is [x; r; u_prev]. r is there only with `tracked`, and u_prev only with a rate weight or a rate limit.
 
-    The law's input vector is [x; r; u_prev]. r is there only with `tracked`, and u_prev only
-    with a rate weight or a rate limit.
+    Use any units, as long as matrices, weights and limits agree. A weight is a scalar, a diagonal or a symmetric
+    positive semidefinite matrix. A limit is a scalar for all, or a vector.
 
-    `rules` = 1 keeps the law of a design that was stored in format version 1: a far output limit
-    counts in the default `y_penalty`, and (x_s, u_s) may count on an input that cannot move.
+    Parameters
+    ----------
+    A : array_like, shape (n_states, n_states)
+        The state matrix.
+    B : array_like, shape (n_states, n_inputs)
+        The input matrix. A vector is one column.
+    Q : float or array_like, shape (n_states,) or (n_states, n_states)
+        The weight on the state.
+    R : float or array_like, shape (n_inputs,) or (n_inputs, n_inputs)
+        The weight on the input.
+    horizon : int
+        N, in steps.
+    x_min, x_max : float or array_like, shape (n_states,)
+        The box of states on which networks are trained and certified. They must be given, and finite. They are not
+        limits: for those use `y_min` and `y_max`.
+    u_min, u_max : float or array_like, shape (n_inputs,), optional
+        Hard bounds on the input. A missing one is infinite.
+    P : {"riccati", "stage", "lyapunov"} or float or array_like, default "riccati"
+        The terminal weight: the infinite-horizon cost, Q, the cost of coasting, or a weight shaped like Q. Where the
+        law takes u_prev, it may also be a matrix over [x; u_prev].
+    sample_time : float, optional
+        The time between moves, in the plant's unit of time. A discrete plant's default is 1.
+    continuous : bool, default False
+        Whether A and B give dx/dt. The input is then held over `sample_time`.
+    C : array_like, shape (n_outputs, n_states), optional
+        The output matrix. By default the outputs are the states.
+    R_rate : float or array_like, shape (n_inputs,) or (n_inputs, n_inputs), optional
+        The weight on the change of the input.
+    du_min, du_max : float or array_like, shape (n_inputs,), optional
+        Hard limits on the change of the input in one step, and not per unit of time.
+    y_min, y_max : float or array_like, shape (n_outputs,), optional
+        Soft limits on the outputs.
+    y_penalty : float or array_like, shape (n_outputs,), optional
+        The cost of a squared violation. By default, missing a limit by a tenth of its size costs as much in one step as
+        a typical start does.
+    tracked : sequence of str, optional
+        The names of the outputs that follow a reference.
+    r_min, r_max : float or array_like, shape (n_references,), optional
+        The range of the references, in the outputs' units. `tracked` needs them.
+    name : str, default "Untitled"
+        The problem's title.
+    states, inputs, outputs : sequence of str, optional
+        The signals' names. The defaults are x1, u1 and y1, and so on. Without C, the outputs take the states' names.
+    rules : int, optional
+        1 keeps the law of a design that was stored in format version 1: a far output limit counts in the default
+        `y_penalty`, and (x_s, u_s) may count on an input that cannot move.
+
+    Attributes
+    ----------
+    n_states, n_inputs, n_references, vector_size : int
+        The lengths of x, u, r and the law's input vector.
+    Ad, Bd : ndarray, shapes (n_states, n_states) and (n_states, n_inputs)
+        The discrete plant, whether or not A and B are continuous.
+    vector_names : tuple of str
+        The name of each entry of the input vector.
+    domain_min, domain_max : ndarray, shape (vector_size,)
+        The domain: the box of input vectors on which errors are measured and proved.
+    state_scale, input_scale, output_scale, domain_scale : ndarray, shape (count,)
+        A positive size for each state, input, output and entry of the input vector, in its own unit.
+    state_width : ndarray, shape (n_states,)
+        x_max - x_min, or twice the scale for a state with one value.
+    steady_state_gain : ndarray, shape (n_states + n_inputs, n_references)
+        Takes a change of r to the change of [x_s; u_s].
+    near_limits : NearLimits
+        The limits, with those that no signal comes near made infinite.
+    tracked_rows : tuple of int
+        The row of C for each tracked output.
+    rate_limited, output_limited : ndarray of bool, shapes (n_inputs,) and (n_outputs,)
+        Which inputs have a rate limit, and which outputs have a limit.
+    uses_previous_input, has_input_bounds_only : bool
+        Whether the input vector holds u_prev, and whether there is no rate or output limit.
+
+    Raises
+    ------
+    InputError
+        If an argument is wrong, the plant is not stabilisable, the tracked outputs cannot be held, or the best move is
+        not unique. Its `field` names the argument.
+
+    Notes
+    -----
+    Every argument is also an attribute, at its full size and read-only. `layout`, `model` and `scales` are the engine's
+    own, and may change.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> problem = htmpc.Problem(
+    ...     A=[[0, 1], [0, -0.5]], B=[0, 2], continuous=True, sample_time=0.1, Q=[1, 0], R=0.1, horizon=10,
+    ...     states=["angle", "speed"], inputs=["volts"], u_min=-12, u_max=12, du_min=-3, du_max=3,
+    ...     x_min=[-3, -10], x_max=[3, 10], tracked=["angle"], r_min=-2, r_max=2,
+    ... )
+    >>> problem.vector_names
+    ('angle', 'speed', 'angle reference', 'previous volts')
+    >>> problem.replace(horizon=20).horizon
+    20
     """
 
     def __init__(
@@ -97,16 +187,54 @@ class Problem(Specification):
         super().__setattr__(key, value)
 
     def to_dict(self) -> dict[str, Any]:
-        """The arguments as they were given, in plain lists and numbers: `Problem(**it)` is this problem."""
+        """The arguments as they were given.
+
+        Returns
+        -------
+        dict
+            Plain lists, numbers and text. `Problem(**it)` is this problem.
+        """
         return {key: _plain(value) for key, value in self._given.items()}
 
     def replace(self, **changes: Any) -> Problem:
-        """A copy with some arguments changed. `None` restores an argument's default."""
+        """A copy with some arguments changed.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of `Problem`. None restores an argument's default.
+
+        Returns
+        -------
+        Problem
+            The changed copy. Whatever was left to a default is worked out again.
+
+        Raises
+        ------
+        InputError
+            If the changed problem is not valid.
+        """
         merged = self.to_dict() | changes
         return Problem(**{key: value for key, value in merged.items() if value is not None})
 
     def widened(self, factor: float) -> Problem:
-        """A copy whose state domain is stretched about its middle."""
+        """A copy whose state domain is stretched about its middle.
+
+        Parameters
+        ----------
+        factor : float
+            The new width over the old.
+
+        Returns
+        -------
+        Problem
+            The copy.
+
+        Raises
+        ------
+        InputError
+            If `factor` is not positive.
+        """
         middle, half = (self.x_min + self.x_max) / 2, (self.x_max - self.x_min) / 2
         half = half * positive_number("The widening factor", factor)
         return self.replace(x_min=middle - half, x_max=middle + half)
@@ -132,26 +260,88 @@ class Problem(Specification):
         return digest.hexdigest()
 
     def split(self, vectors: Array) -> tuple[Array, Array, Array]:
+        """The parts of input vectors.
+
+        Parameters
+        ----------
+        vectors : ndarray, shape (..., vector_size)
+            Input vectors along the last axis.
+
+        Returns
+        -------
+        x, r, u_prev : ndarray, shapes (..., n_states), (..., n_references) and (..., n_inputs)
+            Views, so writing to them changes `vectors`. A part that the law lacks has no columns.
+        """
         return self.layout.part(vectors, "x"), self.layout.part(vectors, "r"), self.layout.part(vectors, "u_prev")
 
     def contains(self, vectors: Array) -> Mask:
+        """Whether input vectors are in the domain, to rounding.
+
+        Parameters
+        ----------
+        vectors : ndarray, shape (..., vector_size)
+            Input vectors along the last axis.
+
+        Returns
+        -------
+        ndarray of bool, shape (...)
+            One answer for each vector.
+        """
         slack = ROUNDING * self.domain_scale
         inside = (vectors >= self.domain_min - slack) & (vectors <= self.domain_max + slack)
         return np.asarray(inside.all(axis=-1))
 
     def steady_state(self, reference: ArrayLike) -> tuple[Array, Array]:
+        """The state and input that hold the tracked outputs at a reference.
+
+        Constant states and frozen inputs are taken at the values in the domain that are nearest zero.
+
+        Parameters
+        ----------
+        reference : array_like, shape (..., n_references)
+            In the tracked outputs' units.
+
+        Returns
+        -------
+        x_s, u_s : ndarray, shapes (..., n_states) and (..., n_inputs)
+            They may lie beyond the limits.
+        """
         at_zero = self.layout.nominal.copy()
         self.layout.part(at_zero, "r")[:] = 0
         both = np.asarray(reference, dtype=float) @ self.steady_state_gain.T + self.model.steady_map(at_zero)
         return both[..., : self.n_states], both[..., self.n_states :]
 
     def set_point(self, reference: ArrayLike | None = None) -> Array:
+        """The input vector at rest: x is x_s and u_prev is u_s.
+
+        Parameters
+        ----------
+        reference : array_like, shape (..., n_references), optional
+            By default, the reference in range that is nearest zero.
+
+        Returns
+        -------
+        ndarray, shape (..., vector_size)
+            It is zero without tracking.
+        """
         r = self.layout.part(self.layout.nominal, "r") if reference is None else np.asarray(reference, dtype=float)
         vectors = np.tile(self.layout.nominal, (*r.shape[:-1], 1))
         self.layout.part(vectors, "r")[:] = r
         return self.layout.feed(vectors, *self.steady_state(r))
 
     def move_limits(self, vectors: Array) -> tuple[Array, Array]:
+        """The range of the first move under the input bounds and the rate limits. Where they clash, the bounds win.
+
+        Parameters
+        ----------
+        vectors : ndarray, shape (..., vector_size)
+            Input vectors along the last axis.
+
+        Returns
+        -------
+        lower, upper : ndarray, shape (..., n_inputs)
+            In the inputs' units. An end may be infinite.
+        """
         if not self.uses_previous_input:
             zero = np.zeros((*vectors.shape[:-1], self.n_inputs))
             return zero + self.u_min, zero + self.u_max
@@ -160,6 +350,18 @@ class Problem(Specification):
         return np.clip(lower, self.u_min, self.u_max), np.clip(upper, self.u_min, self.u_max)
 
     def error_scale(self, moves: Array) -> Array:
+        """The input range, of which every error is a fraction.
+
+        Parameters
+        ----------
+        moves : ndarray, shape (count, n_inputs)
+            First moves from all over the domain. Their range stands in where a bound is infinite or far.
+
+        Returns
+        -------
+        ndarray, shape (n_inputs,)
+            Positive, in the inputs' units.
+        """
         near, seen = self.near_limits.u, np.fmax.reduce(moves) - np.fmin.reduce(moves)
         # An input that hardly moves has only rounding to show for a range.
         seen = np.where(seen > ROUNDING * self.input_scale, seen, self.input_scale)

@@ -23,9 +23,14 @@ _IDLE = 1e-12
 
 
 class NearLimits(NamedTuple):
-    """The limits on inputs, their changes and outputs, with every far one made infinite.
+    """The limits with every far one made infinite.
 
     Errors, penalties and sampling go by these. The MPC and the networks still enforce the limits as given.
+
+    Attributes
+    ----------
+    u, du, y : Interval
+        Of the inputs, their changes in one step, and the outputs.
     """
 
     u: Interval

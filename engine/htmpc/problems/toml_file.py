@@ -24,12 +24,43 @@ _REQUIRED = {"plant": ("A", "B"), "cost": ("horizon", "Q", "R"), "domain": ("x_m
 
 
 def example_names() -> list[str]:
-    """The built-in examples, which `load_problem` takes in place of a path."""
+    """The built-in examples.
+
+    Returns
+    -------
+    list of str
+        Sorted names, which `load_problem` takes in place of a path.
+    """
     return sorted(path.stem for path in (resource_folder() / "examples").glob("*.toml"))
 
 
 def load_problem(source: PathLike) -> Problem:
-    """Read a TOML problem file, or a built-in example by name."""
+    """Read a TOML problem file, or a built-in example.
+
+    Parameters
+    ----------
+    source : str or path-like
+        A file, or one of `example_names()`. A file of that name wins.
+
+    Returns
+    -------
+    Problem
+        Named after the file, unless the file gives a name.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, has an unknown or missing key, or its problem is not valid.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> problem = htmpc.load_problem("masses2")
+    >>> problem.n_states, problem.n_inputs, problem.horizon
+    (4, 2, 5)
+    >>> htmpc.load_problem(htmpc.save_problem(problem, "masses.toml")) == problem
+    True
+    """
     path = Path(source)
     if str(source) in example_names() and not path.is_file():
         path = resource_folder() / "examples" / f"{source}.toml"
@@ -104,7 +135,27 @@ def problem_to_toml(problem: Problem, comments: Iterable[str] = ()) -> str:
 
 
 def save_problem(problem: Problem, path: PathLike, *, comments: Iterable[str] = ()) -> Path:
-    """Write a TOML problem file, with `comments` at its top."""
+    """Write a TOML problem file, which `load_problem` reads back exactly.
+
+    Parameters
+    ----------
+    problem : Problem
+        The MPC problem.
+    path : str or path-like
+        The file to write. A missing folder is made, and a failure leaves an earlier file whole.
+    comments : iterable of str, optional
+        Lines for the top of the file.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+    """
     return write_file(path, problem_to_toml(problem, comments).encode())
 
 

@@ -15,11 +15,29 @@ MAX_CONDITION = 1e13
 
 @dataclass(frozen=True)
 class CondensedQP:
-    """U stacks the N moves and p is the law's input vector. Rate and output limits are not included.
+    """Minimise U'HU / 2 + (F p + f)'U for lower <= U <= upper, in the problem's units.
 
-    The predicted states, less the steady state, are `response @ U + free_response @ p`, and
-    H = `input_weight` + `weighted_response` @ response. Without tracking or a rate weight these are
-    the paper's bold A, A_N, R and A'Q, and `input_gain`, the input cost's share of F, is zero.
+    U stacks the moves of the horizon, and p is the law's input vector. Rate and output limits are not included. In the
+    shapes, moves is horizon * n_inputs and states is horizon * n_states. The paper's names hold where there is no
+    tracking and no rate weight.
+
+    Attributes
+    ----------
+    H : ndarray, shape (moves, moves)
+        `input_weight` + `weighted_response` @ `response`.
+    F : ndarray, shape (moves, vector_size)
+        `input_gain` + `weighted_response` @ `free_response`.
+    lower, upper : ndarray, shape (moves,)
+        The input bounds, repeated.
+    response, free_response : ndarray, shapes (states, moves) and (states, vector_size)
+        The predicted states less the steady state are response @ U + free_response @ p. They are the paper's bold A and
+        its A_N.
+    weighted_response : ndarray, shape (moves, states)
+        The paper's A'Q.
+    input_weight, input_gain : ndarray, shapes (moves, moves) and (moves, vector_size)
+        The input cost's share of H and of F: the paper's R, and zero.
+    f : ndarray, shape (moves,)
+        Zero, unless the steady state allows for a pinned input.
     """
 
     H: Array
@@ -32,11 +50,21 @@ class CondensedQP:
     input_weight: Array
     input_gain: Array
     f: Array
-    """Zero, unless the steady state allows for a pinned input."""
 
 
 def condense(problem: Problem) -> CondensedQP:
-    """Eliminate the states directly. For an unstable plant, H grows exponentially with the horizon."""
+    """The paper's QP, from which the states are eliminated directly.
+
+    Parameters
+    ----------
+    problem : Problem
+        The MPC problem.
+
+    Returns
+    -------
+    CondensedQP
+        For an unstable plant H grows exponentially with the horizon, and may overflow. `solve` does not rely on it.
+    """
     n, m, N = problem.n_states, problem.n_inputs, problem.horizon
     # Each signal is a matrix that acts on [p; 1].
     x, previous = problem.layout.selector("x"), problem.layout.selector("u_prev")

@@ -16,13 +16,28 @@ from htmpc.qp.condensed import condense, extreme_eigenvalues
 
 
 class GradientMPC:
-    """A fixed number of APGD iterations, or of PGD without `momentum`, as a controller.
+    """A fixed number of iterations of projected gradient descent on the condensed QP, as a controller.
 
         U+ = clip(Y - alpha (H Y + F p + f)),    Y+ = U+ + beta (U+ - U)
 
-    It starts from the projection of zero, with alpha = 1 / L and beta = (1 - sqrt k) / (1 + sqrt k),
-    where L is the largest eigenvalue of H and k = 1 / cond(H). `precondition` iterates on
-    U / `scale`, chosen to give H a unit diagonal.
+    It starts from the projection of zero, with alpha = 1 / L and beta = (1 - sqrt k) / (1 + sqrt k), where L is the
+    largest eigenvalue of H and k = 1 / cond(H).
+
+    Parameters
+    ----------
+    problem : Problem
+        It may have input bounds, and no other limits.
+    iterations : int
+        How many to run for each move.
+    momentum : bool, default True
+        The accelerated method, APGD. Without it beta is zero, which is PGD.
+    precondition : bool, default False
+        Iterate on U / `scale`, which is chosen to give H a unit diagonal.
+
+    Raises
+    ------
+    InputError
+        If the problem has rate or output limits, or cond(H) is above 1e13.
     """
 
     def __init__(self, problem: Problem, iterations: int, *, momentum: bool = True, precondition: bool = False) -> None:
@@ -55,7 +70,23 @@ class GradientMPC:
         self._step = np.eye(len(self.H)) - self.alpha * self.H
 
     def sequence(self, vectors: ArrayLike) -> Array:
-        """All N moves, stacked, for one input vector or for one in each row."""
+        """All moves of the horizon, stacked.
+
+        Parameters
+        ----------
+        vectors : array_like, shape (vector_size,) or (count, vector_size)
+            One input vector, or one in each row, in the problem's units.
+
+        Returns
+        -------
+        ndarray, shape (..., horizon * n_inputs)
+            In the inputs' units, and within their bounds.
+
+        Raises
+        ------
+        InputError
+            If a vector has the wrong length, or is not finite.
+        """
         push = input_vectors(vectors, self.problem.vector_names) @ (-self.alpha * self.F.T) - self.alpha * self.f
         moves = ahead = self.start + np.zeros_like(push)
         for _ in range(self.iterations):
@@ -66,14 +97,48 @@ class GradientMPC:
         return np.minimum(np.maximum(moves * self.scale, self.qp.lower), self.qp.upper)
 
     def __call__(self, vectors: ArrayLike) -> Array:
+        """The first move.
+
+        Parameters
+        ----------
+        vectors : array_like, shape (vector_size,) or (count, vector_size)
+            One input vector, or one in each row, in the problem's units.
+
+        Returns
+        -------
+        ndarray, shape (n_inputs,) or (count, n_inputs)
+            In the inputs' units.
+
+        Raises
+        ------
+        InputError
+            If a vector has the wrong length, or is not finite.
+        """
         return self.sequence(vectors)[..., : self.problem.n_inputs]
 
     def error_bound(self, vectors: ArrayLike) -> Array:
-        """A bound on the 2-norm of the whole sequence's error after the iterations, in exact arithmetic.
+        """A bound on how far `sequence` is from the optimum, in exact arithmetic.
 
         PGD contracts by 1 - k each step. For APGD, Nesterov's estimate is
-        mu |U_K - U*|^2 / 2 <= (1 - sqrt k)^K (f(U_0) - f* + mu |U_0 - U*|^2 / 2), and strong
-        convexity bounds the bracket by 2 (f(U_0) - f*).
+
+            mu |U_K - U*|^2 / 2 <= (1 - sqrt k)^K (f(U_0) - f* + mu |U_0 - U*|^2 / 2),
+
+        and strong convexity bounds the bracket by 2 (f(U_0) - f*).
+
+        Parameters
+        ----------
+        vectors : array_like, shape (vector_size,) or (count, vector_size)
+            One input vector, or one in each row, in the problem's units.
+
+        Returns
+        -------
+        ndarray, shape () or (count,)
+            On the 2-norm of the whole sequence's error, in the inputs' units.
+
+        Raises
+        ------
+        InputError
+            If a vector has the wrong length, or is not finite.
         """
         points = input_vectors(vectors, self.problem.vector_names)
         gradient = self.start @ self.H + points @ self.F.T + self.f

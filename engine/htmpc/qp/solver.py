@@ -43,9 +43,16 @@ _LEAST_GRADIENT_BATCH = 30
 
 @dataclass(frozen=True)
 class Solution:
-    """`u[..., t, :]` is move t. `active` says whether any limit is active.
+    """The true MPC's moves. For a single input vector, the leading axes (...) are absent.
 
-    Where `converged` is false no solution passed the check, and `u` is NaN.
+    Attributes
+    ----------
+    u : ndarray, shape (..., horizon, n_inputs)
+        `u[..., t, :]` is move t, in the inputs' units.
+    active : ndarray of bool, shape (...)
+        Whether any limit is active over the horizon.
+    converged : ndarray of bool, shape (...)
+        Where it is false no solution passed the optimality check, and `u` is NaN.
     """
 
     u: Array
@@ -54,6 +61,7 @@ class Solution:
 
     @property
     def first_move(self) -> Array:
+        """The move that is applied, of shape (..., n_inputs)."""
         return self.u[..., 0, :]
 
 
@@ -64,9 +72,19 @@ class _Answers(NamedTuple):
 
 
 class ExactMPC:
-    """The true MPC as a controller. It returns NaN where no solution passes the check.
+    """The true MPC as a controller. An instance keeps DAQP's workspace, so give each thread its own.
 
-    An instance keeps DAQP's workspace, so give each thread its own.
+    Parameters
+    ----------
+    problem : Problem
+        The MPC problem.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> mpc = htmpc.ExactMPC(htmpc.load_problem("mpt-scalar"))
+    >>> mpc([[0.0], [5.0]]).round(6).tolist()
+    [[0.0], [-1.0]]
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -84,6 +102,23 @@ class ExactMPC:
         self._progress: Progress | None = None
 
     def __call__(self, vectors: ArrayLike) -> Array:
+        """The first move.
+
+        Parameters
+        ----------
+        vectors : array_like, shape (vector_size,) or (count, vector_size)
+            One input vector, or one in each row, in the problem's units.
+
+        Returns
+        -------
+        ndarray, shape (n_inputs,) or (count, n_inputs)
+            In the inputs' units. It is NaN where no solution passes the optimality check.
+
+        Raises
+        ------
+        InputError
+            If a vector has the wrong length, or is not finite.
+        """
         points = input_vectors(vectors, self.problem.vector_names)
         m = self.problem.n_inputs
         flat = np.atleast_2d(points)
@@ -93,7 +128,18 @@ class ExactMPC:
         return moves.reshape(*points.shape[:-1], m)
 
     def unchecked_step(self, vector: Array) -> Array:
-        """The quickest way to the first move for one finite float64 vector of the right length."""
+        """The quickest way to one first move.
+
+        Parameters
+        ----------
+        vector : ndarray, shape (vector_size,)
+            Finite and of type float64, which is not checked.
+
+        Returns
+        -------
+        ndarray, shape (n_inputs,)
+            As from a call.
+        """
         qp, m = self.qp, self.problem.n_inputs
         rows = qp.gain.dot(vector) + qp.offset
         if np.count_nonzero(rows <= qp.lower) or np.count_nonzero(rows >= qp.upper):
@@ -101,6 +147,27 @@ class ExactMPC:
         return np.minimum(np.maximum(rows[:m] * qp.scale[:m], self.problem.u_min), self.problem.u_max)
 
     def solve(self, vectors: ArrayLike, progress: Progress | None = None) -> Solution:
+        """All moves of the horizon.
+
+        Parameters
+        ----------
+        vectors : array_like, shape (vector_size,) or (count, vector_size)
+            One input vector, or one in each row, in the problem's units.
+        progress : Progress, optional
+            Can cancel the work.
+
+        Returns
+        -------
+        Solution
+            Rows with no checked solution are marked, where `htmpc.solve` would raise.
+
+        Raises
+        ------
+        InputError
+            If a vector has the wrong length, or is not finite.
+        Cancelled
+            If `progress` is cancelled.
+        """
         points = input_vectors(vectors, self.problem.vector_names)
         flat, progress = np.atleast_2d(points), progress or self._progress
         moves, active = np.empty((len(flat), self.qp.n_moves)), np.empty(len(flat), dtype=bool)
@@ -114,7 +181,20 @@ class ExactMPC:
         return Solution(u, active.reshape(shape), np.isfinite(moves[:, 0]).reshape(shape))
 
     def multipliers(self, vector: Array) -> Array:
-        """Of the QP's rows at one input vector: positive at an upper limit, negative at a lower one."""
+        """The Lagrange multipliers at one input vector.
+
+        Parameters
+        ----------
+        vector : ndarray, shape (vector_size,)
+            In the problem's units.
+
+        Returns
+        -------
+        ndarray, shape (rows,)
+            For the moves, then the limited changes, then the limited outputs, each over the whole horizon. They are
+            scaled, so go by the sign: positive at an upper limit, and negative at a lower one. They are NaN where no
+            solution passes the check.
+        """
         unconstrained = self.qp.unconstrained(vector)
         found = self._by_daqp(unconstrained[None], None)
         if found.passed[0]:
@@ -229,10 +309,38 @@ def rates_can_be_met(problem: Problem, vectors: Array) -> bool:
 
 
 def solve(problem: Problem, vectors: ArrayLike, *, progress: Progress | None = None) -> Solution:
-    """The true MPC's moves at one input vector, or at one in each row.
+    """The true MPC's moves, each checked against the optimality conditions.
 
-    Raises `SolverError` rather than return a solution that fails the optimality conditions.
-    `ExactMPC(problem).solve` marks such rows instead.
+    Parameters
+    ----------
+    problem : Problem
+        The MPC problem.
+    vectors : array_like, shape (vector_size,) or (count, vector_size)
+        One input vector, or one in each row, in the problem's units.
+    progress : Progress, optional
+        Can cancel the work.
+
+    Returns
+    -------
+    Solution
+        All moves of the horizon.
+
+    Raises
+    ------
+    InputError
+        If a vector has the wrong length or is not finite, or its u_prev leaves no move within the limits.
+    SolverError
+        If no solution passes the check. `ExactMPC.solve` marks such rows instead.
+    Cancelled
+        If `progress` is cancelled.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> problem = htmpc.Problem(A=1, B=1, Q=1, R=1, horizon=3, u_min=-1, u_max=1, x_min=-5, x_max=5)
+    >>> solution = htmpc.solve(problem, [2])
+    >>> solution.u.round(3).tolist(), bool(solution.active)
+    ([[-1.0], [-0.618], [-0.236]], True)
     """
     points = input_vectors(vectors, problem.vector_names)
     if not rates_can_be_met(problem, points):

@@ -36,9 +36,28 @@ p{margin:3px 0}@media print{body{font-size:9px;margin:0}}"""
 def save_report(
     result: Result, path: PathLike, *, epsilon: float | None = None, time_limit: float | None = None
 ) -> Path:
-    """`result` must carry a certificate. `epsilon` is the 2-norm of the measurement error to show.
+    """Write a one-page HTML report: the review, the figures, the certificates and plots.
 
-    `time_limit`, in seconds, is for the true MPC's run, which is otherwise left out, and again for `noise_bands`.
+    Parameters
+    ----------
+    result : Result
+        It must carry a certificate.
+    path : str or path-like
+        The file to write. A missing folder is made, and a failure leaves an earlier file whole.
+    epsilon : float, optional
+        The 2-norm of the measurement error to show, in the states' units. By default it is `default_epsilon`.
+    time_limit : float, optional
+        In seconds, for the true MPC's run, which is otherwise left out, and again for `noise_bands`.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Raises
+    ------
+    InputError
+        If the result has no certificate, a number is out of range, or the file cannot be written.
     """
     return write_report(result, path, *noisy_run(result, epsilon, time_limit), time_limit)
 

@@ -15,10 +15,20 @@ from htmpc.qp.condensed import condition_number
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """Poles are discrete, and largest first. `condition` is cond(H), or infinite above 1e13.
+    """What `summarise` returns. A Problem is always stabilisable, constant states aside, so that is not among them.
 
-    `closed_loop_radius` is the true MPC's largest pole where no limit is active.
-    A Problem is always stabilisable, constant states aside: one that is not cannot be built.
+    Attributes
+    ----------
+    poles : ndarray of complex, shape (n_states,)
+        Of the discrete plant, largest first.
+    closed_loop_radius : float
+        The magnitude of the true MPC's largest pole where no limit is active.
+    condition : float
+        cond(H) of the condensed QP in the problem's units, or infinity above 1e13.
+    warnings : tuple of str
+        What is amiss with the problem, whatever controller is made for it.
+    constants : int
+        How many constant states and frozen inputs there are.
     """
 
     poles: NDArray[np.complex128]
@@ -29,6 +39,18 @@ class Summary:
 
 
 def summarise(problem: Problem) -> Summary:
+    """Facts about a problem that are quick enough to show while it is being edited.
+
+    Parameters
+    ----------
+    problem : Problem
+        The MPC problem.
+
+    Returns
+    -------
+    Summary
+        Its poles, conditioning and warnings.
+    """
     poles = np.linalg.eigvals(problem.Ad).astype(complex)
     ordered = poles[np.argsort(-np.abs(poles), kind="stable")]
     radius = spectral_radius(problem.model.closed_loop)

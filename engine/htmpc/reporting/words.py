@@ -23,7 +23,20 @@ Rows = list[tuple[str, str]]
 
 
 def rounded(value: float, direction: str) -> str:
-    """Four digits, rounded "up" or "down" so that a printed bound is still a bound."""
+    """A bound in four digits, rounded so that it is still a bound.
+
+    Parameters
+    ----------
+    value : float
+        The bound.
+    direction : {"up", "down"}
+        Up for an upper bound, and down for a lower one.
+
+    Returns
+    -------
+    str
+        Such as "1.235".
+    """
     if not math.isfinite(value):
         return str(value)
     mode = decimal.ROUND_CEILING if direction == "up" else decimal.ROUND_FLOOR
@@ -35,13 +48,36 @@ def _listed(values: Iterable[float]) -> str:
 
 
 def cost_text(ratio: float | None) -> str:
+    """A closed-loop cost beside the true MPC's.
+
+    Parameters
+    ----------
+    ratio : float or None
+        A relative cost.
+
+    Returns
+    -------
+    str
+        Such as "+0.125%", "runs away" or "not measured".
+    """
     if ratio is None:
         return "not measured"
     return "runs away" if math.isinf(ratio) else f"{round(100 * (ratio - 1), 3) + 0.0:+.3f}%"
 
 
 def review_line(review: Review) -> str:
-    """The review in a few words."""
+    """A review in a few words.
+
+    Parameters
+    ----------
+    review : Review
+        A result's review.
+
+    Returns
+    -------
+    str
+        Such as "passes all 5 checks".
+    """
     failures, warnings = (sum(check.status == status for check in review.checks) for status in ("fail", "warn"))
     if failures:
         return f"FAILS {failures} of {len(review.checks)} checks"
@@ -51,10 +87,34 @@ def review_line(review: Review) -> str:
 
 
 def review_rows(review: Review) -> Rows:
+    """A review as a table.
+
+    Parameters
+    ----------
+    review : Review
+        A result's review.
+
+    Returns
+    -------
+    list of (str, str)
+        The status and the text of each check. A failure's status is in capitals.
+    """
     return [(check.status.upper() if check.status == "fail" else check.status, check.text) for check in review.checks]
 
 
 def result_rows(result: Result) -> Rows:
+    """A result's figures as a table.
+
+    Parameters
+    ----------
+    result : Result
+        From `train`.
+
+    Returns
+    -------
+    list of (str, str)
+        A label and a text for each of its errors, costs and sizes.
+    """
     metrics, facts = result.metrics, result.facts
     if not result.is_measured:
         return [("Network", f"{result.name}, with other weights than were tested")]
@@ -88,7 +148,18 @@ def _exact_rows(facts: ExactFacts) -> Rows:
 
 
 def trial_rows(result: Result) -> list[tuple[str, ...]]:
-    """What `auto` tried, cheapest first."""
+    """What "auto" tried, as a table.
+
+    Parameters
+    ----------
+    result : Result
+        From `train`.
+
+    Returns
+    -------
+    list of tuple of str
+        A heading, and then the name, operations, error and remarks of each trial, cheapest first.
+    """
     rows: list[tuple[str, ...]] = [("tried", "multiply-adds", "validation error", "")]
     for trial in sorted(result.trials, key=lambda trial: trial.multiply_adds):
         remarks = []
@@ -101,6 +172,20 @@ def trial_rows(result: Result) -> list[tuple[str, ...]]:
 
 
 def run_notes(problem: Problem, run: Run) -> str:
+    """What went wrong in a closed loop.
+
+    Parameters
+    ----------
+    problem : Problem
+        Names the outputs.
+    run : Run
+        From `simulate`.
+
+    Returns
+    -------
+    str
+        Whether it diverged, left the domain or broke an output limit. It is empty if it did none of these.
+    """
     notes = ["diverged"] if run.diverged else []
     if run.left_domain:
         notes.append(f"leaves the domain at step {run.left_domain_at}")
@@ -111,6 +196,18 @@ def run_notes(problem: Problem, run: Run) -> str:
 
 
 def footprint_text(footprint: Mapping[str, int]) -> str:
+    """The size of a C export in a sentence.
+
+    Parameters
+    ----------
+    footprint : mapping of str to int
+        The `footprint` of its `ExportReport`.
+
+    Returns
+    -------
+    str
+        Its flash, stack and operations.
+    """
     return (
         f"{footprint['flash_bytes']:,} bytes of constants in flash, {footprint['ram_bytes']:,} bytes of stack "
         f"arrays, {footprint['multiply_adds']:,} multiply-adds per step"
@@ -118,6 +215,20 @@ def footprint_text(footprint: Mapping[str, int]) -> str:
 
 
 def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
+    """A certificate as a table, in which each figure says whether it is proved or found.
+
+    Parameters
+    ----------
+    problem : Problem
+        The certified network's problem.
+    certificate : Certificate
+        From `certify`.
+
+    Returns
+    -------
+    list of (str, str)
+        A label and a text for each figure.
+    """
     slope, error = certificate.lipschitz, certificate.error
     rows = [
         ("Lipschitz, at least", f"{rounded(slope.lower, 'down')}, found by search"),
@@ -165,6 +276,18 @@ def _stability_rows(problem: Problem, stability: Stability) -> Rows:
 
 
 def noise_rows(bands: NoiseBands) -> Rows:
+    """Noise bands as a table.
+
+    Parameters
+    ----------
+    bands : NoiseBands
+        From `noise_bands`.
+
+    Returns
+    -------
+    list of (str, str)
+        A label and a text for the proved band of the moves, and for the sampled spread of the states.
+    """
     anywhere, here = (rounded(slope * bands.epsilon, "up") for slope in (bands.lipschitz, bands.local_bound.max()))
     moves = f"moves the input by at most {anywhere} at any state, and {here} at the states of this trajectory, proved"
     spread = np.nanmax(bands.state_upper - bands.state_lower, axis=0)

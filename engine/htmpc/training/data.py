@@ -32,7 +32,24 @@ _LOOP_SHARE = 0.4
 
 @dataclass(frozen=True)
 class Recipe:
-    """`trajectories` closed loops of `steps` steps from uniform starts, and `fill` single states."""
+    """What data to generate. The same problem and recipe give the same data, so designs store the recipe alone.
+
+    Parameters
+    ----------
+    trajectories : int, default 400
+        Closed loops of the true MPC, from uniform starts.
+    steps : int, default 50
+        The length of each.
+    fill : int, default 50000
+        Single states: all over the domain, on its faces, and near set points.
+    seed : int, default 0
+        Of the random numbers, from 0 to 2**32 - 1.
+
+    Raises
+    ------
+    InputError
+        If a count is not a whole number, or the data would be too little to split or above the size limit.
+    """
 
     trajectories: int = 400
     steps: int = 50
@@ -49,13 +66,37 @@ class Recipe:
 
     @classmethod
     def named(cls, name: str, seed: int = 0) -> Self:
-        """The recipe "default", or "paper": 500 closed loops of 100 steps."""
+        """A recipe by name.
+
+        Parameters
+        ----------
+        name : {"default", "paper"}
+            The paper's is 500 closed loops of 100 steps, and no single states.
+        seed : int, default 0
+            Of the random numbers, from 0 to 2**32 - 1.
+
+        Returns
+        -------
+        Recipe
+            The recipe with that seed.
+
+        Raises
+        ------
+        InputError
+            If the name is unknown.
+        """
         require_choice("recipe", name, ("default", "paper"))
         return cls(500, 100, 0, seed) if name == "paper" else cls(seed=seed)
 
 
 class Split(NamedTuple):
-    """Row numbers. No trajectory is in two parts."""
+    """Row numbers of a `Dataset`. No trajectory is in two parts.
+
+    Attributes
+    ----------
+    train, validation, test : ndarray of int, shape (count,)
+        The rows of each part.
+    """
 
     train: Indices
     validation: Indices
@@ -64,12 +105,26 @@ class Split(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """`moves[i]` is the optimal first move at `vectors[i]`.
+    """Input vectors with the true MPC's first moves, as `generate_data` returns them. `len` counts the rows.
 
-    `trajectory[i]` numbers the closed loop that row i came from, and is -1 for a single state.
-    `active[i]` says whether any limit is active over the horizon. `unstabilised_share` is the share of
-    uniform starts from which the true MPC runs away. `unsolved` counts the states left out because
-    no label passed the optimality check. `stopped` means that a time limit left part of the recipe undone.
+    Attributes
+    ----------
+    problem : Problem
+        The MPC problem.
+    recipe : Recipe
+        What was asked for.
+    vectors, moves : ndarray, shapes (rows, vector_size) and (rows, n_inputs)
+        In the problem's units. Closed loops may bring in vectors from outside the domain.
+    trajectory : ndarray of int, shape (rows,)
+        The closed loop that each row came from, or -1 for a single state.
+    active : ndarray of bool, shape (rows,)
+        Whether any limit is active over the horizon.
+    unstabilised_share : float
+        The share of uniform starts from which the true MPC runs away. Those loops are left out.
+    unsolved : int
+        How many states are left out because no label passed the optimality check.
+    stopped : bool
+        Whether a time limit left part of the recipe undone.
     """
 
     problem: Problem
@@ -87,14 +142,27 @@ class Dataset:
 
     @property
     def active_share(self) -> float:
+        """The share of rows with an active limit."""
         return float(self.active.mean())
 
     def in_domain(self, rows: Indices) -> Labelled:
+        """Those of some rows that lie in the domain, which is where errors are measured.
+
+        Parameters
+        ----------
+        rows : ndarray of int, shape (count,)
+            Row numbers, such as `split.test`.
+
+        Returns
+        -------
+        Labelled
+            Their vectors and moves. If none of the rows is in the domain, it holds them all.
+        """
         return Labelled(self.vectors[rows], self.moves[rows]).in_domain(self.problem)
 
     @cached_property
     def error_scale(self) -> Array:
-        """Each input's range, or where a bound is infinite or far, the range seen in the domain."""
+        """The input range, of shape (n_inputs,). Where a bound is infinite or far, it is the range in the data."""
         return self.problem.error_scale(self.in_domain(np.arange(len(self))).moves)
 
     @cached_property
@@ -121,6 +189,7 @@ class Dataset:
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """Sentences on what is missing from the data, and why."""
         found = []
         if self.unstabilised_share > 0:
             found.append(
@@ -142,9 +211,39 @@ def generate_data(
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Dataset:
-    """Sample and label input vectors. The same problem and recipe give the same data.
+    """Sample input vectors, and label each with the true MPC's first move.
 
-    At the `time_limit`, in seconds, it returns the part that it has, with `stopped` set.
+    Parameters
+    ----------
+    problem : Problem
+        The MPC problem.
+    recipe : Recipe or {"default", "paper"}, default "default"
+        How many closed loops and single states.
+    time_limit : float, optional
+        In seconds. At the limit the part that is done is returned, with `stopped` set.
+    progress : Progress, optional
+        Receives updates, and can cancel the work.
+
+    Returns
+    -------
+    Dataset
+        Every label in it passed the optimality check.
+
+    Raises
+    ------
+    InputError
+        If the recipe's name or the time limit is wrong.
+    SolverError
+        If too little is left to train on, because loops ran away or labels failed the check.
+    Cancelled
+        If `progress` is cancelled.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> data = htmpc.generate_data(htmpc.load_problem("masses2"), htmpc.Recipe(trajectories=20, steps=10, fill=800))
+    >>> data.vectors.shape, data.moves.shape, len(data.split.test)
+    ((1000, 4), (1000, 2), 200)
     """
     recipe = Recipe.named(recipe) if isinstance(recipe, str) else recipe
     progress = progress or Progress()

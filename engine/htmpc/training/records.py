@@ -11,7 +11,19 @@ from htmpc.training.architectures.registry import network_name
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """RMS errors, the largest validation error and the fast Lipschitz bound, after `step` updates."""
+    """One point of the training curve. Errors are fractions of the input range.
+
+    Attributes
+    ----------
+    step : int
+        The updates so far.
+    train_rms, validation_rms : float
+        The RMS error on a sample of the training rows, and on the validation split.
+    validation_max : float
+        The largest error on the validation split and on the hard states found so far.
+    lipschitz_bound : float
+        The `fast_lipschitz_bound` of the network at that step.
+    """
 
     step: int
     train_rms: float
@@ -22,9 +34,23 @@ class Checkpoint:
 
 @dataclass(frozen=True)
 class Trial:
-    """One size that `auto` tried, with the largest error that validation found.
+    """One network that "auto" tried.
 
-    `worst_relative_cost` is measured only for those that are accurate enough.
+    Attributes
+    ----------
+    architecture : str
+        A key of `ARCHITECTURES`.
+    layers, width : int
+        Its size. Both are zero for the exact network.
+    multiply_adds : int
+        Operations per step.
+    error : float
+        The largest that validation found, as a fraction of the input range.
+    passed : bool
+        Whether it met the tolerance with a margin, and held the closed loop.
+    worst_relative_cost : float or None
+        Its closed-loop cost over the true MPC's from the worst start. It is measured only for networks that are
+        accurate enough.
     """
 
     architecture: str
@@ -37,12 +63,25 @@ class Trial:
 
     @property
     def name(self) -> str:
+        """The architecture and size in words, such as "Anchored 3 x 10"."""
         return network_name(self.architecture, self.layers, self.width)
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A network in training, as `Update.partial`. `network` holds the best weights so far."""
+    """A network in training, as `Update.partial`.
+
+    Attributes
+    ----------
+    name : str
+        Its architecture and size.
+    network : Network
+        The best weights so far. They have not had the final test.
+    history : tuple of Checkpoint
+        Its training curve so far.
+    trials : tuple of Trial
+        What "auto" has tried so far.
+    """
 
     name: str
     network: Network

@@ -12,11 +12,29 @@ ADAM_RATE = 1e-3
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    """How to train. `None` leaves a value to the engine.
+    """How to train.
 
-    `worst_case` draws batches by error, searches for hard states and adds them; without it the loss is
-    the plain mean square. `whole_sequence` fits all N moves. `momentum` and `precondition` apply to
-    the unfolded networks. `max_steps` = 0 gives the untrained network.
+    Parameters
+    ----------
+    optimizer : {"soap", "adam"}, default "soap"
+        SOAP reaches far lower errors in the same time. Adam is the paper's.
+    learning_rate : float, optional
+        By default SOAP's follows the error, and Adam's is 1e-3.
+    max_steps : int, optional
+        The most updates for a network of a fixed size. 0 gives the untrained network.
+    batch_size : int, default 256
+        Rows in each update.
+    worst_case : bool, default True
+        Draw batches by error, and search for hard states to add. Without it the loss is the plain mean square.
+    whole_sequence : bool, default False
+        Fit all moves of the horizon, and not the first alone. Not every architecture can.
+    momentum, precondition : bool, default True
+        For the unfolded networks, as in `GradientMPC`.
+
+    Raises
+    ------
+    InputError
+        If a value is unknown or out of range.
     """
 
     optimizer: str = "soap"
@@ -38,7 +56,23 @@ class TrainingSettings:
 
     @classmethod
     def named(cls, name: str) -> Self:
-        """The settings "default", or "paper": Adam at 1e-3 on the whole sequence's mean square error."""
+        """Settings by name.
+
+        Parameters
+        ----------
+        name : {"default", "paper"}
+            The paper's are Adam at 1e-3 on the whole sequence's mean square error, with no preconditioning.
+
+        Returns
+        -------
+        TrainingSettings
+            `dataclasses.replace` changes single values.
+
+        Raises
+        ------
+        InputError
+            If the name is unknown.
+        """
         require_choice("training", name, ("default", "paper"))
         if name == "paper":
             return cls("adam", ADAM_RATE, worst_case=False, whole_sequence=True, precondition=False)

@@ -12,12 +12,29 @@ from htmpc.common.limits import MAX_LAYERS, MAX_WIDTH
 
 @dataclass(frozen=True)
 class Architecture:
-    """`layers` is the default depth, or None where the size is not for the user to choose.
+    """One entry of `ARCHITECTURES`: all that the command line and the app need to know of it.
 
-    `model` is "module:class" in this package. That `Model` builds the network and has its size rule, and is imported
-    only when it is used. Without one the network is `exact`, or else is searched for.
-    `whole_sequence` says that it can fit all N moves, and `input_bounds_only` that it cannot express other limits.
-    `tolerance` and `time_limit` are defaults.
+    Attributes
+    ----------
+    title, summary : str
+        Its name for people, and a sentence on what it suits.
+    layers : int or None
+        The default depth, or None where the size is not for the user to choose.
+    least_layers, most_layers, most_width : int
+        The limits on the size.
+    has_width : bool
+        Whether it takes a width.
+    model : str or None
+        "module:class" in this package. That `Model` builds the network and has its size rule, and is imported only when
+        it is used. Without one the network is `exact`, or else is searched for.
+    whole_sequence : bool
+        Whether it can fit all moves of the horizon.
+    input_bounds_only : bool
+        Whether it refuses rate and output limits.
+    exact : bool
+        Whether it is built from the explicit law, with no training.
+    tolerance, time_limit : float or None
+        Its defaults for those arguments of `train`.
     """
 
     title: str
