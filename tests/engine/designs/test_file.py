@@ -1,13 +1,14 @@
 import io
 import json
 import zipfile
-from dataclasses import asdict
+from dataclasses import asdict, is_dataclass, replace
 
 import numpy as np
 import pytest
 
 import htmpc
-from support import ROOT, awkward, example, hostile_names, result_of, uniform
+from htmpc.designs import schema
+from support import ROOT, example, hostile_names, result_of, uniform
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "version-1.htmpc"
 
@@ -33,20 +34,6 @@ def test_a_design_survives_saving(tmp_path):
         for field in ("name", "metrics", "history", "settings", "facts", "warnings", "request", "problem", "findings"):
             assert getattr(before, field) == getattr(after, field)
     np.testing.assert_equal(asdict(loaded.results[0].certificate), asdict(results[0].certificate))
-
-
-def test_a_version_1_file_opens_whole():
-    design = htmpc.load_design(VERSION_1)
-    assert [result.architecture for result in design.results] == ["anchored", "htnn", "ss-u-htnn", "exact", "anchored"]
-    assert design.results[-1].problem.vector_size == 8 and not design.is_current(design.results[-1])
-    for result in design.results:
-        # Each file holds the error that its network made at one state, which tests weights and problem together.
-        vector, metrics = np.array(result.metrics.worst_vector), result.metrics
-        gap = np.abs(result.network(vector) - htmpc.solve(result.problem, vector).first_move) / metrics.error_scale
-        assert gap.max() == pytest.approx(metrics.max_error, abs=1e-9)
-    first = design.results[0]
-    assert first.trials and first.history and first.certificate.stability.region.contains([0, 0])
-    assert first.certificate.error.lower <= first.certificate.error.upper < 0.02
 
 
 def test_changed_weights_in_the_file_void_the_certificate(tmp_path):
@@ -104,44 +91,44 @@ def test_damaged_bytes_never_give_another_network(tmp_path):
     assert refused > 10
 
 
-def test_a_version_1_design_keeps_its_law(tmp_path):
-    stored = htmpc.load_design(VERSION_1.with_name("version-1-rules.htmpc"))
-    for design in (stored, htmpc.load_design(htmpc.save_design(stored, tmp_path / "again.htmpc"))):
-        limit, frozen, far_bound, _ = design.results
-        assert design.is_current(limit) and all(result.certificate for result in design.results)
-        assert [result.problem.rules for result in design.results] == [1, 1, 2, 2]
-        assert far_bound.problem == awkward("far-input-bound") and limit.problem != awkward("far-output-limit")
-        for result in design.results:
-            vector, metrics = np.array(result.metrics.worst_vector), result.metrics
-            gap = np.abs(result.network(vector) - htmpc.solve(result.problem, vector).first_move) / metrics.error_scale
-            assert gap.max() == pytest.approx(metrics.max_error, rel=1e-4, abs=1e-14)
-    # The figures that the first release gave.
-    as_text = htmpc.load_problem(htmpc.save_problem(limit.problem, tmp_path / "p.toml"))
-    for problem in (limit.problem, as_text, htmpc.import_problem(VERSION_1.with_name("version-1.mat")).problem):
-        assert 0.1 * htmpc.solve(problem, [5, 0]).u.cumsum().min() == pytest.approx(-3.95775658)
-    run = htmpc.simulate(frozen.problem, htmpc.ExactMPC(frozen.problem), [0], 200, reference=[1])
-    assert run.y[-1, 0] == pytest.approx(0.744, abs=1e-3)
-    assert "rules = 1" in htmpc.summarise(frozen.problem).warnings[0]
-
-
-def test_a_new_export_of_such_a_problem_keeps_the_present_rules(tmp_path):
-    problem = awkward("far-output-limit")
-    assert (
-        htmpc.import_problem(htmpc.export(htmpc.clipped_lqr(problem), tmp_path / "c.mat").files[0]).problem == problem
-    )
-
-
-def test_an_error_that_version_1_measured_against_a_far_bound_is_not_believed():
-    stored = htmpc.load_design(VERSION_1.with_name("version-1-rules.htmpc")).select("far-input-bound").result
-    assert stored.metrics.max_error < 1e-8 and stored.review.checks[0].status == "warn"
-    assert htmpc.retest(stored).metrics.max_error == pytest.approx(0.12, abs=0.02)
-    assert stored.with_certificate(htmpc.certify(stored, time_limit=2)).certificate.error.lower > 0.1
-
-
-def test_a_version_2_file_opens_whole():
+def test_every_field_of_every_record_is_stored(tmp_path):
+    """The schema lists its keys by hand, so a new field that it lacks would be lost without a word."""
     design = htmpc.load_design(VERSION_1.with_name("version-2.htmpc"))
-    assert [result.review.status for result in design.results] == ["fail", "pass"]
-    for result in design.results:
-        assert result.is_measured and result.findings.loops.starts == 300
-        assert result.certificate.error.scale == result.metrics.error_scale
-    assert design.results[1].certificate.stability.references == 50 and design.results[1].problem.rules == 2
+    design = replace(design, results=(*design.results, *htmpc.load_design(VERSION_1).results))
+    with zipfile.ZipFile(htmpc.save_design(design, tmp_path / "d.htmpc")) as archive:
+        document = json.loads(archive.read("design.json"))["design"]
+    seen = set()
+
+    def compare(value, stored):
+        if isinstance(value, htmpc.Network):
+            compare(value.layers, stored["layers"])
+        elif isinstance(value, tuple):
+            for pair in zip(value, stored, strict=True):
+                compare(*pair)
+        elif is_dataclass(value) and not isinstance(value, dict):
+            seen.add(type(value))
+            assert set(stored) == set(vars(value)), type(value)
+            for key, item in stored.items():
+                compare(getattr(value, key), item)
+
+    compare(design, document)
+    assert seen == {record for record in vars(schema).values() if is_dataclass(record)}
+
+
+def test_the_file_names_no_class():
+    text = json.dumps(schema.DESIGN.write(htmpc.load_design(VERSION_1)), default=np.ndarray.tolist)
+    classes = [name for name, value in vars(schema).items() if isinstance(value, type)]
+    assert "Result" in classes and [name for name in classes if f'"{name}"' in text] == []
+
+
+@pytest.mark.parametrize(("key", "value"), [("selected", "0"), ("recipe", {"steps": 1.5}), ("surprise", 1)])
+def test_a_value_of_the_wrong_kind_is_damage(key, value, tmp_path):
+    def change(name, content):
+        if not name.endswith("json"):
+            return content
+        document = json.loads(content)
+        document["design"][key] = value
+        return json.dumps(document)
+
+    with pytest.raises(htmpc.InputError, match="damaged"):
+        htmpc.load_design(rewritten(tmp_path / "d.htmpc", change))

@@ -1,0 +1,24 @@
+"""A program that was written against a release keeps working in every later one."""
+
+from functools import cache
+
+import pytest
+
+import public_interface
+from public_interface import REQUIRED
+from support import ROOT
+
+RELEASES = sorted((ROOT / "tests" / "fixtures").glob("release-*.txt"))
+present = cache(public_interface.public_interface)
+
+
+def test_the_first_release_is_recorded():
+    assert RELEASES[0].name == "release-0.1.0.txt"
+
+
+@pytest.mark.parametrize("record", RELEASES, ids=lambda path: path.stem)
+def test_nothing_that_was_released_is_gone_or_newly_required(record):
+    released = set(record.read_text(encoding="utf-8").splitlines())
+    assert sorted(fact for fact in released - present() if not fact.endswith(REQUIRED)) == []
+    required = [fact for fact in present() - released if fact.endswith(REQUIRED)]
+    assert sorted(fact for fact in required if fact.partition("(")[0] in released) == []
