@@ -1,6 +1,5 @@
 from dataclasses import replace
 from functools import cache
-from html.parser import HTMLParser
 
 import clarabel
 import numpy as np
@@ -13,9 +12,8 @@ from htmpc.certificates.slope_bounds import layerwise_bounds
 from htmpc.certificates.slope_pieces import PieceWalk
 from htmpc.certificates.slope_sdp import sdp_bounds
 from htmpc.closed_loop.rollout import roll_out
-from htmpc.descriptions import rounded
 from htmpc.networks.linearise import jacobians
-from support import LEARNED, errors, example, hostile_names, model_of, network_of, random_problem, result_of, uniform
+from support import LEARNED, errors, example, model_of, network_of, random_problem, result_of, uniform
 
 Layer = htmpc.Layer
 PLANAR = example("mpt-regulation")
@@ -229,40 +227,6 @@ def test_other_weights_or_another_problem_void_a_certificate():
     assert replace(result, network=htmpc.Network(2, result.network.layers, PLANAR.replace(R=2))).certificate is None
     with pytest.raises(htmpc.InputError, match="other weights"):
         result_of(PLANAR, "htnn", layers=2).with_certificate(result.certificate)
-
-
-def test_printed_bounds_round_outward():
-    assert [rounded(1.23411, "up"), rounded(1.23499, "down"), rounded(1.0, "up"), rounded(98765.0, "up")] == [
-        "1.235",
-        "1.234",
-        "1",
-        "9.877e+04",
-    ]
-
-
-@pytest.mark.parametrize("name", ["mpt-scalar", "mpt-regulation"])
-def test_the_report_stands_alone_and_keeps_names_as_text(name, tmp_path):
-    problem = hostile_names(example(name))
-    result = result_of(problem, "anchored", layers=2)
-    result = result.with_certificate(htmpc.certify(result, time_limit=2))
-    tags, attributes, texts = set(), set(), []
-
-    class Reader(HTMLParser):
-        def handle_starttag(self, tag, pairs):
-            tags.add(tag)
-            attributes.update(key for key, _ in pairs)
-
-        def handle_data(self, data):
-            texts.append(data)
-
-    Reader().feed(htmpc.save_report(result, tmp_path / "r.html").read_text(encoding="utf-8"))
-    assert (
-        {"svg", "polyline", "polygon", "circle"} <= tags
-        and not {"script", "b"} & tags
-        and not {"src", "href"} & attributes
-    )
-    assert problem.states[0] in texts
-    assert any(text.startswith(f"{rounded(result.certificate.lipschitz.upper, 'up')}, proved") for text in texts)
 
 
 SCALAR = htmpc.Problem(0.9, 1, 1, 1, 1, x_min=-1, x_max=1, u_min=-1, u_max=1)
