@@ -36,6 +36,8 @@ PLAN = {
     "constant-state": ["ss-u-htnn", "auto"],
     "far-output-limit": ["anchored"],
 }
+DERIVED = ("Ad", "Bd", "P", "y_penalty", "steady_state_gain", "fingerprint")
+DERIVED += ("input_scale", "output_scale", "domain_min", "domain_max")
 MAT_HEADER = 128
 """Bytes at the start of a .mat file, which hold the time of writing."""
 
@@ -56,9 +58,8 @@ def digest(value):
 
 
 def problem_figures(problem):
-    names = "Ad Bd P y_penalty input_scale output_scale domain_min domain_max steady_state_gain fingerprint".split()  # noqa: SIM905
     vectors = np.random.default_rng(0).uniform(problem.domain_min, problem.domain_max, (20, problem.vector_size))
-    yield "problem", [getattr(problem, name) for name in names] + [problem.set_point()]
+    yield "problem", [getattr(problem, name) for name in DERIVED] + [problem.set_point()]
     summary = htmpc.summarise(problem)
     yield "problem", [summary.poles, summary.closed_loop_radius, summary.condition, summary.warnings]
     yield "problem", [htmpc.condense(problem), htmpc.default_epsilon(problem), problem.move_limits(vectors)]
@@ -75,7 +76,7 @@ def network_figures(result, folder):
         (report,) = htmpc.export_formats(result, folder / format, [format])
         yield "export checks", [report.checks, report.warnings, report.next_steps, report.footprint]
         for file in report.files:
-            yield "exported file", file.read_bytes()[MAT_HEADER if file.suffix == ".mat" else 0 :]
+            yield f"exported {file.name}", file.read_bytes()[MAT_HEADER if file.suffix == ".mat" else 0 :]
 
 
 def design_figures(result, folder):
@@ -141,7 +142,8 @@ def compare(commit, sources, folder):
         )
         for target, engine in sides.items()
     ]
-    if any([process.wait() for process in processes]):  # noqa: C419
+    statuses = [process.wait() for process in processes]
+    if any(statuses):
         sys.exit("One side failed.")
     return report_differences(*(json.loads(target.read_text()) for target in sides))
 

@@ -27,10 +27,8 @@ _WIDEST_FOR_LAYERWISE = 1500
 
 
 def global_slopes(network: Network) -> Slopes:
-    return [
-        (1.0 * (np.isinf(layer.lower) & np.isinf(layer.upper)), 1.0 * (layer.lower < layer.upper))
-        for layer in network.layers
-    ]
+    least = [1.0 * (np.isinf(layer.lower) & np.isinf(layer.upper)) for layer in network.layers]
+    return list(zip(least, (1.0 * (layer.lower < layer.upper) for layer in network.layers)))
 
 
 def fast_lipschitz_bound(network: Network) -> float:

@@ -45,8 +45,8 @@ class PieceWalk:
     def __init__(self, network: Network, problem: Problem, progress: Progress) -> None:
         self._progress, self._size = progress, network.input_size
         self._layers = [(layer, {s: dense(w) for s, w in layer.weights.items()}) for layer in network.layers]
-        self._half = positive_or_one((problem.domain_max - problem.domain_min) / 2)
-        self._input = np.column_stack([np.diag(self._half), (problem.domain_max + problem.domain_min) / 2])
+        self._half = positive_or_one(problem.layout.domain.width / 2)
+        self._input = np.column_stack([np.diag(self._half), problem.layout.domain.middle])
         self._largest, self._point = 0.0, self._input[:, -1]
 
     def results(self) -> Iterator[Steepest]:

@@ -24,7 +24,6 @@ from htmpc.reporting.words import certificate_rows, noise_rows
 
 _WORTH_RETESTING = 30.0
 """With this many seconds, part of them go to the tests that an old design lacks."""
-
 _LEAST_SECONDS = 1.5
 
 

@@ -56,7 +56,7 @@ def run(options: argparse.Namespace) -> Outcome:
         save_curves(problem, runs, options.csv)
     keys = ("cost", "relative_cost", "diverged", "left_domain", "left_domain_at", "violation", "x", "u", "y")
     data = {name: {key: getattr(one, key) for key in keys} for name, one in runs.items()}
-    rows = []
+    rows = [("controller", "cost", "over MPC", "notes")]
     for name, one in runs.items():
         ratio = "" if one.relative_cost is None else f"{one.relative_cost:.6f}"
         rows.append((name, f"{one.cost:.6g}", ratio, run_notes(problem, one)))
@@ -67,7 +67,6 @@ def run(options: argparse.Namespace) -> Outcome:
             f"The loop is outside the domain at step {own.left_domain_at}, and the network is {claim} only inside "
             "it. Its output stays within the bounds. 'htmpc design --widen 2' covers more."
         )
-    lines = [f"{options.steps} steps from {', '.join(f'{value:g}' for value in start)}"]
-    lines += table([("controller", "cost", "over MPC", "notes"), *rows])
+    lines = [f"{options.steps} steps from {', '.join(f'{value:g}' for value in start)}", *table(rows)]
     summary = {"network": result.name, "relative_cost": own.relative_cost, "time": own.time, "reference": own.reference}
     return Outcome(summary | {"runs": data}, lines, [*warnings, *result.warnings])

@@ -20,10 +20,8 @@ SETTLED = 0.01
 _LONG_RUN = 400
 LEG = 50
 """Loops are followed this many steps at a time."""
-
 _LOST = 1000
 """A loop has run away at this many times its first excursion, or the states' reach if that is larger."""
-
 _STILL = 1e-7
 """A loop that moves less than this fraction of the domain's width in a leg has come to rest."""
 

@@ -59,6 +59,5 @@ def retest(
     metrics, findings = test.measure(result.network, parameters, known, limit)
     limit.progress.check()
     metrics, fingerprint = replace(metrics, seconds=before.seconds), result.network.fingerprint
-    measured = replace(result, metrics=metrics, findings=findings, fingerprint=fingerprint, certificate=None)
-    tested = with_warnings(measured)
-    return tested if certificate is None else tested.with_certificate(certificate)
+    tested = replace(result, metrics=metrics, findings=findings, fingerprint=fingerprint, certificate=None)
+    return with_warnings(tested) if certificate is None else with_warnings(tested).with_certificate(certificate)

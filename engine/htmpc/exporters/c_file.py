@@ -117,7 +117,6 @@ def _source(task: ExportTask, network: Network, program: CProgram) -> list[str]:
 
 def _self_test(task: ExportTask, program: CProgram, tolerance: float) -> list[str]:
     name, real, guard, vectors = task.name, task.precision, task.name.upper(), task.stored_vectors
-
     allowed = ", ".join(map(program.literal, tolerance * task.error_scale))
 
     def table(title: str, width: str, values: Array) -> list[str]:

@@ -150,7 +150,7 @@ class AutoSearch:
         candidate, validation = self.best, self._context.validation
         worst = validation.search.label(np.array([metrics.worst_vector]), Progress())
         validation.found = worst + validation.found
-        self._context.learn_from(worst)
+        self._context.pool.add_hard(worst)
         candidate.passed, candidate.error = False, metrics.max_error
         self._holds_the_loop(candidate)
         if candidate.trainer is not None and candidate.layers > 1:

@@ -8,7 +8,6 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from htmpc.assessment.final_test import FRESH_STATES, SEARCH_EVALUATIONS
-from htmpc.assessment.labels import Labelled
 from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
 from htmpc.training.architectures.base import ModelSpec
@@ -27,26 +26,23 @@ class TrainingContext:
     def __init__(self, data: Dataset, settings: TrainingSettings, seed: int, progress: Progress) -> None:
         self.problem, self.settings = data.problem, settings
         self.validation = Validation(data, seed)
-        self._pool = TrainingPool(data, seed, settings.whole_sequence, progress)
+        self.pool = TrainingPool(data, seed, settings.whole_sequence, progress)
         self._random = np.random.default_rng([seed, 4])
 
     def trainer(self, architecture: str, layers: int, width: int, progress: Progress) -> Trainer:
-        spec = ModelSpec(self.problem, layers, width, self.settings, self._pool, self._random, progress)
-        return Trainer(model_class(architecture)(spec), self._pool, self.validation, self.settings)
+        spec = ModelSpec(self.problem, layers, width, self.settings, self.pool, self._random, progress)
+        return Trainer(model_class(architecture)(spec), self.pool, self.validation, self.settings)
 
     def audit(self, trainer: Trainer, progress: Progress) -> None:
         """A search as thorough as the final test's. What it finds is trained on from then on."""
         trainer.challenge(progress, FRESH_STATES // 2, SEARCH_EVALUATIONS)
-        self.learn_from(self.validation.hardest(trainer.network, 300))
+        self.pool.add_hard(self.validation.hardest(trainer.network, 300))
 
     def learn_beyond(self, vectors: Array, progress: Progress) -> None:
         states = self.validation.search.label(vectors, progress)
         if len(states):
             self.validation.beyond = (states[::5] + self.validation.beyond)[:_BEYOND_CAPACITY]
-            self._pool.add_lasting(states)
-
-    def learn_from(self, states: Labelled) -> None:
-        self._pool.add_hard(states)
+            self.pool.add_lasting(states)
 
 
 @contextlib.contextmanager
