@@ -79,11 +79,56 @@ def _arguments(seed, random):
     return given, words
 
 
+def _add_plant_keys(given, words, random, chance):
+    (n, m), horizon, half = given["B"].shape, given["horizon"], (given["x_max"] - given["x_min"]) / 2
+    if random.random() < chance:
+        steps = random.uniform(0, min(3.5, horizon - 1), m) * (random.random(m) < 0.8)
+        given["input_delay"] = np.where(random.random(m) < 0.3, np.floor(steps), steps) * given["sample_time"]
+        words.append("dead time")
+    if random.random() < chance:
+        given["D"] = random.normal(size=(2, m)) * [[0.1 * (random.random() < 0.3)], [0.4]]
+        words.append("feedthrough")
+    if "tracked" in given and random.random() < 1.5 * chance:
+        count, free = int(random.integers(1, 3)), given["u_min"] < given["u_max"]
+        E, F = random.normal(size=(n, count)), random.normal(size=(2, count)) * (random.random() < 0.3)
+        # The range is such that the steady state needs a part of the domain, and of the inputs.
+        held = np.block([[given["A"], given["B"][:, free]], [given["C"][:1], np.zeros((1, free.sum()))]])
+        unit = np.linalg.pinv(held) @ np.vstack([E, F[:1]]) / np.append(half, np.ones(free.sum()))[:, None]
+        span = random.uniform(0.1, 0.4, count) / np.abs(unit).max(axis=0) / count
+        given |= {"E": E, "F": F, "d_min": -span, "d_max": span * random.uniform(0.2, 1, count)}
+        words.append("disturbances")
+
+
+def _add_cost_keys(given, words, random, chance):
+    m, horizon = given["B"].shape[1], given["horizon"]
+    if random.random() < chance:
+        given["Q_y"] = 10 ** random.uniform(-1, 1, 2) * [1, random.random() < 0.5]
+        if random.random() < 0.5:
+            del given["Q"]
+        words.append("output weights")
+    if random.random() < chance:
+        ends = np.unique([0, horizon, *random.integers(1, horizon, 4)])
+        given["control_horizon"] = sorted(np.diff(ends).tolist()) if random.random() < 0.5 else len(ends) - 1
+        words.append("blocks")
+    if "tracked" in given and random.random() < 1.5 * chance:
+        given["preview"] = int(random.integers(1, min(horizon, 6) + 1))
+        words.append("preview")
+    if "tracking" in words and random.random() < min(chance, 0.5):
+        given |= {
+            "target": "direct",
+            "Q_y": 10 ** random.uniform(0, 1, 2),
+            "tracked": ["y1", "y2"][: random.integers(1, 3)],
+        }
+        if random.random() < 0.7:
+            given |= {"Q": np.zeros_like(given["A"]), "R": np.zeros(m), "R_rate": 10 ** random.uniform(-2, 0, m)}
+        words.append("direct target")
+
+
 @dataclass(frozen=True)
 class Drawn:
-    """`given` are the arguments of `htmpc.Problem` in units of order one.
+    """`given` are the arguments of `htmpc.Problem` in units of order one, and in departures from `point`.
 
-    htmpc gets the same problem with each state, input and output, and the cost, multiplied by its own unit.
+    htmpc gets the same problem in absolute values, with each signal, and the cost, multiplied by its own unit.
     """
 
     name: str
@@ -91,21 +136,33 @@ class Drawn:
     x_unit: np.ndarray
     u_unit: np.ndarray
     y_unit: np.ndarray
+    d_unit: np.ndarray
     cost_unit: float
+    point: dict
 
     def problem(self):
-        x, u, y, cost = self.x_unit, self.u_unit, self.y_unit, self.cost_unit
-        factors = {"A": x[:, None] / x, "B": x[:, None] / u, "C": y[:, None] / x, "Q": cost / np.outer(x, x)}
-        factors |= {"R": cost / u**2, "R_rate": cost / u**2}
-        for name, unit in (("x", x), ("u", u), ("du", u), ("y", y), ("r", y[:1])):
-            factors |= {f"{name}_min": unit, f"{name}_max": unit}
+        x, u, y, d, cost = self.x_unit, self.u_unit, self.y_unit, self.d_unit, self.cost_unit
+        factors = {"A": x[:, None] / x, "B": x[:, None] / u, "E": x[:, None] / d, "Q": cost / np.outer(x, x)}
+        factors |= {"C": y[:, None] / x, "D": y[:, None] / u, "F": y[:, None] / d, "Q_y": cost / y**2}
+        factors |= {"R": cost / u**2, "R_rate": cost / u**2, "du_min": u, "du_max": u}
         arguments = {key: value * factors[key] if key in factors else value for key, value in self.given.items()}
+        tracked, point = len(self.given.get("tracked", ())), self.point
+        signals = {"x": (x, point["x"]), "u": (u, point["u"]), "y": (y, point["y"]), "d": (d, point["d"])}
+        for name, (unit, rest) in (signals | {"r": (y[:tracked], point["y"][:tracked])}).items():
+            for key in {f"{name}_min", f"{name}_max"} & set(arguments):
+                arguments[key] = (arguments[key] + rest) * unit
+        arguments |= {f"{name}_op": rest * unit for name, (unit, rest) in signals.items() if rest.any()}
         return htmpc.Problem(**arguments, continuous=True, name=self.name)
 
 
-def draw(seed):
-    """Every unit is from a range of eight decades."""
+def draw(seed, chance=0.3):
+    """Every unit is from a range of eight decades. `chance` is that of each key beyond a textbook regulator's."""
     random = np.random.default_rng([seed, 2026])
     given, words = _arguments(seed, random)
     x, u, y, (cost,) = (10 ** random.uniform(-4, 4, count) for count in (*given["B"].shape, 2, 1))
-    return Drawn(", ".join(words), given, x, u, y, cost)
+    _add_plant_keys(given, words, random, chance)
+    _add_cost_keys(given, words, random, chance)
+    d = 10 ** random.uniform(-4, 4, len(given.get("d_min", ())))
+    size = 10 ** random.uniform(-1, 1.5) * (random.random() < chance)
+    point = {name: size * random.normal(size=len(unit)) for name, unit in zip("xuyd", (x, u, y, d))}
+    return Drawn(", ".join(words + ["operating point"] * bool(size)), given, x, u, y, d, cost, point)

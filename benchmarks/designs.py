@@ -45,7 +45,7 @@ def closed_loop_costs(network, problem):
 
 def main(names):
     columns = ("problem", "network", "ops", "error on 100,000 states", "reported error", "cost", "worst start")
-    heading("Default designs", *columns, "output at 0", "s", "MB", "exit")
+    heading("Default designs", *columns, "move at rest", "s", "MB", "exit")
     for name in names:
         source = name
         if name.startswith("random-"):
@@ -55,7 +55,8 @@ def main(names):
             print(name, found["failure"], file=sys.stderr)
         network = htmpc.load_design(CACHE / name / "design.htmpc").network
         problem = network.problem
-        error, origin = largest_error(network, problem, fresh_states(problem)), max(map(abs, found["origin_output"]))
+        error = largest_error(network, problem, fresh_states(problem))
+        origin = np.abs(found["origin_output"] - problem.u_op).max()
         costs = map(cost_text, closed_loop_costs(network, problem))
         row(
             name,

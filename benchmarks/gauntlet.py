@@ -51,7 +51,7 @@ def _command(*arguments):
 def _true_moves(judge, problem, states, outcome):
     """The states and moves at which both formulations agree. Where they differ, the cheaper plan is right."""
     try:
-        plans = htmpc.solve(problem, states * judge.unit).u / judge.u_unit
+        plans = judge.plain_moves(htmpc.solve(problem, judge.absolute(states)).u)
     except htmpc.SolverError as error:
         outcome.faults.append(("failed solve", str(error)))
         return states[:0], np.zeros((0, judge.m))
@@ -67,13 +67,13 @@ def _true_moves(judge, problem, states, outcome):
 
 def _false_proofs(judge, result, states, moves, random):
     network, certificate = result.network, result.certificate
-    vectors = states * judge.unit
-    error = (np.abs(network(vectors) - moves * judge.u_unit) / certificate.error.scale).max(initial=0)
+    gaps = np.abs(judge.in_plain_units(network)(states) - moves) * judge.u_unit
+    error = (gaps / certificate.error.scale).max(initial=0)
     if certificate.error.upper is not None and error > certificate.error.upper + 2e-4:
         yield f"an error of {error:.4g} is above the bound of {certificate.error.upper:.4g}"
     first = judge.states(5000, random)
     second = np.clip(first + 1e-3 * (judge.high - judge.low) * random.normal(size=first.shape), judge.low, judge.high)
-    first, second = first * judge.unit, second * judge.unit
+    first, second = judge.absolute(first), judge.absolute(second)
     lengths = np.linalg.norm(first - second, axis=1)
     slope = (np.linalg.norm(network(first) - network(second), axis=1)[lengths > 0] / lengths[lengths > 0]).max()
     bound = min(certificate.lipschitz.upper, certificate.lipschitz.domain_upper or np.inf)
@@ -81,10 +81,9 @@ def _false_proofs(judge, result, states, moves, random):
         yield f"a slope of {slope:.6g} is above the bound of {bound:.6g}"
     stability = certificate.stability
     if stability.region is not None:
-        loop_state = np.arange(len(judge.unit)) != (judge.n if judge.tracks else -1)
-        rest = stability.equilibrium / judge.unit
-        starts = rest + (judge.states(2000, random) - rest) * loop_state * random.random((2000, 1)) ** 2
-        starts = starts[stability.region.contains((starts * judge.unit)[:, loop_state])][:100]
+        rest = judge.plain(stability.equilibrium)
+        starts = rest + (judge.states(2000, random) - rest) * judge.in_loop * random.random((2000, 1)) ** 2
+        starts = starts[stability.region.contains(judge.absolute(starts)[:, judge.in_loop])][:100]
         steps = int(np.log(1e-6) / np.log(max(stability.spectral_radius, 0.9)))
         if len(starts) and steps < 5000:
             distance = list(judge.loops(judge.in_plain_units(network), starts, steps))[2].max()

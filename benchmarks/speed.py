@@ -101,11 +101,13 @@ def race(program, real, warm, states, problem, folder):
     """Mean ns, ns at the slowest state, and largest error."""
     if program == "osqp":
         states = states[:OSQP_STATES]
-    states.astype(real).tofile(folder / "states")
+    # The solvers are given departures from the operating point, which the network works out for itself.
+    origin, rest = (0, 0) if program == "network" else (problem.layout.origin, problem.u_op)
+    (states - origin).astype(real).tofile(folder / "states")
     subprocess.run([folder / f"{program}.out", folder / "states", folder / "results", str(warm)], check=True)
     results = np.fromfile(folder / "results")
     each = results[1:].reshape(len(states), -1)
-    errors = np.abs(each[:, 1:] - htmpc.ExactMPC(problem)(states)) / (problem.u_max - problem.u_min)
+    errors = np.abs(each[:, 1:] + rest - htmpc.ExactMPC(problem)(states)) / (problem.u_max - problem.u_min)
     return float(results[0]), float(each[:, 0].max()), float(errors.max())
 
 

@@ -181,6 +181,44 @@ def with_states_as_variables(problem, vector):
     return np.array(found.x)[N * n : N * (n + m)].reshape(N, m)
 
 
+EVERY_KEY = htmpc.Problem(
+    A=[[-0.5, 1], [-0.3, -0.8]],
+    B=[[0.2, 0], [1, -0.6]],
+    C=[[1, 0], [0.5, 1]],
+    D=[[0, 0], [0.3, 0.2]],
+    E=[[0.4], [0]],
+    F=[[0.1], [0]],
+    continuous=True,
+    sample_time=0.5,
+    input_delay=[1.2, 0],
+    x_op=[20, -5],
+    u_op=[7, 30],
+    d_op=[3],
+    y_op=[100, 1],
+    Q_y=[4, 0.1],
+    R=0.3,
+    R_rate=0.2,
+    horizon=8,
+    control_horizon=[1, 2, 5],
+    u_min=[6, 29],
+    u_max=[8.5, 31],
+    x_min=[18, -7],
+    x_max=[22, -3],
+    tracked=["y1"],
+    r_min=99.5,
+    r_max=100.6,
+    preview=2,
+    disturbances=["load"],
+    d_min=2.6,
+    d_max=3.3,
+    state_units=["m", "m/s"],
+    input_units=["V", "K"],
+    output_units=["mm", ""],
+    disturbance_units="kg",
+)
+"""Its QP has input bounds only. `EVERY_LIMIT` has the others too."""
+EVERY_LIMIT = EVERY_KEY.replace(du_min=-0.8, du_max=0.7, y_max=[np.inf, 2])
+
 ODD_BOUNDS = {
     "asymmetric": ([-0.3, -2], [1.7, 0.1]),
     "one-sided": ([-0.5, -np.inf], [np.inf, 0.5]),
@@ -198,4 +236,4 @@ def odd_bounds(name):
 def hostile_names(problem):
     nasty = "'); system('touch pwned'); % */ \\\n#endif\n</script><b>&\"\u00e9\u4e2d ??/"
     names = {key: [f"{nasty}{key}{i}" for i in range(len(getattr(problem, key)))] for key in ("states", "inputs")}
-    return problem.replace(name=nasty, **names)
+    return problem.replace(name=nasty, state_units=nasty, input_units=nasty, **names)

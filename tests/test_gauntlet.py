@@ -16,19 +16,37 @@ def test_a_slice_of_the_gauntlet(seed):
     assert outcome.faults == [] and outcome.verdict in ("pass", "warn", "fail")
 
 
-@pytest.mark.parametrize("seed", range(20, 60))
+@pytest.mark.parametrize("seed", range(20, 140))
 def test_the_judge_and_the_solver_agree(seed):
-    drawn = draw(seed)
+    drawn = draw(seed, chance=(0, 0.4, 1)[seed % 3])
     judge = Judge(drawn, problem := drawn.problem())
     states = judge.states(12, np.random.default_rng(seed))
-    plans = htmpc.solve(problem, states * judge.unit).u / judge.u_unit
+    plans = judge.plain_moves(htmpc.solve(problem, judge.absolute(states)).u)
+    compared = 0
     for state, plan in zip(states, plans):
-        if np.isfinite(own := judge.plan(state)).all():
-            assert judge.plan_cost(state, plan) == pytest.approx(judge.plan_cost(state, own), rel=1e-5)
+        # Clarabel can give up, or break a hard limit, where a soft one is very stiff.
+        if np.isfinite(own := judge.plan(state)).all() and np.isfinite(cost := judge.plan_cost(state, own)):
+            assert judge.plan_cost(state, plan) == pytest.approx(cost, rel=1e-5)
+            compared += 1
+    assert compared >= 3
+
+
+@pytest.mark.parametrize("seed", range(0, 48, 4))
+def test_closed_loops_agree_with_the_judge_when_every_key_is_drawn(seed):
+    drawn = draw(seed, chance=1)
+    judge = Judge(drawn, problem := drawn.problem())
+    starts, mpc = judge.states(3, np.random.default_rng(seed)), htmpc.ExactMPC(problem)
+    costs, violations, distances = judge.loops(judge.in_plain_units(mpc), starts, 25)
+    for start, cost, violation, distance in zip(starts, costs, violations, distances):
+        run = htmpc.simulate(problem, mpc, judge.absolute(start), 25)
+        assert 2 * run.cost / drawn.cost_unit == pytest.approx(cost, rel=1e-6)
+        assert run.violation[1] / drawn.y_unit[1] == pytest.approx(violation, abs=1e-7)
+        rest = problem.model.steady_state(judge.absolute(start))[0]
+        assert np.abs((run.x[-1] - rest) / drawn.x_unit / judge.half).max() == pytest.approx(distance, abs=1e-6)
 
 
 def test_the_judge_fails_a_poor_controller():
-    drawn, random = draw(3), np.random.default_rng(0)
+    drawn, random = draw(3, chance=0), np.random.default_rng(0)
     judge = Judge(drawn, problem := drawn.problem())
     states = judge.states(50, random)
     arguments = states, judge.mpc(states), states[:8], random

@@ -16,7 +16,7 @@ class InputError(HtmpcError, ValueError):
     message : str
         What is wrong, and what to do about it.
     field : str, optional
-        The argument or key at fault, which is kept as an attribute.
+        The argument or key at fault, or words for it. It is kept as an attribute, and may be None.
     """
 
     def __init__(self, message: str, field: str | None = None) -> None:
@@ -84,3 +84,9 @@ def require_choice(field: str, word: object, known: Iterable[str]) -> None:
     options = list(known)
     if not isinstance(word, str) or word not in options:
         raise InputError(f"Unknown {field} {word!r}: {suggestion(str(word), options)}", field)
+
+
+def require_type(field: str, value: object, *kinds: type) -> None:
+    if not isinstance(value, kinds):
+        wanted = " or ".join(kind.__name__ for kind in kinds)
+        raise InputError(f"{field} must be of type {wanted}, not {type(value).__name__}.", field)

@@ -16,25 +16,28 @@ import htmpc
 Draft = dict[str, str]
 """Field name, as in `htmpc.Problem`, to text. An empty field takes its default."""
 
-NAME_LISTS = ("states", "inputs", "outputs", "tracked")
-REQUIRED = ("A", "B", "Q", "R", "horizon", "x_min", "x_max")
+UNIT_LISTS = ("state_units", "input_units", "output_units", "disturbance_units")
+NAME_LISTS = ("states", "inputs", "outputs", "tracked", "disturbances", "measured_disturbances")
+MATRICES = ("A", "B", "C", "D", "E", "F")
+REQUIRED = ("A", "B", "R", "horizon", "x_min", "x_max")
 _SIZED_BY = {
-    "states": ("Q", "P", "x_min", "x_max"),
-    "inputs": ("R", "R_rate", "u_min", "u_max", "du_min", "du_max"),
-    "outputs": ("y_min", "y_max", "y_penalty"),
+    "states": ("Q", "P", "x_min", "x_max", "x_op"),
+    "inputs": ("R", "R_rate", "u_min", "u_max", "du_min", "du_max", "u_op", "input_delay"),
+    "outputs": ("y_min", "y_max", "y_penalty", "Q_y", "y_op"),
     "tracked": ("r_min", "r_max"),
+    "disturbances": ("d_min", "d_max", "d_op"),
 }
-_WEIGHTS = ("Q", "P", "R", "R_rate")
+_WEIGHTS = ("Q", "P", "R", "R_rate", "Q_y")
+_COUNTS = ("horizon", "rules", "preview", "control_horizon")
+_LARGEST_COUNT = 1e15
+_NEVER_FOLLOW = ("x_op", "u_op", "y_op", "input_delay")
+"""A repeated entry would be a wrong fact about the plant, where elsewhere it is only a first tuning."""
 FIELDS = (
-    "name",
-    "continuous",
-    "sample_time",
-    "A",
-    "B",
-    "C",
-    "horizon",
-    "rules",
+    *("name", "continuous", "sample_time", "target"),
+    *MATRICES,
+    *_COUNTS,
     *NAME_LISTS,
+    *UNIT_LISTS,
     *sum(_SIZED_BY.values(), ()),
 )
 
@@ -52,9 +55,16 @@ def draft_of(problem: htmpc.Problem) -> Draft:
     for key, value in problem.to_dict().items():
         if key in NAME_LISTS:
             draft[key] = _joined([value] if isinstance(value, str) else value)
+        elif key in UNIT_LISTS:
+            draft[key] = _joined(list(getattr(problem, key))) if any(getattr(problem, key)) else ""
         elif key == "continuous":
             draft[key] = "yes" if value else ""
-        elif key in ("A", "B", "C"):
+        elif key == "target":
+            draft[key] = "direct" if value == "direct" else ""
+        elif key == "control_horizon" and len(problem.blocks) == 1:
+            # One block as a list would read back as that many free moves.
+            draft[key] = "1"
+        elif key in MATRICES:
             draft[key] = htmpc.format_matrix(getattr(problem, key))
         else:
             draft[key] = value if isinstance(value, str) else htmpc.format_matrix(value)
@@ -75,6 +85,12 @@ def _names(text: str) -> list[str]:
     return [name for row in csv.reader(io.StringIO(text), skipinitialspace=True) for name in row]
 
 
+def _units(text: str) -> list[str] | str:
+    """A signal with no unit keeps its place, and one unit alone is for all."""
+    units = [unit for row in csv.reader(io.StringIO(text.replace("\t", ",")), skipinitialspace=True) for unit in row]
+    return units[0] if len(units) == 1 else units
+
+
 def _sizes(values: Mapping[str, Any]) -> dict[str, int]:
     sizes = {"tracked": len(values.get("tracked", ()))}
     if "A" in values:
@@ -82,18 +98,23 @@ def _sizes(values: Mapping[str, Any]) -> dict[str, int]:
         sizes["outputs"] = len(values.get("C", values["A"]))
         if "B" in values:
             sizes["inputs"] = values["B"].shape[1]
+    if (effect := values.get("E", values.get("F"))) is not None:
+        sizes["disturbances"] = effect.shape[1]
     return sizes
 
 
 def shape_test(key: str, draft: Draft) -> Callable[[tuple[int, ...]], bool]:
     """Which shapes a field can take, given the fields that it follows."""
-    return _shape_test(key, _sizes(_parse(draft, ("A", "B", "C", "tracked"))[0]))
+    return _shape_test(key, _sizes(_parse(draft, (*MATRICES, "tracked"))[0]))
 
 
 def _shape_test(key: str, sizes: Mapping[str, int]) -> Callable[[tuple[int, ...]], bool]:
-    n = sizes.get("states")
-    if key in ("A", "B", "C"):
-        return {"A": lambda s: s[0] == s[1], "B": lambda s: s[0] == n, "C": lambda s: s[1] == n}[key]
+    n, outputs = sizes.get("states"), sizes.get("outputs")
+    if key in MATRICES:
+        rows = {"B": n, "D": outputs, "E": n, "F": outputs}
+        return {"A": lambda s: s[0] == s[1], "C": lambda s: s[1] == n}.get(key, lambda s: s[0] == rows[key])
+    if key == "control_horizon":
+        return lambda s: 1 in s
     size = next((sizes.get(group) for group, keys in _SIZED_BY.items() if key in keys), 1)
     return lambda s: s in ((1, 1), (1, size), (size, 1)) or (key in _WEIGHTS and s == (size, size))
 
@@ -107,25 +128,27 @@ def _parse(draft: Draft, keys: tuple[str, ...]) -> tuple[dict[str, Any], dict[st
             if not text.strip():
                 if key in REQUIRED:
                     errors[key] = "This needs a value."
-            elif key == "name":
+            elif key in ("name", "target"):
                 values[key] = text
             elif key == "continuous":
                 values[key] = True
             elif key in NAME_LISTS:
                 values[key] = _names(text)
+            elif key in UNIT_LISTS:
+                values[key] = _units(text)
             elif key == "P" and text.strip().strip('"').isalpha() and text.strip().lower() != "pi":
                 values[key] = text.strip().strip('"').lower()
             else:
                 matrix = htmpc.parse_matrix(text, fits=_shape_test(key, _sizes(values)))
-                values[key] = matrix if key in ("A", "B", "C") else _squeezed(key, matrix)
+                values[key] = matrix if key in MATRICES else _squeezed(key, matrix)
         except (htmpc.InputError, csv.Error) as error:
             errors[key] = str(error)
     return values, errors
 
 
 def _squeezed(key: str, matrix: np.ndarray) -> Any:
-    value = matrix.squeeze().tolist()
-    return int(value) if key in ("horizon", "rules") and isinstance(value, float) and value.is_integer() else value
+    is_whole = key in _COUNTS and (np.abs(matrix) < _LARGEST_COUNT).all() and (matrix % 1 == 0).all()
+    return (matrix.astype(int) if is_whole else matrix).squeeze().tolist()
 
 
 def read_draft(draft: Draft) -> Reading:
@@ -154,14 +177,14 @@ def follow_sizes(draft: Draft) -> Draft:
         sizes.pop("inputs", None)
     for group, keys in _SIZED_BY.items():
         size = sizes.get(group)
-        if not size:
+        if not size or group == "disturbances":
             continue
         if group != "tracked" and len(values.get(group, ())) not in (0, size):
             changed[group] = ""
         for key in keys:
             value = np.asarray(values.get(key, 0))
             over_both = key == "P" and len(np.atleast_1d(value)) == n + sizes.get("inputs", 0)
-            if value.ndim and len(value) != size and not over_both:
+            if value.ndim and len(value) != size and not over_both and key not in _NEVER_FOLLOW:
                 entries = np.diag(value) if value.ndim == 2 else value
                 changed[key] = htmpc.format_matrix(np.pad(entries, (0, max(size - len(entries), 0)), "edge")[:size])
     return changed

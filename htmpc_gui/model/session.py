@@ -5,52 +5,16 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import htmpc
-from htmpc_gui.model.defaults import default_of
 from htmpc_gui.model.draft import FIELDS, Draft, draft_of, read_draft
+from htmpc_gui.model.scenario import Scenario, ranges_of
 
 PROBLEM, DATA, RESULTS, LIVE = "problem", "data", "results", "live"
 SCENARIO, FILE, EXPORTS = "scenario", "file", "exports"
-
-
-@dataclass(frozen=True)
-class Scenario:
-    """What to simulate. `reference` lists [step, r...] rows."""
-
-    x0: list[float] = field(default_factory=list)
-    steps: int = default_of(htmpc.simulate, "steps")
-    reference: list[list[float]] = field(default_factory=list)
-    noise: float = 0.0
-    disturbance: float = 0.0
-    u_prev: list[float] = field(default_factory=list)
-
-    def arguments(self, problem: htmpc.Problem) -> dict[str, Any]:
-        """For `htmpc.simulate`. Noise and disturbance span these percentages of the domain's width."""
-        return {
-            "x0": self.x0,
-            "steps": self.steps,
-            "reference": {int(row[0]): row[1:] for row in self.reference} or None,
-            "u_prev": self.u_prev or None,
-            "noise": (self.noise / 100 * problem.state_width / 2).tolist(),
-            "disturbance": (self.disturbance / 100 * problem.state_width / 2).tolist(),
-        }
-
-    def fitted(self, problem: htmpc.Problem) -> Scenario:
-        """Keep what still fits the problem, and make up the rest."""
-        x0 = self.x0
-        reference = [row for row in self.reference if problem.tracked and len(row) == 1 + problem.n_references]
-        if problem.tracked and not reference:
-            middle, half = (problem.r_max + problem.r_min) / 2, (problem.r_max - problem.r_min) / 2
-            reference = [[0, *(middle + 0.6 * half).tolist()], [self.steps // 2, *(middle - 0.3 * half).tolist()]]
-        if len(x0) != problem.n_states:
-            start = problem.split(problem.set_point())[0] if problem.tracked else htmpc.example_start(problem)
-            x0 = [float(f"{value:.3g}") for value in start]
-        fits = problem.uses_previous_input and len(self.u_prev) == problem.n_inputs
-        return replace(self, x0=x0, reference=reference, u_prev=self.u_prev if fits else [])
 
 
 @dataclass(frozen=True)
@@ -80,9 +44,8 @@ class Session:
         self.exports: list[htmpc.ExportReport] = []
         self.exported: tuple[str, htmpc.Problem] | None = None
         self.path, self.notes, self.dirty = path, notes, False
-        self.scenario = Scenario()
+        self.scenario = self._made_up = Scenario().fitted(self.problem)
         self._restore_view(design.view)
-        self.scenario = self.scenario.fitted(self.problem)
         self._notify(FILE, PROBLEM, DATA, RESULTS, SCENARIO, EXPORTS)
 
     def _restore_view(self, view: dict[str, Any]) -> None:
@@ -93,7 +56,7 @@ class Session:
             htmpc.simulate(self.problem, htmpc.ExactMPC(self.problem), **one_step)
             self.scenario = scenario
         with contextlib.suppress(TypeError, KeyError):
-            draft = {key: str(({"rules": self.draft["rules"]} | view["draft"])[key]) for key in FIELDS}
+            draft = {key: str((self.draft | view["draft"])[key]) for key in FIELDS}
             reading = read_draft(draft)
             if reading.problem in (None, self.problem):
                 self.draft, self.errors = draft, dict(reading.errors)
@@ -126,8 +89,11 @@ class Session:
         reading = read_draft(draft)
         self.draft, self.errors = dict(draft), dict(reading.errors)
         if reading.problem is not None:
-            self.problem = problem = reading.problem
+            earlier, problem = self.problem, reading.problem
+            self.problem = problem
             self.results = [self._with_current_names(result) for result in self.results]
+            if self.scenario == self._made_up and ranges_of(problem) != ranges_of(earlier):
+                self.scenario = self._made_up = Scenario().fitted(problem)
             self.scenario = self.scenario.fitted(problem)
         self._changed(PROBLEM)
 

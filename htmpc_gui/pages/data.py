@@ -122,7 +122,7 @@ class DataPage(Page):
         if self._drawn == (data, problem, axes, entries):
             return
         self._drawn = (data, problem, axes, entries)
-        self.scatter.arrange([plane_labels(problem.vector_names, axes)])
+        self.scatter.arrange([plane_labels(problem, axes)])
         self.scatter.begin()
         draw_domain(self.scatter, 0, problem, axes, fit=True)
         if data is not None:

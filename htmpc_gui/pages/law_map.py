@@ -96,7 +96,7 @@ class LawMap(Page):
 
     def _draw(self, problem: htmpc.Problem, axes: tuple[int, int], values: Any) -> None:
         maps, index, colours = self.maps, self.input.currentIndex(), self.theme.colours
-        if maps.arrange([plane_labels(problem.vector_names, axes)] * 2, across=2):
+        if maps.arrange([plane_labels(problem, axes)] * 2, across=2):
             self._bars = [pg.ColorBarItem(colorMap=name, interactive=False, width=12) for name in ("CET-D1", "inferno")]
             for bar, plot in zip(self._bars, maps.plots):
                 plot.layout.addItem(bar, 2, 5)

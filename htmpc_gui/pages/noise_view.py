@@ -70,7 +70,7 @@ class NoiseView(Page):
         refill(self.signals, sorted(groups, key=lambda title: not title.startswith("Inputs")))
         self.signals.setVisible(len(groups) > 1)
         signals = groups[self.signals.currentText()]
-        signals = [s for s in signals if s.kind == "u"] + [s for s in signals if s.kind != "u"]
+        signals = [s for s in signals if s.kind == "u"] + [s for s in signals if s.kind in "xy"]
         self.curves.lay_out(problem, signals, 1 if len(signals) <= 3 else 2, "local bound")
         self.readout.setText(
             f"ε = {epsilon:g}" + (f",  Lε = {rounded(subject.lipschitz * epsilon, 'up')}" if subject else "")
@@ -129,7 +129,7 @@ class NoiseView(Page):
                 )
                 curves.line(index, "noise-free", x, stairs(time, moves)[1], colour)
                 continue
-            noisy = bands.loop_states @ problem.C[entry] if kind == "y" else bands.loop_states[:, :, entry]
+            noisy = (bands.loop_outputs if kind == "y" else bands.loop_states)[:, :, entry]
             curves.band(index, "envelope", time, noisy.min(axis=1), noisy.max(axis=1), colour, 60)
             # One curve, broken between the runs, draws faster than one for each.
             broken = np.vstack([noisy[:, :3], np.full((1, 3), np.nan)]).T.ravel()

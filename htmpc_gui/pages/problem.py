@@ -13,9 +13,9 @@ from PyQt6.QtWidgets import QFileDialog, QLayout
 import htmpc
 from htmpc.descriptions import run_notes
 from htmpc_gui.model import session as topics
-from htmpc_gui.model.draft import NAME_LISTS, Draft, follow_sizes, shape_test
+from htmpc_gui.model.draft import MATRICES, NAME_LISTS, UNIT_LISTS, Draft, follow_sizes, shape_test
 from htmpc_gui.pages.base import Page
-from htmpc_gui.pages.problem_fields import FIELD_TEXTS, SECTIONS
+from htmpc_gui.pages.problem_fields import CHOICES, FIELD_TEXTS, SECTIONS
 from htmpc_gui.signals import signal
 from htmpc_gui.theme import TRUE_MPC, Theme
 from htmpc_gui.widgets.basics import (
@@ -28,9 +28,8 @@ from htmpc_gui.widgets.basics import (
     scrolling,
     show_rows,
     show_text,
-    silently,
 )
-from htmpc_gui.widgets.fields import Field
+from htmpc_gui.widgets.fields import Choice, Field
 from htmpc_gui.widgets.time_plots import TimePlots, signal_groups
 from htmpc_gui.workbench import Workbench
 
@@ -63,8 +62,9 @@ class ProblemPage(Page):
         self._pause.timeout.connect(self.commit)
         self._plant_edited = False
         self.fields = {key: self._field(key) for key in FIELD_TEXTS}
-        self.timing = combo("Continuous plants are sampled with a zero-order hold.", ["Discrete", "Continuous"], 11)
-        self.timing.activated.connect(lambda: self.commit())
+        self.choices = {key: Choice(*texts) for key, texts in CHOICES.items()}
+        for choice in self.choices.values():
+            choice.box.activated.connect(lambda: self.commit())
         self.notes, self.warnings, self.summary = label(role="notice"), label(role="notice"), label()
         self.signals = combo("Which signals to preview.", characters=13)
         self.signals.activated.connect(lambda: self.schedule())
@@ -72,11 +72,9 @@ class ProblemPage(Page):
         self.sections = {
             title: Section(title, tip, column(*(self._row(*keys) for keys in rows))) for title, tip, rows in SECTIONS
         }
-        timing = column(label("Time", wrap=False), self.timing, None)
-        timing.setSpacing(2)
         editors = column(
             self.notes,
-            row((self.fields["name"], 2), timing, (self.fields["sample_time"], 1)),
+            row((self.fields["name"], 2), self.choices["continuous"], (self.fields["sample_time"], 1)),
             row((self.fields["A"], 3), (self.fields["B"], 2)),
             self._row("states", "inputs"),
             row((self.fields["Q"], 3), (self.fields["R"], 2)),
@@ -94,14 +92,14 @@ class ProblemPage(Page):
         self._session_changed("opened")
 
     def _field(self, key: str) -> Field:
-        field = Field(*FIELD_TEXTS[key], numeric=key not in ("name", *NAME_LISTS))
+        field = Field(*FIELD_TEXTS[key], numeric=key not in ("name", *NAME_LISTS, *UNIT_LISTS))
         field.edited.connect(lambda: self._typed(key))
         field.finished.connect(lambda: self.commit(resize=True))
         field.file_wanted.connect(lambda path: self.load_matrix(key, path))
         return field
 
     def _row(self, *keys: str) -> QLayout:
-        return row(*((self.fields[key], 1) for key in keys))
+        return row(*(((self.fields | self.choices)[key], 1) for key in keys))
 
     def _typed(self, key: str) -> None:
         self._plant_edited |= key in ("A", "B")
@@ -110,8 +108,7 @@ class ProblemPage(Page):
     def commit(self, resize: bool = False) -> None:
         """Take what is in the fields. Sizes follow A and B only once the user has finished with them."""
         self._pause.stop()
-        draft = {key: field.text() for key, field in self.fields.items()}
-        draft["continuous"] = "yes" if self.timing.currentIndex() else ""
+        draft = {key: field.text() for key, field in (self.fields | self.choices).items()}
         if resize and self._plant_edited:
             draft, self._plant_edited = follow_sizes(draft), False
         if draft != self.session.draft:
@@ -142,8 +139,8 @@ class ProblemPage(Page):
             field.set_error(errors.get(key, ""))
         if topic == "opened" or draft["rules"]:
             self.fields["rules"].setVisible(bool(draft["rules"]))
-        with silently(self.timing):
-            self.timing.setCurrentIndex(bool(draft["continuous"]))
+        for key, choice in self.choices.items():
+            choice.set_text(draft[key])
         for title, _, rows in SECTIONS:
             keys = [key for keys in rows for key in keys]
             if topic == "opened" or any(key in errors for key in keys):
@@ -155,7 +152,7 @@ class ProblemPage(Page):
 
     def refresh(self) -> None:
         session, problem = self.session, self.session.problem
-        for key in "ABC":
+        for key in MATRICES:
             shown = not session.errors and session.draft[key]
             self.fields[key].size_hint.setText(" \u00d7 ".join(map(str, getattr(problem, key).shape)) if shown else "")
         groups = signal_groups(problem, 6)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from html import escape
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from htmpc_gui.jobs import Job
 from htmpc_gui.model import session as topics
 from htmpc_gui.model import tasks
 from htmpc_gui.model.defaults import default_of
+from htmpc_gui.model.scenario import Scenario
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.noise_view import NoiseView, Subject, fast_bound
 from htmpc_gui.theme import Theme
@@ -62,7 +64,7 @@ class RobustnessPage(Page):
         above = row(self.axes[1], label("against", wrap=False), self.axes[0], (self.map_key, 1))
         about = label(
             "Sampled starts are projected on this plane. The proved region is cut through the equilibrium, "
-            "and with set points it is for the reference nearest zero only.",
+            "and with set points it is for the one nearest the operating point only.",
             "muted",
         )
         self._region_tab = self.tabs.addTab(
@@ -102,11 +104,8 @@ class RobustnessPage(Page):
         if (chosen := self.session.chosen) is None:
             return
         error = chosen.certificate.error if chosen.certificate else None
-        x, r, previous = chosen.problem.split(np.array(chosen.metrics.worst_vector) if error is None else error.witness)
-        reference = [[0, *r.tolist()]] if len(r) else []
-        self.session.set_scenario(
-            x0=x.tolist(), reference=reference, u_prev=previous.tolist(), noise=0.0, disturbance=0.0
-        )
+        worst = np.array(chosen.metrics.worst_vector) if error is None else error.witness
+        self.session.set_scenario(**asdict(Scenario.starting_at(chosen.problem, worst, self.session.scenario.steps)))
         self.bench.navigate.emit("Simulate")
 
     def _save_report(self) -> None:
@@ -186,7 +185,7 @@ class RobustnessPage(Page):
         axes = self.axes[0].currentIndex(), self.axes[1].currentIndex()
         looks = {1: ("settles", colours.good), 0: ("undecided", colours.muted), -1: ("runs away", colours.bad)}
         self.map_key.setText(legend([*looks.values(), ("proved region", colour)], "●"))
-        maps.arrange([plane_labels(problem.states, axes)] * 2, across=2)
+        maps.arrange([plane_labels(problem, axes)] * 2, across=2)
         maps.begin()
         stability = certificate.stability if certificate else None
         for index, (title, of_network) in enumerate((("Network", True), ("True MPC", False))):

@@ -12,6 +12,7 @@ import htmpc
 from htmpc.descriptions import cost_text, run_notes
 from htmpc_gui.model import session as topics
 from htmpc_gui.model import tasks
+from htmpc_gui.model.scenario import tidy
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.law_map import LawMap
 from htmpc_gui.pages.scenario_editor import ScenarioEditor
@@ -91,9 +92,10 @@ class SimulatePage(Page):
 
     def _start_dragged(self, across: float, up: float) -> None:
         x0, (first, second) = list(self.session.scenario.x0), self._plane()
-        x0[second], x0[first] = float(f"{up:.3g}"), float(f"{across:.3g}")
+        widths = self.session.problem.state_width
+        x0[second], x0[first] = tidy(up, widths[second]), tidy(across, widths[first])
         self._drag_pause.start(_DRAG_PAUSE_MS)
-        self.session.set_scenario(x0=x0, u_prev=[])
+        self.session.set_scenario(x0=x0, u_prev=[], delayed=[])
         # Drawing now lets the marker and the curves share one paint.
         self.refresh_if_needed()
 

@@ -7,7 +7,7 @@ from PyQt6.QtGui import QKeyEvent, QKeySequence, QTextCursor
 from PyQt6.QtWidgets import QPlainTextEdit, QSizePolicy, QWidget
 
 from htmpc_gui.signals import signal
-from htmpc_gui.widgets.basics import column, fixed_font, label, row, show_text, silently
+from htmpc_gui.widgets.basics import column, combo, fixed_font, label, row, show_text, silently
 
 _MOST_LINES = 8
 
@@ -115,3 +115,23 @@ class Field(QWidget):
             self.file_wanted.emit(urls[0].toLocalFile())
             return True
         return False
+
+
+class Choice(QWidget):
+    """A caption and a list, each of whose entries stands for a text."""
+
+    def __init__(self, caption: str, tip: str, entries: dict[str, str]) -> None:
+        super().__init__()
+        self._texts = list(entries)
+        self.box = combo(tip, list(entries.values()), 11)
+        self.box.setAccessibleName(caption)
+        layout = column(label(caption, wrap=False), self.box, None)
+        layout.setSpacing(2)
+        self.setLayout(layout)
+
+    def text(self) -> str:
+        return self._texts[self.box.currentIndex()]
+
+    def set_text(self, text: str) -> None:
+        with silently(self.box):
+            self.box.setCurrentIndex(self._texts.index(text) if text in self._texts else 0)

@@ -10,6 +10,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import Qt
 
 import htmpc
+from htmpc.descriptions import with_units
 from htmpc_gui.signals import signal
 from htmpc_gui.theme import TRUE_MPC, Theme
 from htmpc_gui.widgets.basics import silently
@@ -26,7 +27,8 @@ def draw_domain(plots: Plots, index: int, problem: htmpc.Problem, axes: tuple[in
         plots.plots[index].setRange(xRange=(left, right), yRange=(bottom, top), padding=0.12)
 
 
-def plane_labels(names: tuple[str, ...], axes: tuple[int, int]) -> tuple[str, str]:
+def plane_labels(problem: htmpc.Problem, axes: tuple[int, int]) -> tuple[str, str]:
+    names = with_units(problem.vector_names, problem.vector_units)
     return names[axes[0]], "" if axes[0] == axes[1] else names[axes[1]]
 
 
@@ -48,7 +50,7 @@ class PhasePlane(Plots):
         self, problem: htmpc.Problem, runs: Mapping[str, htmpc.Run], x0: list[float], axes: tuple[int, int]
     ) -> None:
         domain = (axes, problem.x_min.tobytes(), problem.x_max.tobytes())
-        rebuilt = self.arrange([plane_labels(problem.states, axes)])
+        rebuilt = self.arrange([plane_labels(problem, axes)])
         self.begin()
         draw_domain(self, 0, problem, axes, fit=rebuilt or domain != self._domain)
         self._domain = domain

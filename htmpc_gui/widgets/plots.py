@@ -285,7 +285,10 @@ class _Axis(pg.AxisItem):  # type: ignore[misc]
         if self.logMode:
             return [f"{10.0 ** min(value, 300):.4g}" for value in values]
         largest = max(map(abs, values), default=0)
-        return [f"{value if abs(value) > _ZERO_TICK * largest else 0:.4g}" for value in values]
+        # Around an operating point, ticks may differ only in their later digits.
+        spacing = abs(values[1] - values[0]) if len(values) > 1 else largest
+        digits = max(4, math.ceil(math.log10(largest / spacing)) + 2) if spacing else 4
+        return [f"{value if abs(value) > _ZERO_TICK * largest else 0:.{digits}g}" for value in values]
 
 
 def _round_numbers(low: float, high: float, room: float) -> list[float]:

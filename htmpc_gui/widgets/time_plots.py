@@ -9,24 +9,31 @@ from typing import NamedTuple
 import numpy as np
 
 import htmpc
+from htmpc.descriptions import with_units
 from htmpc_gui.theme import TRUE_MPC, Theme
 from htmpc_gui.widgets.plots import Plots, stairs
 
 
 class Signal(NamedTuple):
     kind: str
-    """The attribute of a Run: x, y or u."""
+    """The attribute of a Run: x, y, u or d."""
     column: int
     name: str
 
 
 def signal_groups(problem: htmpc.Problem, most: int) -> dict[str, list[Signal]]:
-    """Pages of at most `most` signals. The inputs are on every page if they leave room."""
-    inputs = [Signal("u", index, name) for index, name in enumerate(problem.inputs)]
-    watched = sorted({*problem.tracked_rows, *np.flatnonzero(problem.output_limited).tolist()})
+    """Pages of at most `most` signals. Inputs and disturbances are on every page if they leave room."""
+
+    def all_of(kind: str, names: tuple[str, ...], units: tuple[str, ...]) -> list[Signal]:
+        return [Signal(kind, index, name) for index, name in enumerate(with_units(names, units))]
+
+    inputs = all_of("u", problem.inputs, problem.input_units)
+    inputs += all_of("d", problem.disturbances, problem.disturbance_units)
+    outputs = all_of("y", problem.outputs, problem.output_units)
+    watched = {*problem.tracked_rows, *np.flatnonzero(problem.output_limited | problem.Q_y.any(axis=0)).tolist()}
     kinds = {
-        "Outputs": [Signal("y", index, problem.outputs[index]) for index in watched],
-        "States": [Signal("x", index, name) for index, name in enumerate(problem.states)],
+        "Outputs": [outputs[index] for index in sorted(watched)],
+        "States": all_of("x", problem.states, problem.state_units),
     }
     shared = inputs if len(inputs) <= most // 2 else []
     kinds["Inputs"] = [] if shared else inputs
@@ -62,6 +69,10 @@ class TimePlots(Plots):
         self._shown = problem, runs
         self.lay_out(problem, signals, across)
         for index, (kind, column, _) in enumerate(signals):
+            if kind == "d":
+                for run in list(runs.values())[:1]:
+                    self.line(index, "disturbance", *stairs(run.time, run.d[:, column]), self.theme.colours.muted)
+                continue
             for name, run in runs.items():
                 values = getattr(run, kind)[:, column]
                 x, y = stairs(run.time, values) if kind == "u" else (run.time, values)

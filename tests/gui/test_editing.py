@@ -11,11 +11,13 @@ from PyQt6.QtWidgets import QInputDialog, QMessageBox
 
 import htmpc
 from htmpc_gui.model.draft import draft_of, follow_sizes, read_draft
+from htmpc_gui.model.scenario import Scenario
 from htmpc_gui.model.script import session_script
 from htmpc_gui.model.session import Session
-from support import ROOT, example, hostile_names
+from support import EVERY_LIMIT, ROOT, example, hostile_names
 
 Button = QMessageBox.StandardButton
+UNUSUAL = hostile_names(example("masses2")), EVERY_LIMIT, EVERY_LIMIT.replace(control_horizon=[8], target="direct")
 
 
 def drop(window, path):
@@ -28,7 +30,7 @@ def drop(window, path):
     )
 
 
-@pytest.mark.parametrize("problem", [*map(example, htmpc.example_names()), hostile_names(example("masses2"))])
+@pytest.mark.parametrize("problem", [*map(example, htmpc.example_names()), *UNUSUAL])
 def test_a_problem_survives_the_fields_and_the_script(problem, tmp_path):
     assert read_draft(draft_of(problem)).problem == problem
     script = session_script(Session(problem)) + f"assert problem.fingerprint == {problem.fingerprint!r}\n"
@@ -54,6 +56,9 @@ def test_sizes_follow_a_and_b():
         ("u_min", "7", "above u_max"),
         ("P", "ricatti", "riccati"),
         ("du_min", "1", "change of zero"),
+        ("input_delay", "-1", "cannot be negative"),
+        ("control_horizon", "[1 2]", "add up to"),
+        ("x_op", "[1 2]", "one entry per state"),
     ],
 )
 def test_errors_show_at_the_field_while_typing(user, field, text, words):
@@ -68,6 +73,44 @@ def test_errors_show_at_the_field_while_typing(user, field, text, words):
     assert window.problem.fields[field].text() == earlier and not error.isVisible()
     window.redo()
     assert error.isVisible()
+
+
+def test_typing_in_the_tanks(user):
+    window, page = user.window, user.window.problem
+    window.documents.new()
+    assert not any(page.fields[key].isVisible() for key in ("x_op", "E", "input_delay", "control_horizon", "preview"))
+    page.choices["continuous"].box.setCurrentIndex(1)
+    typed = {"sample_time": "5", "A": "[-0.0167 0; 0.0167 -0.0167]", "B": "[0.011; 0]", "x_op": "[2 2]", "u_op": "6"}
+    typed |= {"u_min": "3", "u_max": "9", "x_min": "1", "x_max": "3", "Q_y": "[0 100]", "Q": "", "input_units": "V"}
+    for key, text in (typed | {"r_min": "1.5", "r_max": "2.5", "tracked": "x2"}).items():
+        user.type(key, text)
+    for key, text in {"E": "[0; -0.01]", "d_min": "-0.5", "d_max": "0.5", "input_delay": "7"}.items():
+        user.type(key, text)
+    user.go_to("Simulate")
+    user.type(window.simulate.editor.reference, "[0 2]")
+    user.type(window.simulate.editor.loads, "[0 0; 20 0.33]")
+    user.finish()
+    pump = window.simulate.curves.columns["MPC, plot 2: u1 (V)"]
+    assert pump[:40] == pytest.approx(6) and pump[-1] == pytest.approx(6.3, abs=1e-3)
+
+
+def test_a_scenario_can_start_at_any_input_vector():
+    vector = np.random.default_rng(0).uniform(EVERY_LIMIT.domain_min, EVERY_LIMIT.domain_max)
+    arguments = Scenario.starting_at(EVERY_LIMIT, vector, 10).fitted(EVERY_LIMIT).arguments(EVERY_LIMIT)
+    assert (htmpc.simulate(EVERY_LIMIT, htmpc.ExactMPC(EVERY_LIMIT), **arguments).measured[0] == vector).all()
+
+
+def test_a_start_keeps_its_digits_far_from_zero():
+    problem = htmpc.Problem(0.9, 1, 1, 1, 5, x_op=101325, x_min=101320, x_max=101330)
+    assert 101320 < Scenario().fitted(problem).x0[0] < 101330
+
+
+def test_a_stored_draft_that_lacks_newer_fields_keeps_its_text():
+    problem = example("masses2")
+    draft = {key: text for key, text in draft_of(problem).items() if key not in ("x_op", "target")} | {"R": "2/2"}
+    session = Session(problem)
+    session.open(htmpc.Design(problem, view={"draft": draft}))
+    assert session.draft["R"] == "2/2"
 
 
 def test_the_undo_key_works_inside_a_field(user):

@@ -31,8 +31,8 @@ def test_clicking_through_the_whole_job(user, tmp_path, monkeypatch):
     assert user.statuses() == ["done", *["to do"] * 5]
     for field, text in (("A", "[1 1; 0 1]"), ("B", "[1; 0.5]"), ("x_min", "-5"), ("x_max", "5"), ("Q", "diag([1 2])")):
         user.type(field, text)
-    window.problem.timing.setCurrentIndex(0)
-    window.problem.timing.activated.emit(0)
+    window.problem.choices["continuous"].box.setCurrentIndex(0)
+    window.problem.choices["continuous"].box.activated.emit(0)
     assert not session.errors and np.array_equal(session.problem.Ad, [[1, 1], [0, 1]])
 
     pick(window, "anchored", "exact")

@@ -57,13 +57,14 @@ class Comparison(NamedTuple):
 class ClosedLoopCost:
     """Runs the true MPC's loops once, from as many starts as `progress` leaves time for.
 
-    With tracking, a quarter of the starts are steps from one set point to another. The rest are uniform.
+    With tracking, a quarter of the starts are steps of the reference or the load. The rest are uniform.
     """
 
     def __init__(self, problem: Problem, random: np.random.Generator, progress: Progress) -> None:
         self._problem = problem
         count = _STARTS_IF_UNSTABLE if problem.model.is_unstable else _STARTS
         starts = sampling.uniform(problem, max(scaled_count(problem, count), _LEAST_STARTS), random)
+        starts = sampling.with_paths(problem, starts, random)
         if problem.tracked:
             starts[::4] = sampling.reference_steps(problem, len(starts[::4]), random)
         self._batches: list[_Batch] = []

@@ -21,8 +21,8 @@ def allowance(tolerance: float | None) -> float:
 
 def excess_violation(problem: Problem, loops: LoopFindings) -> tuple[int, float]:
     """The output whose limits are broken furthest beyond the true MPC, and that excess over their size."""
-    # A one-sided limit's size is its distance from zero, which says nothing of a narrow domain.
-    size = np.minimum(problem.output_scale, positive_or_one(np.abs(problem.C) @ problem.scales.state_reach))
+    # A one-sided limit's size is its distance from the operating point, which may dwarf a narrow domain.
+    size = np.minimum(problem.output_scale, positive_or_one(problem.scales.output_reach))
     shares = np.where(problem.output_limited, np.array(loops.excess_violation) / size, -1)
     return int(shares.argmax()), float(shares.max())
 

@@ -1,5 +1,7 @@
 """The final test of a network."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from htmpc.assessment import sampling
@@ -19,6 +21,7 @@ from htmpc.qp.solver import scaled_count
 FRESH_STATES = 120_000
 SEARCH_EVALUATIONS = 60_000
 _NEAR_SET_POINTS = 2000
+_PATH_STATES = 20_000
 _SET_POINTS = 40
 _SHORTEST_SEARCH = 0.05
 _LEAST_SECONDS = 0.5
@@ -64,7 +67,7 @@ class FinalTest:
             test_max_error=test_max,
             worst_vector=tuple(worst.vectors[errors.argmax()].tolist()),
             error_scale=tuple(worst_case.error_scale.tolist()),
-            origin_output=tuple(network(np.zeros(problem.vector_size)).tolist()),
+            origin_output=tuple(network(problem.layout.origin).tolist()),
             relative_cost=loops.relative_cost if loops and loops.starts else None,
             worst_relative_cost=loops.worst_relative_cost if loops and loops.starts else None,
             parameters=parameters,
@@ -87,6 +90,16 @@ class FinalTest:
         # With less time, every round of the search still runs, on fewer states.
         evaluations = round(SEARCH_EVALUATIONS * max(search.states / search.planned, _SHORTEST_SEARCH))
         seeds = self._test + near_rest + fresh
+        if problem.preview:
+            points = sampling.covering(problem, scaled_count(problem, _PATH_STATES), worst_case.random)
+            on_paths = worst_case.label(
+                sampling.with_paths(problem, points, worst_case.random, 1), limit.stage(0.1, least / 5)
+            )
+            if len(on_paths):
+                seeds, search = (
+                    seeds + on_paths,
+                    replace(search, path_error=float(worst_case.errors(network, on_paths).max())),
+                )
         return worst_case.climb(network, seeds, evaluations, limit.stage(1.0, least))[:1] + known, search
 
 
@@ -97,7 +110,7 @@ def quick_findings(network: Network) -> Findings:
 
 
 def _at_set_points(network: Network, problem: Problem) -> SetPointFindings:
-    """The reference nearest zero, and with tracking others over the whole range, its corners included."""
+    """The nominal set point, and with tracking others over the ranges of r and d, their corners included."""
     vectors, ruled_out = problem.layout.nominal[None], 0.0
     if problem.tracked:
         random = np.random.default_rng(0)

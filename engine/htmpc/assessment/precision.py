@@ -6,6 +6,7 @@ from htmpc.assessment import sampling
 from htmpc.common.arrays import Array
 from htmpc.networks.layer import last_uses
 from htmpc.networks.network import Network
+from htmpc.networks.single_precision import guarded_for_float32
 from htmpc.networks.weights import add_products
 
 FLOAT32_TOLERANCE = 1e-4
@@ -27,11 +28,11 @@ def probe_vectors(network: Network) -> Array:
 
 
 def single_precision_deviation(network: Network) -> float:
-    """With the input, the weights and every sum rounded to float32. Each export also runs its own check."""
+    """With the input, the weights, the limits and every sum rounded to float32. Each export runs its own check too."""
     vectors, last_use = probe_vectors(network), last_uses(network.layers)
     with np.errstate(over="ignore", invalid="ignore"):
         values = {0: vectors.T.astype(np.float32)}
-        for number, layer in enumerate(network.layers, 1):
+        for number, layer in enumerate(guarded_for_float32(network).layers, 1):
             bias, lower, upper = (part.astype(np.float32)[:, None] for part in (layer.bias, layer.lower, layer.upper))
             weights = {source: weight.astype(np.float32) for source, weight in layer.weights.items()}
             total = add_products(np.repeat(bias, len(vectors), axis=1), weights, values)

@@ -13,18 +13,18 @@ class Metrics:
         The largest on the test split, on fresh states and under a search. It was found and not proved, so the true
         worst case may be larger.
     rms_error, test_max_error : float
-        On the test split alone.
+        On the rows of the test split that are in the domain.
     worst_vector : tuple of float, length vector_size
         The input vector with the largest error that was found.
     error_scale : tuple of float, length n_inputs
         The input range, in the inputs' units.
     origin_output : tuple of float, length n_inputs
-        The move at an input vector of zero.
+        The move at the operating point, which is zero unless one is given.
     relative_cost, worst_relative_cost : float or None
         Closed-loop cost over the true MPC's, from starts that it holds: in total, and from the worst one. They are
         infinite if a loop runs away, and None if no loop was run.
     parameters, multiply_adds : int
-        The trained numbers, and the operations per step.
+        The trained numbers, or all weights of a network that was not trained here, and the operations per step.
     seconds : float
         The time spent on making and testing the network, without its data.
     """
@@ -52,11 +52,14 @@ class SearchFindings:
         How many new states it began from, and how many it would have with time enough.
     unsolved : int
         How many had no checked label.
+    path_error : float or None
+        With a preview: the largest error on sampled states whose previews are steps, ramps or smooth paths.
     """
 
     states: int
     planned: int
     unsolved: int
+    path_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ class LoopFindings:
     Attributes
     ----------
     starts : int
-        How many random starts the true MPC holds. The network was run from each.
+        How many random starts the true MPC holds. The network was run from each. If none, only `mpc_lost` has meaning.
     runaways, restless : int
         The network's loops that run away, and those that fail to settle where the MPC's do.
     relative_cost, worst_relative_cost : float
@@ -106,7 +109,7 @@ class SetPointFindings:
     count : int
         How many were examined.
     ruled_out : float
-        The share of the reference range that the limits rule out.
+        The share of the ranges of reference and disturbance that the limits rule out.
     restless : bool
         Whether one of them has no equilibrium nearby.
     radius : float

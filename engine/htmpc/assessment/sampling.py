@@ -16,17 +16,42 @@ def uniform(problem: Problem, count: int, random: np.random.Generator) -> Array:
     return random.uniform(problem.domain_min, problem.domain_max, (count, problem.vector_size))
 
 
+def reference_paths(problem: Problem, count: int, steps: int, random: np.random.Generator) -> Array:
+    """[path, step, reference]: references as people give them, in equal shares of steps, ramps and smooth waves.
+
+    A step or a ramp may be over before the first step, or begin after the last, which leaves a constant.
+    """
+    shape, time = (count, 1, problem.n_references), np.arange(steps)[:, None]
+    first, second = random.uniform(problem.r_min, problem.r_max, (2, *shape))
+    duration = 2 * (10 * steps) ** random.random(shape)
+    step = time >= random.uniform(-0.1, 1.1, shape) * steps
+    ramp = np.clip((time - random.uniform(-duration, steps, shape)) / duration, 0, 1)
+    wave = (1 + np.sin(np.pi * time / duration + random.uniform(0, 2 * np.pi, shape))) / 2
+    share = np.choose(random.integers(3, size=(count, 1, 1)), [step, ramp, wave])
+    return np.clip(first + share * (second - first), problem.r_min, problem.r_max)
+
+
+def with_paths(problem: Problem, points: Array, random: np.random.Generator, share: float = 0.5) -> Array:
+    """Put `reference_paths` into that share of the points' previews. Uniform ones jump about, as real ones never do."""
+    if problem.preview:
+        rows = np.flatnonzero(random.random(len(points)) < share)
+        points[rows[:, None, None], problem.layout.references] = reference_paths(
+            problem, len(rows), problem.preview + 1, random
+        )
+    return points
+
+
 def covering(problem: Problem, count: int, random: np.random.Generator) -> Array:
     """Half uniform, a quarter on the domain's faces and corners, and a quarter drawn towards set points.
 
     In more than a few dimensions, uniform samples reach neither the corners, where networks are
-    worst, nor the middle, where the loop spends its time.
+    worst, nor the middle, where the loop spends its time. Half of the previews are `reference_paths`.
     """
     points = uniform(problem, count, random)
     on_face, inward = np.arange(count) % 4 == 0, np.arange(count) % 4 == 1
     pinned = on_face[:, None] & (random.random(points.shape) < random.random((count, 1)))
     corner = np.where(random.random(points.shape) < 0.5, problem.domain_min, problem.domain_max)
-    points = np.where(pinned, corner, points)
+    points = with_paths(problem, np.where(pinned, corner, points), random)
     inner = points[inward]
     rest = problem.model.rest_at(inner)
     points[inward] = rest + random.random((len(inner), 1)) * (inner - rest)
@@ -41,9 +66,14 @@ def near_set_points(problem: Problem, count: int, random: np.random.Generator) -
 
 
 def reference_steps(problem: Problem, count: int, random: np.random.Generator) -> Array:
-    """At rest at one reference, and just given another."""
+    """At rest, and just shown another reference. With disturbances, every second one is given a new load instead."""
     starts = problem.model.rest_at(uniform(problem, count, random))
-    problem.layout.part(starts, "r")[:] = problem.layout.part(uniform(problem, count, random), "r")
+    changed = np.zeros(starts.shape, dtype=bool)
+    changed[:, problem.layout.references[-1]] = True
+    if problem.disturbances:
+        changed[1::2] = False
+        changed[1::2, problem.layout.spans["d"]] = True
+    starts = np.where(changed, uniform(problem, count, random), starts)
     return np.clip(starts, problem.domain_min, problem.domain_max)
 
 

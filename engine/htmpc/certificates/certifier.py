@@ -79,7 +79,7 @@ class _Certifier:
         else:
             self._exact_lipschitz(self._prior.law_lipschitz * ROUNDING_MARGIN)
         # These provers follow the layers only, so the clip of the input must be idle on the domain.
-        if self._network.input_limit >= self._problem.domain_scale.max():
+        if self._network.input_limit >= self._problem.layout.magnitude.max():
             self._walk_pieces()
             self._prove_error()
 

@@ -69,7 +69,7 @@ def pair_through(network: Network, problem: Problem, point: Array) -> tuple[floa
     rates = np.concatenate([piece.normals @ direction, direction, -direction])
     slack = np.concatenate([piece.slack, high - point, point - low])
     reach = [np.min(slack[sign * rates > 0] / np.abs(rates[sign * rates > 0]), initial=np.inf) for sign in (-1, 1)]
-    least = _SHORTEST_PAIR * np.abs(direction) @ problem.domain_scale
+    least = _SHORTEST_PAIR * np.abs(direction) @ problem.layout.magnitude
     back, ahead = (max(length, least) if np.isfinite(length) else least for length in reach)
     pair = np.clip([point - back * direction, point + ahead * direction], low, high)
     distance = np.linalg.norm(pair[1] - pair[0])
@@ -133,9 +133,13 @@ def local_slopes(network: Network, point: Array, radius: float) -> Slopes:
 
 def layer_norm_product(network: Network) -> float:
     """The product of the layers' spectral norms, with the input's entries into later layers counted as biases."""
-    product = 1.0
+    product, first = 1.0, network.layers[0]
+    # A layer that subtracts the operating point stands for the input.
+    input_source = int(
+        first.guard and not first.clips and network.problem is not None and network.problem.layout.origin.any()
+    )
     for layer in network.layers:
-        weights = [w for source, w in layer.weights.items() if source] or list(layer.weights.values())
+        weights = [w for source, w in layer.weights.items() if source > input_source] or list(layer.weights.values())
         product *= _spectral_norm(scipy.sparse.hstack(list(map(scipy.sparse.csr_array, weights)))) if weights else 0
     return product
 

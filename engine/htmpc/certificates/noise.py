@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from htmpc.common.arrays import Array
 from htmpc.common.limits import positive_number, random_seed, whole_number
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit
-from htmpc.errors import InputError
+from htmpc.errors import InputError, require_type
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
 
@@ -42,6 +42,8 @@ class NoiseBands:
         Sampled closed loops with the noise in them.
     state_lower, state_upper : ndarray, shape (steps + 1, n_states)
         The envelope of those loops, which is not proved.
+    loop_outputs : ndarray, shape (steps + 1, runs, n_outputs)
+        The outputs of those loops.
     """
 
     epsilon: float
@@ -54,6 +56,7 @@ class NoiseBands:
     loop_inputs: Array
     state_lower: Array
     state_upper: Array
+    loop_outputs: Array = field(default_factory=lambda: np.zeros((0, 0, 0)))
 
 
 def default_epsilon(problem: Problem) -> float:
@@ -128,6 +131,7 @@ def noise_bands(
     >>> bool((bands.noisy_inputs.max(axis=1) <= bands.input_upper).all())
     True
     """
+    require_type("network", network, Network)
     problem = network.problem_or_error("simulated with noise")
     epsilon = positive_number("epsilon", epsilon, or_zero=True)
     runs, progress = whole_number("runs", runs, 1, 10_000), progress or Progress()
@@ -157,8 +161,11 @@ def noise_bands(
     disturbed = np.repeat(vectors[:, None], runs, axis=1)
     problem.layout.part(disturbed, "x")[:] += noise
     noisy = network(disturbed.reshape(steps * runs, -1)).reshape(steps, runs, -1)
-    reference = np.repeat(run.reference[:steps, None], runs, axis=1)
-    loops = roll_out(problem, network, np.tile(vectors[0], (runs, 1)), steps, reference=reference, noise=noise)
+    layout, starts = problem.layout, np.tile(vectors[0], (runs, 1))
+    reference = np.vstack([run.reference[:steps], vectors[-1, layout.references[1:]]])[:, None]
+    loops = roll_out(
+        problem, network, starts, steps, reference=reference, d=layout.part(vectors, "d")[:, None], noise=noise
+    )
     band = np.maximum(moves - reach, lower), np.minimum(moves + reach, upper)
     envelope = loops.x.min(axis=1), loops.x.max(axis=1)
-    return NoiseBands(epsilon, bound, bounds, *band, noisy, loops.x, loops.u, *envelope)
+    return NoiseBands(epsilon, bound, bounds, *band, noisy, loops.x, loops.u, *envelope, loops.y)

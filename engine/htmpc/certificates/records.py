@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from htmpc.common.arrays import Array, Mask, quadratic
-from htmpc.errors import ProofError
+from htmpc.errors import InputError, ProofError
 from htmpc.problems.definition import Problem
 
 _SLOPE_ROUNDING = 1e-5
@@ -34,13 +34,13 @@ class LipschitzBracket:
     upper : float
         Proved over the set `over`.
     witness : ndarray, shape (2, vector_size)
-        Two input vectors.
+        Two input vectors. They may lie outside the domain, so `lower` can exceed `domain_upper`.
     method : str
         How `upper` was proved.
     over : {"all inputs", "the domain"}
         Where `upper` holds.
     fast_upper : float
-        The `fast_lipschitz_bound`, which holds over all inputs.
+        A bound over all inputs: the `fast_lipschitz_bound`, or a tighter one from an earlier certificate.
     product_of_norms : float
         The paper's estimate. It is not a bound once the input enters later layers.
     domain_upper : float or None
@@ -73,6 +73,8 @@ class LipschitzBracket:
         """The better end of each. A bound over the domain alone is never passed off as one over all inputs."""
         found, proved = max(self, other, key=lambda b: b.lower), min(self, other, key=lambda b: b.upper)
         on_domain = [bracket.domain_upper for bracket in (self, other) if bracket.domain_upper is not None]
+        if proved.over != "all inputs":
+            proved = replace(proved, fast_upper=min(self.global_upper, other.global_upper))
         return replace(proved, lower=found.lower, witness=found.witness, domain_upper=min(on_domain, default=None))
 
 
@@ -117,7 +119,7 @@ class ErrorBracket:
 
 @dataclass(frozen=True, eq=False)
 class AttractionRegion:
-    """A proved invariant set from which the loop converges, in the loop's state s = [x; u_prev].
+    """A proved invariant set from which the loop converges, in the loop's state s = [x; u_prev; delayed inputs].
 
     With d = s - centre, it is the union of an ellipsoid and, if there are normals, a polytope.
 
@@ -147,8 +149,16 @@ class AttractionRegion:
         -------
         ndarray of bool, shape (count,)
             One answer for each.
+
+        Raises
+        ------
+        InputError
+            If a state has the wrong length.
         """
-        offsets = np.atleast_2d(np.asarray(states, dtype=float)) - self.centre
+        offsets = np.atleast_2d(np.asarray(states, dtype=float))
+        if offsets.shape[1:] != self.centre.shape:
+            raise InputError(f"A state of this loop has {len(self.centre)} entries, not {offsets.shape[-1]}.", "states")
+        offsets = offsets - self.centre
         inside = quadratic(offsets, self.shape) <= 1
         if len(self.normals):
             for start in range(0, len(offsets), 1000):
@@ -188,7 +198,8 @@ class AttractionRegion:
 class Stability:
     """The closed loop's equilibrium, a proved region of attraction, and sampled starts beyond it.
 
-    With tracking, `equilibrium`, `offset`, `poles` and `region` are for the one reference nearest zero.
+    With tracking, `equilibrium`, `offset`, `poles` and `region` are for the one reference and disturbance that are
+    nearest the operating point.
 
     Attributes
     ----------
@@ -206,12 +217,12 @@ class Stability:
         The share of the domain that the region covers, estimated from samples. With tracking it is the mean over the
         regions proved at `references` references across the range.
     starts : ndarray, shape (count, vector_size)
-        Sampled input vectors, over the whole reference range.
+        Sampled input vectors, over the whole ranges of reference and disturbance.
     network_fates, mpc_fates : ndarray, shape (count,)
         For each start, under the network and under the true MPC: 1 if the loop settled, -1 if it ran away, and 0 if it
         did neither. These are sampled, and prove nothing.
     steps : int
-        The longest that those loops were followed.
+        The most steps for which those loops could be followed.
     references : int
         If it is zero, `starts` and `region_share` too are for the one reference.
     """

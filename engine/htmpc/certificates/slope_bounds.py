@@ -12,6 +12,7 @@ import scipy.sparse
 
 from htmpc.common.arrays import Array, symmetric
 from htmpc.common.progress import Progress
+from htmpc.errors import require_type
 from htmpc.networks.layer import last_uses
 from htmpc.networks.network import Network
 from htmpc.networks.weights import Weight, absolute_sums, add_products, dense, diagonal_of
@@ -44,6 +45,7 @@ def fast_lipschitz_bound(network: Network) -> float:
     float
         L with |f(p) - f(q)| <= L |p - q|, in 2-norms of the network's own units.
     """
+    require_type("network", network, Network)
     return bound_for_slopes(network, global_slopes(network))
 
 

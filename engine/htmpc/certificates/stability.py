@@ -71,12 +71,14 @@ def _share(region: AttractionRegion | None, loop: LocalLoop | None, states: Arra
 def _share_over_references(
     network: Network, problem: Problem, states: Array, random: np.random.Generator, progress: Progress
 ) -> tuple[float, int]:
-    """Proves a region at each of some references. Every tracked output has one in each slice of its range."""
-    slices = np.array([random.permutation(_REFERENCES) for _ in problem.tracked]).T
-    references = problem.r_min + (slices + 0.5) / _REFERENCES * (problem.r_max - problem.r_min)
+    """Proves a region at some set points. Every reference and disturbance has one in each slice of its range."""
+    lower, upper = np.concatenate([problem.r_min, problem.d_min]), np.concatenate([problem.r_max, problem.d_max])
+    slices = np.array([random.permutation(_REFERENCES) for _ in lower]).T
     shares = []
-    for reference, part in zip(references, np.array_split(states, _REFERENCES)):
-        loop = find_equilibrium(network, problem, problem.set_point(reference))
+    for demand, part in zip(
+        lower + (slices + 0.5) / _REFERENCES * (upper - lower), np.array_split(states, _REFERENCES)
+    ):
+        loop = find_equilibrium(network, problem, problem.set_point(*np.split(demand, [problem.n_references])))
         shares.append(_share(_region(loop, problem)[0], loop, part))
         if progress.cancelled:
             break

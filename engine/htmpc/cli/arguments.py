@@ -39,7 +39,7 @@ def build_parser() -> argparse.ArgumentParser:
         return sub
 
     add = command("solve", "print the true MPC's moves at one input vector", "problem").add_argument
-    add("--at", required=True, metavar="VECTOR", help="the input vector [x; r; u_prev], as in --at=4,0")
+    add("--at", required=True, metavar="VECTOR", help="the input vector, in absolute values, as in --at=4,0")
 
     summary = "generate data, make a network, and write it with its ONNX and .mat files"
     add = command("design", summary, "problem").add_argument
@@ -67,6 +67,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--from", dest="start", metavar="VECTOR", help="the first state, or a whole input vector")
     add("--steps", type=int, default=defaults.SIMULATION_STEPS, metavar="N")
     add("--reference", action="append", metavar="[STEP:]VECTOR", help="the reference from a step on; may repeat")
+    add("--d", action="append", metavar="[STEP:]VECTOR", help="the declared disturbances from a step on; may repeat")
     add("--noise", default="0", metavar="AMPLITUDE", help="uniform measurement noise, for all states or for each")
     add("--disturbance", default="0", metavar="AMPLITUDE", help="uniform noise on the next state")
     add("--seed", type=int, default=0, metavar="S")

@@ -51,6 +51,7 @@ def run(options: argparse.Namespace) -> Outcome:
     summary |= asdict(result.metrics) | {k: v for k, v in result.facts.items() if k not in summary}
     summary |= {
         "meets_tolerance": result.meets_tolerance,
+        "path_error": result.findings.search.path_error if result.findings and result.findings.search else None,
         "samples": len(data),
         "active_share": data.active_share,
         "trials": [asdict(trial) for trial in result.trials],

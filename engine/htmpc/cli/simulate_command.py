@@ -14,13 +14,13 @@ from htmpc.qp.first_order import GradientMPC
 from htmpc.reporting.words import run_notes
 
 
-def _references(given: list[str] | None) -> dict[int, list[float]] | None:
+def _changes(flag: str, given: list[str] | None) -> dict[int, list[float]] | None:
     changes = {}
     for text in given or ():
         step, _, values = text.rpartition(":")
         if step and not step.strip().isdecimal():
-            raise InputError(f"--reference must be VECTOR or STEP:VECTOR, not {text!r}.")
-        changes[int(step or 0)] = vector("--reference", values)
+            raise InputError(f"{flag} must be VECTOR or STEP:VECTOR, not {text!r}.")
+        changes[int(step or 0)] = vector(flag, values)
     return changes or None
 
 
@@ -46,7 +46,8 @@ def run(options: argparse.Namespace) -> Outcome:
             controllers,
             start,
             options.steps,
-            reference=_references(options.reference),
+            reference=_changes("--reference", options.reference),
+            d=_changes("--d", options.d),
             noise=_amplitude("--noise", options.noise),
             disturbance=_amplitude("--disturbance", options.disturbance),
             seed=options.seed,
@@ -69,4 +70,4 @@ def run(options: argparse.Namespace) -> Outcome:
         )
     lines = [f"{options.steps} steps from {', '.join(f'{value:g}' for value in start)}", *table(rows)]
     summary = {"network": result.name, "relative_cost": own.relative_cost, "time": own.time, "reference": own.reference}
-    return Outcome(summary | {"runs": data}, lines, [*warnings, *result.warnings])
+    return Outcome(summary | {"d": own.d, "runs": data}, lines, [*warnings, *result.warnings])

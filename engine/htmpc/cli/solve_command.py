@@ -4,7 +4,7 @@ import argparse
 
 from htmpc.cli.inputs import vector
 from htmpc.cli.output import Outcome, table
-from htmpc.problems.fields import input_vectors
+from htmpc.problems.fields import input_vectors, with_units
 from htmpc.problems.toml_file import load_problem
 from htmpc.qp.solver import solve
 
@@ -13,5 +13,10 @@ def run(options: argparse.Namespace) -> Outcome:
     problem = load_problem(options.problem)
     solution = solve(problem, input_vectors(vector("--at", options.at), problem.vector_names, "--at"))
     rows = [(step, *(f"{move + 0.0:.8g}" for move in moves)) for step, moves in enumerate(solution.u)]
-    data = {"u": solution.u, "inputs": problem.inputs, "active": bool(solution.active)}
-    return Outcome(data, table([("step", *problem.inputs), *rows]))
+    data = {
+        "u": solution.u,
+        "inputs": problem.inputs,
+        "input_vector": problem.vector_names,
+        "active": bool(solution.active),
+    }
+    return Outcome(data, table([("step", *with_units(problem.inputs, problem.input_units)), *rows]))

@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from htmpc.closed_loop.simulation import Run
 from htmpc.common.files import PathLike, write_file
+from htmpc.errors import InputError
 from htmpc.problems.definition import Problem
+from htmpc.problems.fields import with_units
 
 
 def save_columns(columns: Mapping[str, ArrayLike], path: PathLike) -> Path:
@@ -54,7 +56,7 @@ def save_curves(problem: Problem, runs: Mapping[str, Run], path: PathLike) -> Pa
     problem : Problem
         Names the signals.
     runs : mapping of str to Run
-        As `compare` returns them. The first gives the time and the reference.
+        As `compare` returns them. The first gives the time, the reference and the disturbances.
     path : str or path-like
         The file to write. A missing folder is made, and a failure leaves an earlier file whole.
 
@@ -66,15 +68,24 @@ def save_curves(problem: Problem, runs: Mapping[str, Run], path: PathLike) -> Pa
     Raises
     ------
     InputError
-        If the file cannot be written.
+        If there are no runs, or the file cannot be written.
     """
+    if not runs:
+        raise InputError("There are no runs to save.", "runs")
     first = next(iter(runs.values()))
     columns = {"time": first.time}
-    columns |= {f"reference {name}": curve for name, curve in zip(problem.tracked, first.reference.T)}
+    outputs = with_units(problem.outputs, problem.output_units)
+    columns |= {f"reference {outputs[row]}": curve for row, curve in zip(problem.tracked_rows, first.reference.T)}
+    disturbances = with_units(problem.disturbances, problem.disturbance_units)
+    columns |= {f"disturbance {name}": curve for name, curve in zip(disturbances, first.d.T)}
+    outputs_differ = (
+        problem.outputs != problem.states or problem.D.any() or problem.F.any() or "y_op" in problem.to_dict()
+    )
     for controller, run in runs.items():
-        groups = [("state", problem.states, run.x), ("input", problem.inputs, run.u)]
-        if problem.outputs != problem.states:
-            groups.append(("output", problem.outputs, run.y))
+        groups = [("state", with_units(problem.states, problem.state_units), run.x)]
+        groups.append(("input", with_units(problem.inputs, problem.input_units), run.u))
+        if outputs_differ:
+            groups.append(("output", outputs, run.y))
         for kind, names, curves in groups:
             columns |= {f"{controller}: {kind} {name}": curve for name, curve in zip(names, curves.T)}
     return save_columns(columns, path)

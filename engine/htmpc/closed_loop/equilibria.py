@@ -21,7 +21,7 @@ _NEWTON_STEPS, _DRIFT_STEPS = 20, 500
 
 @dataclass(frozen=True)
 class LocalLoop:
-    """The closed loop near an input vector, in the loop's state s = [x; u_prev] over `scale`.
+    """The closed loop near an input vector, in the loop's state s, which is x and the past inputs, over `scale`.
 
     A change d of s leads to `drift` + `matrix` @ d, wherever `normals` @ d <= `slack`.
     The columns of `freedom` span the changes that leave constant states and frozen inputs alone.
@@ -42,15 +42,11 @@ class LocalLoop:
 
 
 def local_loop(network: Network, problem: Problem, vector: Array) -> LocalLoop:
-    layout, columns = problem.layout, problem.layout.loop_state
-    scale, piece = problem.domain_scale[columns], piece_at(network, vector)
-    next_state = problem.Ad @ layout.part(vector, "x") + problem.Bd @ piece.output
-    following = layout.feed(vector.copy(), next_state, piece.output)[columns]
-    # The same step is linear in a change of the vector, so it also gives the Jacobian, one column at a time.
-    gain = piece.gain[:, columns]
-    state_gain = problem.Ad @ layout.selector("x")[:, columns] + problem.Bd @ gain
-    matrix = layout.feed(np.zeros((len(columns), layout.size)), state_gain.T, gain.T).T[columns]
-    drift = (following - vector[columns]) / scale
+    dynamics, columns = problem.model.dynamics, problem.layout.loop_state
+    scale, piece, following = problem.domain_scale[columns], piece_at(network, vector), vector.copy()
+    dynamics.step(vector, piece.output, following)
+    matrix = dynamics.loop_A + dynamics.loop_B @ piece.gain[:, columns]
+    drift = (following - vector)[columns] / scale
     normals = piece.normals[:, columns] * scale
     invariants = problem.model.invariants[:, columns] * scale
     freedom = np.eye(len(columns))
@@ -70,9 +66,10 @@ def find_equilibrium(network: Network, problem: Problem, set_point: Array) -> Lo
 
 def _newton(network: Network, problem: Problem, vector: Array) -> LocalLoop | None:
     """Each step solves (I - matrix) d = drift, within the loop's `freedom`."""
+    rounding = _AT_REST * (problem.layout.magnitude / problem.domain_scale)[problem.layout.loop_state].max()
     for _ in range(_NEWTON_STEPS):
         loop = local_loop(network, problem, vector)
-        if np.abs(loop.drift).max() <= _AT_REST * max(np.abs(loop.matrix).sum(axis=1).max(), 1):
+        if np.abs(loop.drift).max() <= rounding * max(np.abs(loop.matrix).sum(axis=1).max(), 1):
             return loop
         towards_rest = (np.eye(len(loop.drift)) - loop.matrix) @ loop.freedom
         step = loop.freedom @ np.linalg.lstsq(towards_rest, loop.drift, rcond=None)[0]
@@ -84,7 +81,7 @@ def _newton(network: Network, problem: Problem, vector: Array) -> LocalLoop | No
 def holdable(problem: Problem, vectors: Array) -> Mask:
     """Whether each vector's set point has no active limit, and leaves the inputs that cannot move where they are."""
     fixed = problem.model.fixed_inputs
-    asked = problem.model.steady_state(vectors)[1][:, fixed]
-    given = np.column_stack([vectors, np.ones(len(vectors))]) @ problem.model.fixed_moves.T
+    asked = (problem.model.steady_state(vectors)[1] - problem.u_op)[:, fixed]
+    given = np.column_stack([vectors - problem.layout.origin, np.ones(len(vectors))]) @ problem.model.fixed_moves.T
     left_alone = (np.abs(asked - given) <= ROUNDING * problem.input_scale[fixed]).all(axis=1)
     return left_alone & ~parametric_qp(problem).is_active(problem.model.rest_at(vectors), ROUNDING)

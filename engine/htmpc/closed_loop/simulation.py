@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeAlias
 
@@ -46,9 +46,15 @@ def clipped_lqr(problem: Problem) -> Network:
     InputError
         If the Riccati equation has no accurate solution.
     """
-    qp = parametric_qp(problem.replace(P="riccati", horizon=1))
-    m = problem.n_inputs
-    return controller_network(problem, [], Layer.of({0: qp.gain[:m] * qp.scale[:m, None]}, (qp.offset * qp.scale)[:m]))
+    shortest, m = int(problem.timing.delays.whole.max()) + 1, problem.n_inputs
+    try:
+        plain = problem.replace(P="riccati", horizon=shortest, control_horizon=None, preview=None, target=None)
+    except InputError as error:
+        raise InputError(f"This problem has no LQR. {error}", error.field) from None
+    qp, gain = parametric_qp(plain), np.zeros((m, problem.vector_size))
+    for name, part in plain.parts(qp.gain[:m] * qp.scale[:m, None]).items():
+        problem.layout.part(gain, name)[:, : part.shape[1]] = part
+    return controller_network(problem, [], Layer.of({0: gain}, (qp.offset * qp.scale)[:m]))
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class Run:
     time : ndarray, shape (steps + 1,)
         In the unit of the sample time.
     x, y : ndarray, shapes (steps + 1, n_states) and (steps + 1, n_outputs)
-        The true states and outputs, from the start on.
+        The true states and outputs, from the start on. The last outputs are taken with the last move.
     u : ndarray, shape (steps, n_inputs)
         The moves.
     reference : ndarray, shape (steps, n_references)
@@ -70,13 +76,15 @@ class Run:
     cost : float
         The problem's stage costs, added up. It is infinite if the loop was stopped.
     violation : ndarray, shape (n_outputs,)
-        Each output's largest excursion beyond its limits.
+        Each output's largest excursion beyond its limits, from the first move's effect on.
     diverged : bool
         Whether the loop was stopped, or ended far outside the domain and still moving away.
     left_domain_at : int or None
         The first step at which the true input vector is outside the domain.
     relative_cost : float or None
         The cost over the true MPC's. `compare` sets it, unless the true MPC diverges or costs nothing.
+    d : ndarray, shape (steps, n_disturbances)
+        The declared disturbances at each move.
     """
 
     time: Array
@@ -90,6 +98,7 @@ class Run:
     diverged: bool
     left_domain_at: int | None
     relative_cost: float | None = None
+    d: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def left_domain(self) -> bool:
@@ -109,6 +118,7 @@ def simulate(
     disturbance: ArrayLike = 0.0,
     seed: int = 0,
     progress: Progress | None = None,
+    d: Reference = None,
 ) -> Run:
     """Run one controller on the plant.
 
@@ -125,9 +135,10 @@ def simulate(
         The number of moves.
     reference : array_like or mapping, optional
         One value of shape (n_references,), one for each step of shape (steps, n_references), or a mapping from a step
-        to the value from then on. The default is the one in `x0`, or else the one in range nearest zero.
+        to the value from then on. The default is the one in `x0`, or else the one in range nearest the operating
+        point. With a preview, the controller sees each change that many steps ahead.
     u_prev : array_like, shape (n_inputs,), optional
-        The input before the first move. Its default is found in the same way.
+        The input at all times before the first move, where the law takes any. Its default is found in the same way.
     noise, disturbance : float or array_like, shape (n_states,) or (steps, n_states), default 0
         The amplitude of uniform noise on the measured state, and on the next state, in the states' units. With a row
         for each step, they are the values themselves.
@@ -135,6 +146,9 @@ def simulate(
         Of the random numbers, from 0 to 2**32 - 1.
     progress : Progress, optional
         Can cancel the work.
+    d : array_like or mapping, optional
+        The declared disturbances, of shape (n_disturbances,), in any of the forms of `reference`. They act on the
+        plant, and the controller is told their present values, whether or not they are measured.
 
     Returns
     -------
@@ -157,11 +171,14 @@ def simulate(
     ((201, 4), (200, 2), True)
     """
     steps = whole_number("steps", steps, 1, MAX_SIMULATION_STEPS)
-    own = getattr(controller, "problem", None)
-    if own is not None and (own.vector_size, own.n_inputs) != (problem.vector_size, problem.n_inputs):
-        raise InputError(f"The controller was made for {own.name!r}, whose sizes differ from this problem's.")
     start = start_vector(problem, x0, u_prev)
-    references = _reference_rows(problem, reference, problem.layout.part(start, "r"), steps)
+    _require_fit(problem, controller)
+    if reference is not None and not problem.tracked:
+        raise InputError("This problem tracks no output, so it takes no reference.", "reference")
+    if d is not None and not problem.disturbances:
+        raise InputError("This problem declares no disturbances, so it takes no d.", "d")
+    layout = problem.layout
+    references = _rows("reference", "tracked output", reference, start[layout.references], steps)
     random = np.random.default_rng(random_seed(seed))
     loop = roll_out(
         problem,
@@ -169,26 +186,41 @@ def simulate(
         start[None],
         steps,
         reference=references[:, None],
+        d=_rows("d", "disturbance", d, layout.part(start, "d")[None], steps)[:, None],
         noise=_random_rows("noise", noise, steps, problem.n_states, random),
         disturbance=_random_rows("disturbance", disturbance, steps, problem.n_states, random),
         progress=progress,
     )
-    x, measured = loop.x[:, 0], loop.measured[:, 0]
-    true_vectors = measured.copy()
-    problem.layout.part(true_vectors, "x")[:] = x[:-1]
-    outside = ~problem.contains(true_vectors)
+    vectors = loop.vectors[:-1, 0]
+    outside = ~problem.contains(loop.vectors[:, 0])
     return Run(
         time=np.arange(steps + 1) * problem.sample_time,
-        x=x,
+        x=loop.x[:, 0].copy(),
         u=loop.u[:, 0],
-        y=x @ problem.C.T,
-        reference=references,
-        measured=measured,
+        y=loop.y[:, 0],
+        reference=references[:steps],
+        d=layout.part(vectors, "d").copy(),
+        measured=loop.measured[:, 0],
         cost=float(loop.cost[0]),
         violation=np.fmax.reduce(loop.violation[:, 0], axis=0, initial=0.0),
         diverged=bool(loop.diverged[0]),
         left_domain_at=int(outside.argmax()) if outside.any() else None,
     )
+
+
+def _require_fit(problem: Problem, controller: ControlLaw) -> None:
+    """A controller may be for another plant, as long as it takes the same signals."""
+    if not callable(controller):
+        raise InputError(
+            f"A controller must be callable, as a result's network is, and not {type(controller).__name__}."
+        )
+    own = getattr(controller, "problem", None)
+    if isinstance(own, Problem) and (own.layout.spans, own.layout.past, own.n_inputs) != (
+        problem.layout.spans,
+        problem.layout.past,
+        problem.n_inputs,
+    ):
+        raise InputError(f"The controller was made for {own.name!r}, whose sizes differ from this problem's.")
 
 
 def compare(
@@ -203,6 +235,7 @@ def compare(
     disturbance: ArrayLike = 0.0,
     seed: int = 0,
     progress: Progress | None = None,
+    d: Reference = None,
 ) -> dict[str, Run]:
     """`simulate` the true MPC and other controllers, with the same start and the same random numbers.
 
@@ -212,13 +245,13 @@ def compare(
         Gives the plant and the cost.
     controllers : mapping of str to callable
         The controllers, by name.
-    x0, steps, reference, u_prev, noise, disturbance, seed, progress
+    x0, steps, reference, u_prev, noise, disturbance, seed, progress, d
         As for `simulate`.
 
     Returns
     -------
     dict of str to Run
-        First the true MPC, as "MPC", and then each controller, with `relative_cost` set.
+        First the true MPC, as "MPC", and then each controller, with `relative_cost` where it has a meaning.
 
     Raises
     ------
@@ -238,8 +271,8 @@ def compare(
     if TRUE_MPC in controllers:
         raise InputError(f"The name {TRUE_MPC!r} is taken by the true MPC.")
     everyone: dict[str, ControlLaw] = {TRUE_MPC: ExactMPC(problem), **controllers}
-    scenario = partial(simulate, reference=reference, u_prev=u_prev, noise=noise, disturbance=disturbance, seed=seed)
-    runs = {name: scenario(problem, one, x0, steps, progress=progress) for name, one in everyone.items()}
+    scenario = partial(simulate, reference=reference, d=d, u_prev=u_prev, noise=noise, disturbance=disturbance)
+    runs = {name: scenario(problem, one, x0, steps, seed=seed, progress=progress) for name, one in everyone.items()}
     best = runs[TRUE_MPC]
     if best.diverged or best.cost == 0:
         return runs
@@ -279,8 +312,11 @@ def calm_start(problem: Problem, controller: ControlLaw) -> Array:
 
 
 def start_vector(problem: Problem, x0: ArrayLike, u_prev: ArrayLike | None = None) -> Array:
-    """Complete a state to an input vector. r and u_prev default to the values in range nearest zero."""
-    given, start = fields.numbers("x0", x0).ravel(), problem.layout.nominal.copy()
+    """Complete a state to an input vector. The rest defaults to the values in range nearest the operating point."""
+    given, start = fields.numbers("x0", x0), problem.layout.nominal.copy()
+    if given.size != max(given.shape, default=1):
+        raise InputError(f"The start is {fields.shape_text(given)}, and must be one vector.", "x0")
+    given = given.ravel()
     if len(given) == problem.vector_size:
         start[:] = given
     elif len(given) == problem.n_states:
@@ -288,34 +324,35 @@ def start_vector(problem: Problem, x0: ArrayLike, u_prev: ArrayLike | None = Non
     else:
         needed = f"{problem.n_states}: {', '.join(problem.states)}"
         raise InputError(f"The start has {len(given)} entries but needs {needed}.", "x0")
-    if u_prev is not None and problem.uses_previous_input:
-        problem.layout.part(start, "u_prev")[:] = fields.vector("u_prev", u_prev, problem.n_inputs, "input")
+    if u_prev is not None and problem.layout.past:
+        problem.layout.hold(start, fields.vector("u_prev", u_prev, problem.n_inputs, "input"))
     return start
 
 
-def _reference_rows(problem: Problem, reference: Reference, first: Array, steps: int) -> Array:
-    rows = np.tile(first, (steps, 1))
-    if reference is None:
+def _rows(name: str, per: str, given: Reference, first: Array, steps: int) -> Array:
+    """A signal at every step, and as far beyond as it is previewed. `first` has its first rows, and the last stays."""
+    count, size = steps + len(first) - 1, first.shape[1]
+    rows = first[np.minimum(np.arange(count), len(first) - 1)]
+    if given is None:
         return rows
-    if not problem.tracked:
-        raise InputError("This problem tracks no output, so it takes no reference.", "reference")
-    if not isinstance(reference, Mapping):
-        values = fields.numbers("reference", reference)
-        if values.shape == rows.shape or (problem.n_references == 1 and values.shape == (steps,)):
-            return values.reshape(rows.shape)
-        reference = {0: values}
-    for step in sorted(reference):
-        begin = whole_number("The step of a reference change", step, 0, MAX_SIMULATION_STEPS)
-        rows[begin:] = fields.vector("reference", reference[step], problem.n_references, "tracked output")
+    if not isinstance(given, Mapping):
+        values = fields.numbers(name, given)
+        has_rows = values.shape[1:] == (size,) or (size == 1 and values.ndim == 1)
+        if has_rows and steps <= len(values) <= count:
+            return values.reshape(-1, size)
+        given = {0: values}
+    changes = {whole_number(f"The step of a change of {name}", step, 0, MAX_SIMULATION_STEPS): step for step in given}
+    for begin in sorted(changes):
+        rows[begin:] = fields.vector(name, given[changes[begin]], size, per)
     return rows
 
 
-def _random_rows(field: str, value: ArrayLike, steps: int, n: int, random: np.random.Generator) -> Array | None:
-    given = fields.numbers(field, value)
+def _random_rows(name: str, value: ArrayLike, steps: int, n: int, random: np.random.Generator) -> Array | None:
+    given = fields.numbers(name, value)
     if given.shape == (steps, n):
         return given[:, None]
-    amplitude = fields.vector(field, given, n, "state")
+    amplitude = fields.vector(name, given, n, "state")
     if (amplitude < 0).any():
-        raise InputError(f"{field} is an amplitude, and cannot be negative.", field)
+        raise InputError(f"{name} is an amplitude, and cannot be negative.", name)
     unit = random.uniform(-1, 1, (steps, 1, n))
     return unit * amplitude if amplitude.any() else None

@@ -78,6 +78,9 @@ class Interval(NamedTuple):
         """The range of gain @ v + offset over this box."""
         return Interval.around(gain @ self.middle + offset, np.abs(gain) @ self.width / 2)
 
+    def shifted(self, offset: Array) -> Interval:
+        return Interval(self.lower + offset, self.upper + offset)
+
     def hull(self, other: Interval) -> Interval:
         return Interval(np.minimum(self.lower, other.lower), np.maximum(self.upper, other.upper))
 

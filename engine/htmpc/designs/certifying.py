@@ -33,7 +33,7 @@ def certify(
     seed : int, default 0
         Of the searches and the sampled starts.
     progress : Progress, optional
-        Receives updates, each with the certificate so far, and can cancel the work.
+        Receives updates, most with the certificate so far, and can cancel the work.
 
     Returns
     -------

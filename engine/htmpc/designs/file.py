@@ -14,7 +14,7 @@ from htmpc.common.files import PathLike, readable_file, write_file
 from htmpc.common.limits import MAX_BINARY_BYTES
 from htmpc.designs.design import Design
 from htmpc.designs.schema import DESIGN, FORMAT_VERSION, migrated
-from htmpc.errors import InputError
+from htmpc.errors import InputError, require_type
 from htmpc.version import __version__
 
 _DOCUMENT = "design.json"
@@ -53,6 +53,7 @@ def save_design(design: Design, path: PathLike) -> Path:
 
 
 def design_bytes(design: Design) -> bytes:
+    require_type("design", design, Design)
     arrays: list[np.ndarray] = []
     content = _packed(DESIGN.write(design), arrays)
     document = {"format": _FORMAT_NAME, "version": FORMAT_VERSION, "htmpc": __version__, "design": content}

@@ -14,7 +14,7 @@ from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit
 from htmpc.designs.design import Design
 from htmpc.designs.result import Result, with_warnings
-from htmpc.errors import Cancelled, InputError, require_choice
+from htmpc.errors import Cancelled, InputError, require_choice, require_type
 from htmpc.exact.budget import Budget
 from htmpc.exact.compiler import exact_network
 from htmpc.problems.definition import Problem
@@ -71,7 +71,7 @@ def train(
     settings : TrainingSettings or {"default", "paper"}, default "default"
         How to train.
     time_limit : float, optional
-        In seconds, the final test included. Only "auto" has a default, which is 200.
+        In seconds, the final test included, and kept to within 10% or 10 s. Only "auto" has a default, which is 200.
     budget : Budget, optional
         Limits the work of "exact".
     seed : int, default 0
@@ -176,6 +176,8 @@ class TrainingRequest:
         asked: Mapping[str, Any],
     ) -> None:
         require_choice("architecture", architecture, ARCHITECTURES)
+        require_type("problem", problem, Problem)
+        require_type("settings", settings, TrainingSettings, str)
         self.problem, self.architecture, self.entry = problem, architecture, ARCHITECTURES[architecture]
         self.settings = TrainingSettings.named(settings) if isinstance(settings, str) else settings
         self.budget, self.seed = budget or Budget(), random_seed(asked["seed"])

@@ -11,7 +11,7 @@ from htmpc.assessment.records import Findings, Metrics
 from htmpc.certificates.records import Certificate, joined
 from htmpc.common.arrays import Array
 from htmpc.designs.review import Goal, Review, review
-from htmpc.errors import InputError
+from htmpc.errors import InputError, require_type
 from htmpc.networks.facts import typed_facts
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
@@ -112,7 +112,7 @@ class Result:
     @property
     def review(self) -> Review:
         """Whether the controller is good, from the figures stored here. Without `findings`, see `retest`."""
-        goal = Goal(self.tolerance, self.architecture == "exact" and self.is_measured, bool(self.trials))
+        goal = Goal(self.tolerance, self.architecture == "exact", bool(self.trials))
         return review(self.problem, goal, self.metrics if self.is_measured else None, self.findings)
 
     @property
@@ -168,7 +168,7 @@ class Result:
         Parameters
         ----------
         problem : Problem
-            It differs from this result's in its title and the names of its signals at most.
+            It differs from this result's in its title and the names and units of its signals at most.
 
         Returns
         -------
@@ -200,4 +200,5 @@ def with_warnings(result: Result, notes: Sequence[str] = ()) -> Result:
 
 
 def network_of(controller: Network | Result) -> Network:
+    require_type("controller", controller, Network, Result)
     return controller.network if isinstance(controller, Result) else controller

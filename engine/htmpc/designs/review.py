@@ -135,8 +135,13 @@ def _not_tested(subject: str) -> _Grade:
     return _Grade(None, f"{subject} has not been tested for this network: {advice}.")
 
 
-def _listed(names: Iterable[str], amounts: Iterable[float]) -> str:
-    parts = [f"{amount:.3g} in {name!r}" for name, amount in zip(names, amounts)]
+def _amount(value: float, unit: str) -> str:
+    return f"{value:.3g} {unit}".strip()
+
+
+def _listed(problem: Problem, amounts: Iterable[float]) -> str:
+    inputs = zip(problem.inputs, problem.input_units, amounts)
+    parts = [f"{_amount(amount, unit)} in {name!r}" for name, unit, amount in inputs]
     return ", ".join(parts if len(parts) <= _LISTED else [*parts[:_LISTED], "and so on"])
 
 
@@ -159,7 +164,8 @@ def _error(problem: Problem, goal: Goal, metrics: Metrics | None, search: Search
     if search is None and is_inflated(problem, metrics.error_scale):
         return _not_tested("The error, over the range that the input really uses,")
     error, amounts = metrics.max_error, metrics.max_error * np.array(metrics.error_scale)
-    text = f"The largest error found is {error:.3g} of the input range (up to {_listed(problem.inputs, amounts)}"
+    where = " over all previews in the reference range" if problem.preview else ""
+    text = f"The largest error found{where} is {error:.3g} of the input range (up to {_listed(problem, amounts)}"
     window = problem.near_limits.du.width
     windowed = np.isfinite(window) & ~problem.model.fixed_inputs
     rate_share = float(np.minimum(amounts[windowed] / window[windowed], 1).max(initial=0.0))
@@ -222,7 +228,8 @@ def _stored_closed_loop(goal: Goal, metrics: Metrics | None) -> _Grade:
 
 
 def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> _Grade:
-    where = f"at {found.count} set points over the reference range" if found.count > 1 else "at the set point"
+    ranges = "the ranges of reference and disturbance" if problem.disturbances else "the reference range"
+    where = f"at {found.count} set points over {ranges}" if found.count > 1 else "at the set point"
     somewhere = "at some set points" if found.count > 1 else "at the set point"
     if problem.model.counts_on_fixed_inputs and found.ruled_out > 0.5:
         cause = "because its set points count on an input that cannot move"
@@ -240,16 +247,18 @@ def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> _Grade:
     offsets = np.array(found.offset) / (problem.state_width / 2)
     worst = int(offsets.argmax())
     if offsets[worst] > _NEGLIGIBLE_OFFSET:
-        offset = f"{problem.states[worst]!r} is off by up to {found.offset[worst]:.3g}"
+        offset = f"{problem.states[worst]!r} is off by up to {_amount(found.offset[worst], problem.state_units[worst])}"
         text = f"The closed loop settles away from the set point: {offset}."
         status = WARN if offsets[worst] <= SETTLED else FAIL
         return _Grade(status, f"{text} The auto and anchored architectures leave no offset.")
     if found.radius >= 1 - ON_THE_UNIT_CIRCLE / 100:
         text = "The closed loop has a pole on the unit circle, so it need not return to the set point."
         return _Grade(WARN, f"{text} Weight every state that has to return.")
-    text = f"The closed loop is stable, with no offset, {where}"
+    # A direct target can leave the true MPC itself off the reference, which the problem's warnings say.
+    offset = "and rests where the true MPC does" if problem.target == "direct" else "with no offset"
+    text = f"The closed loop is stable, {offset}, {where}"
     if found.ruled_out:
-        text += f", but the limits rule out about {_share(found.ruled_out)} of the reference range. Narrow it."
+        text += f", but the limits rule out about {_share(found.ruled_out)} of {ranges}. Narrow it."
         return _Grade(WARN, text)
     return _Grade(PASS, f"{text}.")
 
@@ -258,8 +267,9 @@ def _output_limits(problem: Problem, goal: Goal, loops: LoopFindings | None) -> 
     if loops is None or loops.starts == loops.runaways:
         return _Grade(None, "The output limits have not been tested, as there were no closed loops to test them in.")
     worst, share = excess_violation(problem, loops)
-    excess, status = loops.excess_violation[worst], _graded(share, allowance(goal.tolerance))
-    text = f"The output {problem.outputs[worst]!r} breaks its limits by up to {excess:.3g} more than under the true MPC"
+    excess = _amount(loops.excess_violation[worst], problem.output_units[worst])
+    status = _graded(share, allowance(goal.tolerance))
+    text = f"The output {problem.outputs[worst]!r} breaks its limits by up to {excess} more than under the true MPC"
     if share <= _NEGLIGIBLE_OFFSET:
         text = "No output breaks its limits by more than under the true MPC"
     if status != PASS:

@@ -120,7 +120,10 @@ FINDINGS = _record(
     Findings,
     ("set_points", SET_POINTS),
     ("single_precision", NUMBER),
-    ("search", _optional(_record(SearchFindings, ("states planned unsolved", WHOLE)))),
+    (
+        "search",
+        _optional(_record(SearchFindings, ("states planned unsolved", WHOLE), ("path_error", _optional(NUMBER)))),
+    ),
     ("loops", _optional(LOOPS)),
 )
 LIPSCHITZ = _record(

@@ -23,7 +23,7 @@ class AffineOptimum(NamedTuple):
     """Optimal where `inequalities` @ [point; 1] <= 0. Their normals have unit length.
 
     Beyond inequality i, row `switches[i, 0]` of the QP takes the side `switches[i, 1]`. The first move is
-    `move` @ [p; 1]. `idle` are the active rows whose multiplier is zero throughout. `tight` is the active
+    u_op + `move` @ [p; 1]. `idle` are the active rows whose multiplier is zero throughout. `tight` is the active
     set, with the other rows that stay on a limit throughout.
 
     A stiff soft limit can leave a row so nearly constant that rounding hides where it switches. Such an
@@ -44,7 +44,8 @@ def affine_optimum(qp: ParametricQP, cube: CubeCoordinates, n_inputs: int, activ
     With F the active rows of `factor` and e their unconstrained excess over their limits, the
     multipliers are y = (F F')^-1 e, and the rows are z - factor @ w with w = F' y.
     """
-    z = qp.gain @ cube.embedding
+    embedding = cube.embedding - np.outer(qp.origin, np.eye(cube.dimension + 1)[-1])
+    z = qp.gain @ embedding
     z[:, -1] += qp.offset
     held, free = np.flatnonzero(active), active == 0
     limits = np.where(active[held] > 0, qp.upper[held], qp.lower[held])

@@ -29,8 +29,10 @@ def exact_network(problem: Problem, budget: Budget, progress: Progress) -> tuple
     meter.note = network_needs(law)
     with threadpool_limits(1):
         forms = [min_max_form(law, index, meter) for index in range(problem.n_inputs)]
+    origin = problem.layout.origin
+    forms = [MinMax(f.gains, f.offsets + f.gains @ origin - rest, f.terms) for f, rest in zip(forms, problem.u_op)]
     bounds = _bounds_to_clip_at(forms, problem)
-    layers = min_max_layers(forms, problem.domain_min, problem.domain_max, bounds)
+    layers = min_max_layers(forms, *problem.layout.departures, bounds)
     network = controller_network(problem, layers[:-1], layers[-1], tidy=False)
     _check_at_vertices(network, law, progress)
     # The theorems are about the paper's construction, which has no layer that clips the pieces.
@@ -51,8 +53,9 @@ def exact_network(problem: Problem, budget: Budget, progress: Progress) -> tuple
 
 def _bounds_to_clip_at(forms: list[MinMax], problem: Problem) -> list[tuple[float, float]]:
     """The input bounds, if some piece goes so far beyond them that single precision would lose the move."""
-    reach = np.array([magnitude(*problem.layout.domain.image(form.gains, form.offsets)).max() for form in forms])
-    return list(zip(problem.u_min, problem.u_max)) if (reach > _STEEP * problem.input_scale).any() else []
+    reach = np.array([magnitude(*problem.layout.departures.image(form.gains, form.offsets)).max() for form in forms])
+    bounds = list(zip(problem.u_min - problem.u_op, problem.u_max - problem.u_op))
+    return bounds if (reach > _STEEP * problem.input_scale).any() else []
 
 
 def network_needs(law: ExplicitLaw) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from htmpc.common.arrays import Array, Indices
+from htmpc.common.limits import whole_number
 from htmpc.common.tolerances import INPUT_HEADROOM
 from htmpc.exact.polytope import Polytope
 from htmpc.problems.definition import Problem
@@ -181,7 +182,7 @@ class ExplicitLaw:
             If a vector has the wrong length, or is not finite.
         """
         origin = np.array(input_vectors(through, self.problem.vector_names))
-        axes, cube = [first, second], self.cube
+        axes, cube = [whole_number("An axis", axis, 0, len(origin) - 1) for axis in (first, second)], self.cube
         middle, half = cube.embedding[axes, -1], (self.problem.domain_max - self.problem.domain_min)[axes] / 2
         origin[axes] = middle
         basis = np.zeros((len(origin) + 1, 3))
@@ -214,7 +215,7 @@ class ExplicitLaw:
         InputError
             If a vector has the wrong length, or is not finite.
         """
-        far = INPUT_HEADROOM * self.problem.domain_scale
+        far = INPUT_HEADROOM * self.problem.layout.magnitude
         given = np.clip(input_vectors(vectors, self.problem.vector_names), -far, far)
         region = self.locate(given)
         moves = (self.gains[region] @ given[..., None])[..., 0] + self._offsets[region]

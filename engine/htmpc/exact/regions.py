@@ -209,7 +209,7 @@ class _Explorer:
         facets = np.flatnonzero(touching.sum(axis=1) >= self._cube.dimension)
         # A facet that lies in the domain's own boundary has nothing beyond it.
         inner = [f for f in facets if np.abs(vertices[touching[f]].mean(axis=0)).max() < 1 - ON_PLANE]
-        region = Region(active, move[:, :-1], move[:, -1], inequalities[inner], polytope, tight)
+        region = Region(active, move[:, :-1], move[:, -1] + self._problem.u_op, inequalities[inner], polytope, tight)
         self.regions.append(region)
         self._queue.append((region, switches[inner]))
         depths = -heights_at(inequalities[doubt > 0], vertices)

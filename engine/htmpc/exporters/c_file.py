@@ -8,12 +8,14 @@ import numpy as np
 from htmpc.assessment.precision import FLOAT32_TOLERANCE
 from htmpc.common import defaults
 from htmpc.common.arrays import Array
+from htmpc.errors import require_choice, require_type
 from htmpc.exporters.c_layers import CProgram, Footprint
+from htmpc.exporters.formats import PRECISIONS
 from htmpc.exporters.matlab_text import source_file
-from htmpc.exporters.single_precision import guarded_for_float32
 from htmpc.exporters.task import FLOAT64_TOLERANCE, Check, ExportTask, Rendered
 from htmpc.exporters.tools import scratch_folder, tool_output
 from htmpc.networks.network import Network
+from htmpc.networks.single_precision import guarded_for_float32
 
 
 def c_footprint(network: Network, precision: str = defaults.PRECISION) -> Footprint:
@@ -30,13 +32,22 @@ def c_footprint(network: Network, precision: str = defaults.PRECISION) -> Footpr
     -------
     Footprint
         Bytes of flash and of stack, and operations per step.
+
+    Raises
+    ------
+    InputError
+        If an argument is none of those.
     """
+    require_type("network", network, Network)
+    require_choice("precision", precision, PRECISIONS)
     return CProgram(network, precision).footprint
 
 
 def _header(task: ExportTask, footprint: Footprint) -> list[str]:
     guard, real = task.name.upper(), task.precision
-    safe = "the previous input in `in` (zero, if that is not finite)" if task.problem.uses_previous_input else "zero"
+    safe = task.rest_text
+    if task.problem.uses_previous_input:
+        safe = f"the previous input in `in` ({safe}, if that is not finite)"
     comments = [
         *task.description(0, "[]"),
         "",
@@ -68,7 +79,8 @@ def _source(task: ExportTask, network: Network, program: CProgram) -> list[str]:
     guard = task.name.upper()
     limit, zero = program.literal(network.input_limit), program.literal(0)
     previous = f"in[{task.problem.layout.spans['u_prev'].start} + i]"
-    safe = f"{previous} - {previous} == {zero} ? {previous} : {zero}" if task.problem.uses_previous_input else zero
+    rest = f"{program.table(task.problem.u_op)}[i]" if task.problem.u_op.any() else zero
+    safe = f"{previous} - {previous} == {zero} ? {previous} : {rest}" if task.problem.uses_previous_input else rest
     lower, upper = program.table(last.lower), program.table(last.upper)
     body = [
         f"{real} h0[{n}], {', '.join(f'{name}[{size}]' for name, size in program.buffers.items())};",

@@ -14,9 +14,9 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from htmpc.common.arrays import Array
-from htmpc.exporters.single_precision import LARGEST_SINGLE, SMALLEST_SINGLE
 from htmpc.networks.layer import Layer, last_uses
 from htmpc.networks.network import Network
+from htmpc.networks.single_precision import LARGEST_SINGLE, SMALLEST_SINGLE
 from htmpc.networks.weights import Weight, dense, diagonal_of, padded_rows
 
 _LARGEST_DOUBLE = 1.79e308

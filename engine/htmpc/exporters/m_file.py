@@ -23,7 +23,7 @@ def function_source(task: ExportTask) -> bytes:
     lines += [f"% {line}" for line in task.description(1, "()")]
     lines += [
         "% If an entry of in is NaN or infinite, u is the previous input where in holds a finite one,",
-        "% and otherwise zero, clipped to the bounds.",
+        f"% and otherwise {task.rest_text}, clipped to the bounds.",
         "",
         "h0 = double(in);",
         f"if size(h0, 1) ~= {network.input_size}",
@@ -42,11 +42,11 @@ def function_source(task: ExportTask) -> bytes:
 
 def _safe_move(task: ExportTask) -> Iterator[str]:
     problem = task.problem
+    rest = f" + {_column(problem.u_op)}" if problem.u_op.any() else ""
+    yield f"safe = zeros({problem.n_inputs}, size(h0, 2)){rest};"
     if problem.uses_previous_input:
-        yield f"safe = h0({index_range(problem.layout.spans['u_prev'])}, :);"
-        yield "safe(~isfinite(safe)) = 0;"
-    else:
-        yield f"safe = zeros({problem.n_inputs}, size(h0, 2));"
+        yield f"stored = h0({index_range(problem.layout.spans['u_prev'])}, :);"
+        yield "safe(isfinite(stored)) = stored(isfinite(stored));"
     yield f"safe = min(max(safe, {_column(problem.u_min)}), {_column(problem.u_max)});"
 
 
@@ -94,5 +94,5 @@ def _run_in_octave(task: ExportTask, file: str, files: dict[str, bytes]) -> Chec
 def render(task: ExportTask) -> Rendered:
     file = f"{task.name}.m"
     files = {file: function_source(task)}
-    next_steps = f"u = {task.name}(zeros({task.network.input_size}, 1))"
+    next_steps = f"u = {task.name}({task.example_column})"
     return Rendered(files, [_run_in_octave(task, file, files)], next_steps)

@@ -78,6 +78,13 @@ def content(task: ExportTask) -> bytes:
         "N": problem.horizon,
         "n_references": problem.n_references,
         **{key: getattr(problem, key) for key in ("C", "Q", "R", "P", "u_min", "u_max", "domain_min", "domain_max")},
+        "E": problem.Ed,
+        **{key: getattr(problem, key) for key in ("D", "F", "Q_y", "input_delay", "x_op", "u_op", "d_op", "y_op")},
+        "blocks": np.array(problem.blocks),
+        "input_op": problem.layout.origin,
+        **{
+            key: getattr(problem.model.dynamics, key) for key in ("transition", "control", "observation", "feedthrough")
+        },
         "error_scale": task.error_scale,
         "test_inputs": task.stored_vectors.T,
         "test_outputs": network(task.stored_vectors).T,
@@ -100,6 +107,8 @@ def content(task: ExportTask) -> bytes:
         "name": problem.name,
         "input_names": problem.vector_names,
         "output_names": problem.inputs,
+        "input_units": problem.vector_units,
+        "output_units": problem.input_units,
         "warnings": task.warnings,
         "problem_json": json.dumps(problem.to_dict()),
     }
@@ -123,5 +132,5 @@ def render(task: ExportTask) -> Rendered:
     file, stored = f"{task.stem}.mat", content(task)
     outputs = _evaluate_stored(stored, task.vectors)
     check = task.check(file, "read back and evaluated", task.vectors, outputs, FLOAT64_TOLERANCE)
-    next_steps = f"data = load({quoted(file)});\nu = htmpc_evaluate(data, zeros({task.network.input_size}, 1))"
+    next_steps = f"data = load({quoted(file)});\nu = htmpc_evaluate(data, {task.example_column})"
     return Rendered({file: stored, EVALUATOR_FILE: EVALUATOR}, [check], next_steps)

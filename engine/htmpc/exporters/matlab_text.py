@@ -36,5 +36,10 @@ def quoted(text: str) -> str:
     return "'" + "".join(c if c.isprintable() else " " for c in text).replace("'", "''") + "'"
 
 
+def load_lines(name: str) -> list[str]:
+    """Loads the .mat file that lies beside a script, as `data`."""
+    return ["folder = fileparts(mfilename('fullpath'));", f"data = load(fullfile(folder, '{name}.mat'));"]
+
+
 def source_file(lines: Iterable[str]) -> bytes:
     return ("\n".join(line.rstrip() for line in lines) + "\n").encode()

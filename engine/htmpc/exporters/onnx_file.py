@@ -19,10 +19,10 @@ from htmpc.common.arrays import Array, Indices, magnitude, positive_or_one
 from htmpc.common.tolerances import SINGLE_EPSILON
 from htmpc.errors import ExportError
 from htmpc.exporters.matlab_text import quoted
-from htmpc.exporters.single_precision import LARGEST_SINGLE, guarded_for_float32
 from htmpc.exporters.task import ExportTask, Rendered
 from htmpc.networks.layer import Layer
 from htmpc.networks.network import Network
+from htmpc.networks.single_precision import LARGEST_SINGLE, guarded_for_float32
 from htmpc.networks.weights import Weight, dense, diagonal_of
 from htmpc.version import __version__
 
@@ -190,10 +190,12 @@ def _model(task: ExportTask, relu: bool) -> onnx.ModelProto:
         producer_version=__version__,
     )
     metadata = {"input_names": problem.vector_names, "output_names": problem.inputs, "warnings": task.warnings}
+    metadata |= {"input_units": problem.vector_units, "output_units": problem.input_units}
     limits = {
         key: [value if np.isfinite(value) else None for value in getattr(problem, key).tolist()]
         for key in ("domain_min", "domain_max", "u_min", "u_max", "du_min", "du_max")
     }
+    limits |= {"input_op": problem.layout.origin.tolist(), "u_op": problem.u_op.tolist()}
     entries = {key: json.dumps(value) for key, value in (metadata | limits).items()}
     helper.set_model_props(model, {"name": problem.name, "sample_time": repr(problem.sample_time), **entries})
     return model
@@ -224,7 +226,7 @@ def render(task: ExportTask, relu: bool = False) -> Rendered:
     check = task.check(file, "run in onnxruntime", task.vectors, outputs, FLOAT32_TOLERANCE)
     next_steps = (
         f"net = importNetworkFromONNX({quoted(file)}, 'InputDataFormats', 'BC');\n"
-        f"u = predict(net, zeros(1, {task.network.input_size}, 'single'))"
+        f"u = predict(net, single({task.example_column}'))"
     )
     return Rendered({file: content}, [check], next_steps)
 

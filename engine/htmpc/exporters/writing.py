@@ -138,7 +138,7 @@ def export_formats(
     InputError
         If an argument is wrong, the network has no problem, or a file cannot be written.
     Cancelled
-        If `progress` is cancelled. Nothing is written then.
+        If `progress` is cancelled. No file is written then.
     """
     reports, files = prepare(controller, Path(folder), formats, name, precision, keep_going=True, progress=progress)
     write_files(files)

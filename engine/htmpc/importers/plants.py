@@ -21,7 +21,10 @@ _DISCRETE_SUFFIXES = ("d", "dt", "disc", "discrete", "z")
 _CONTINUOUS_SUFFIXES = ("c", "ct", "cont", "continuous")
 _CANCELLED = 1e-9
 """A mode that is reached less than this is a pole that two entries share, up to the rounding of polynomials."""
-_DELAY_ADVICE = "Delays are not supported directly: save absorbDelay(c2d(sys, Ts)), which turns them into states."
+_DELAY_ADVICE = (
+    "Delays are not imported: save the plant without them and then set input_delay, "
+    "or save absorbDelay(c2d(sys, Ts)), which turns them into states."
+)
 
 
 @dataclass
@@ -143,8 +146,8 @@ def state_space(A: Array, B: Array, C: Array | None, D: Array | None, E: Array |
         plant.C = None
         plant.names.pop("outputs", None)
         plant.notes.append(
-            "D is not zero, and outputs with feedthrough cannot be tracked or limited. C and D are left out, "
-            "so the outputs here are the states. The state feedback itself does not depend on them."
+            "D is not zero, and outputs with feedthrough are not imported, so the outputs here are the states. "
+            "To track or limit the plant's own outputs, enter C and D in the problem."
         )
     return plant
 

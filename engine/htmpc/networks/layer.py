@@ -29,7 +29,7 @@ class Layer:
     bias, lower, upper : ndarray, shape (size,)
         A limit may be infinite.
     guard : bool
-        Whether the limits are promises to the hardware. Those are never optimised away, and exports round them inward.
+        Whether the layer is never optimised away. Its limits are promises to the hardware, which exports round inward.
     """
 
     weights: Terms
@@ -56,14 +56,14 @@ class Layer:
         bias, lower, upper : float or array_like, shape (size,), optional
             A scalar applies to every neuron. By default there is no bias and no clip.
         guard : bool, default False
-            Whether the limits are promises to the hardware.
+            Whether the layer is never optimised away, and its limits are promises to the hardware.
 
         Returns
         -------
         Layer
             Its arrays are read-only.
         """
-        size = next(iter(weights.values())).shape[0] if weights else np.size(bias)
+        size = np.shape(next(iter(weights.values())))[0] if weights else np.size(bias)
         b, low, high = (frozen(np.broadcast_to(np.asarray(v, dtype=float), size)) for v in (bias, lower, upper))
         return cls({int(source): _own(weights[source]) for source in sorted(weights)}, b, low, high, guard)
 

@@ -64,7 +64,7 @@ class Network:
     ) -> None:
         self.input_size, self.layers, self.problem = input_size, tuple(layers), problem
         if input_limit is None:
-            input_limit = INPUT_HEADROOM * (1.0 if problem is None else float(problem.domain_scale.max()))
+            input_limit = INPUT_HEADROOM * (1.0 if problem is None else float(problem.layout.magnitude.max()))
         self.input_limit = float(input_limit)
         self.sizes = (input_size, *(layer.size for layer in self.layers))
         self.output_size = self.sizes[-1]
@@ -131,7 +131,7 @@ class Network:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Changes whenever a weight, a limit or the problem does."""
+        """Changes whenever a weight, a limit or a number of the problem does."""
         digest = hashlib.sha256(repr((self.sizes, self.input_limit)).encode())
         digest.update((self.problem.fingerprint if self.problem else "").encode())
         for layer in self.layers:

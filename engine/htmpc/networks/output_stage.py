@@ -1,6 +1,7 @@
 """The last layers of every controller, which enforce the hard limits whatever comes before them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,17 +16,28 @@ from htmpc.problems.definition import Problem
 def controller_network(problem: Problem, hidden: Sequence[Layer], move: Layer, *, tidy: bool = True) -> Network:
     """Finish a network whose layer `move` gives the wanted first move, in the user's units.
 
-    The change from u_prev is clipped first and the move itself last, so the input bounds win.
+    The layers are in departures from the operating point. That is subtracted first and added last, each in a guard
+    layer of its own, so that single precision is spent on the departure. The change from u_prev is clipped first and
+    the move itself last, so the input bounds win.
     """
-    layers, weights, bias = list(hidden), dict(move.weights), move.bias
+    layout, m, departure = problem.layout, problem.n_inputs, 0
+    layers = [*hidden, move]
+    if layout.origin.any():
+        shift, departure = Layer.of({0: identity(layout.size)}, -layout.origin, guard=True), 1
+        layers = [shift, *(replace(one, weights={s + 1: w for s, w in one.weights.items()}) for one in layers)]
+    move = layers.pop()
+    weights, bias = dict(move.weights), move.bias
     if problem.rate_limited.any():
-        previous = problem.layout.selector("u_prev")[:, :-1]
-        weights[0] = (dense(weights[0]) if 0 in weights else 0) - previous
+        previous = layout.selector("u_prev")[:, :-1]
+        weights[departure] = (dense(weights[departure]) if departure in weights else 0) - previous
         # Adding u_prev back rounds, so the limits give up a few units in the last place.
-        margin = 4 * EPSILON * problem.layout.part(problem.domain_scale, "u_prev")
+        margin = 4 * EPSILON * layout.part(layout.magnitude, "u_prev")
         lower, upper = np.minimum(problem.du_min + margin, 0), np.maximum(problem.du_max - margin, 0)
         layers.append(Layer.of(weights, bias, lower, upper, guard=True))
-        weights, bias = {0: previous, len(layers): identity(problem.n_inputs)}, np.zeros(problem.n_inputs)
+        weights, bias = {0: previous, len(layers): identity(m)}, np.zeros(m)
+    elif problem.u_op.any():
+        layers.append(Layer.of(weights, bias, guard=True))
+        weights, bias = {len(layers): identity(m)}, problem.u_op
     layers.append(Layer.of(weights, bias, problem.u_min, problem.u_max, guard=True))
     network = Network(problem.vector_size, layers, problem)
     return simplify(network) if tidy else network

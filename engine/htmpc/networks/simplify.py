@@ -86,7 +86,7 @@ def _work(layer: Layer) -> int:
 def _fold_linear_layers(graph: Graph) -> None:
     for key in sorted(graph)[:-1]:
         linear = graph[key]
-        if linear.clips:
+        if linear.clips or linear.guard:
             continue
         folded = {}
         for user_key, user in graph.items():

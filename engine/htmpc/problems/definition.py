@@ -10,28 +10,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from htmpc.common.arrays import Array, Mask, frozen, magnitude, positive_or_one
+from htmpc.common.arrays import Array, Mask, frozen
 from htmpc.common.limits import positive_number
-from htmpc.common.tolerances import ROUNDING
+from htmpc.common.tolerances import EPSILON, ROUNDING
 from htmpc.problems import fields
 from htmpc.problems.layout import Layout, parts_of
 from htmpc.problems.model import DiscreteModel
+from htmpc.problems.objective import terminal_matrix
 from htmpc.problems.scales import Scales
 from htmpc.problems.specification import Specification
 
-_NAME_FIELDS = ("name", "states", "inputs", "outputs", "tracked")
+_NAME_FIELDS = ("name", "states", "inputs", "outputs", "tracked", "disturbances", "measured_disturbances")
+_UNIT_FIELDS = ("state_units", "input_units", "output_units", "disturbance_units")
 
 
 class Problem(Specification):
     """A linear MPC problem. It is immutable: `replace` makes a changed copy.
 
-    The plant is x+ = A x + B u with outputs y = C x. The cost is half of
+    The plant is x+ = A x + B u + E d with outputs y = C x + D u + F d, in departures from the operating point. Every
+    limit, range, input vector and move is absolute. The cost is half of
 
-        sum over t < horizon of  |x_t - x_s|_Q^2 + |u_t - u_s|_R^2 + |u_t - u_(t-1)|_R_rate^2
-        + |x_N - x_s|_P^2 + y_penalty * (violation of the output limits at t = 1..horizon)^2,
+        sum over t < horizon of  |x_t - x_s|_Q^2 + |y_t - y_s|_Q_y^2 + |u_t - u_s|_R^2 + |u_t - u_(t-1)|_R_rate^2
+        + |x_N - x_s|_P^2 + y_penalty * (violation of the output limits)^2,
 
-    where (x_s, u_s) holds the tracked outputs at the reference r, and is zero without tracking. The law's input vector
-    is [x; r; u_prev]. r is there only with `tracked`, and u_prev only with a rate weight or a rate limit.
+    where the target (x_s, u_s, y_s) holds the tracked outputs at the reference r, and is the operating point without
+    tracking. The law's input vector is [x; r; u_prev; d; r_1 .. r_k; delayed inputs], each part only where it applies.
+    u_prev is there with a rate weight or a rate limit.
 
     Use any units, as long as matrices, weights and limits agree. A weight is a scalar, a diagonal or a symmetric
     positive semidefinite matrix. A limit is a scalar for all, or a vector.
@@ -43,7 +47,7 @@ class Problem(Specification):
     B : array_like, shape (n_states, n_inputs)
         The input matrix. A vector is one column.
     Q : float or array_like, shape (n_states,) or (n_states, n_states)
-        The weight on the state.
+        The weight on the state. It may be left out if `Q_y` is given.
     R : float or array_like, shape (n_inputs,) or (n_inputs, n_inputs)
         The weight on the input.
     horizon : int
@@ -54,8 +58,8 @@ class Problem(Specification):
     u_min, u_max : float or array_like, shape (n_inputs,), optional
         Hard bounds on the input. A missing one is infinite.
     P : {"riccati", "stage", "lyapunov"} or float or array_like, default "riccati"
-        The terminal weight: the infinite-horizon cost, Q, the cost of coasting, or a weight shaped like Q. Where the
-        law takes u_prev, it may also be a matrix over [x; u_prev].
+        The terminal weight: the infinite-horizon cost, the Q and Q_y terms, the cost of coasting, or a weight shaped
+        like Q. Where the law takes u_prev, it may also be a matrix over [x; u_prev].
     sample_time : float, optional
         The time between moves, in the plant's unit of time. A discrete plant's default is 1.
     continuous : bool, default False
@@ -82,15 +86,45 @@ class Problem(Specification):
     rules : int, optional
         1 keeps the law of a design that was stored in format version 1: a far output limit counts in the default
         `y_penalty`, and (x_s, u_s) may count on an input that cannot move.
+    D : array_like, shape (n_outputs, n_inputs), optional
+        The feedthrough. An output that has one is limited at the first step too.
+    input_delay : float or array_like, shape (n_inputs,), optional
+        Each input's dead time, in the unit of `sample_time`. A discrete plant's must be a multiple of that. The moves
+        that are on their way join the input vector, by input and with the latest first.
+    Q_y : float or array_like, shape (n_outputs,) or (n_outputs, n_outputs), optional
+        The weight on the outputs.
+    control_horizon : int or sequence of int, optional
+        The number of free moves, of which the last is held, or the lengths of blocks that add up to the horizon.
+    preview : int, default 0
+        k, the number of steps for which the reference is known ahead. Step t has the target of r_min(t, k).
+    target : {"steady-state", "direct"}, default "steady-state"
+        With "direct", the target is the operating point, except that y_s is r on the tracked outputs. Any number of
+        outputs may then be tracked, each with a weight in `Q_y`, and P is "stage" unless it is given in numbers.
+    x_op, u_op, d_op : float or array_like, shapes (n_states,), (n_inputs,) and (n_disturbances,), default 0
+        The operating point: the equilibrium about which the model holds.
+    y_op : float or array_like, shape (n_outputs,), optional
+        The outputs there. The default is C x_op + D u_op + F d_op.
+    disturbances : sequence of str, optional
+        The names of the disturbances, which are constant over the horizon. The default is d1 and so on.
+    E, F : array_like, shapes (n_states, n_disturbances) and (n_outputs, n_disturbances), optional
+        How the disturbances act on the state and on the outputs. Either needs `tracked`, and the other is then zero.
+    d_min, d_max : float or array_like, shape (n_disturbances,), optional
+        The range of the disturbances. `E` and `F` need them.
+    measured_disturbances : sequence of str, optional
+        The names of the disturbances that have a sensor. The law takes all of them alike.
+    state_units, input_units, output_units, disturbance_units : str or sequence of str, optional
+        Labels for plots, messages and exports. Nothing is converted.
 
     Attributes
     ----------
-    n_states, n_inputs, n_references, vector_size : int
-        The lengths of x, u, r and the law's input vector.
-    Ad, Bd : ndarray, shapes (n_states, n_states) and (n_states, n_inputs)
-        The discrete plant, whether or not A and B are continuous.
-    vector_names : tuple of str
-        The name of each entry of the input vector.
+    n_states, n_inputs, n_references, n_disturbances, vector_size : int
+        The lengths of x, u, r, d and the law's input vector.
+    Ad, Bd, Ed : ndarray, shapes (n_states, n_states), (n_states, n_inputs) and (n_states, n_disturbances)
+        The discrete plant without its dead times, whether or not A, B and E are continuous.
+    blocks : tuple of int
+        For how many steps each free move is held.
+    vector_names, vector_units : tuple of str
+        The name and the unit of each entry of the input vector.
     domain_min, domain_max : ndarray, shape (vector_size,)
         The domain: the box of input vectors on which errors are measured and proved.
     state_scale, input_scale, output_scale, domain_scale : ndarray, shape (count,)
@@ -105,8 +139,8 @@ class Problem(Specification):
         The row of C for each tracked output.
     rate_limited, output_limited : ndarray of bool, shapes (n_inputs,) and (n_outputs,)
         Which inputs have a rate limit, and which outputs have a limit.
-    uses_previous_input, has_input_bounds_only : bool
-        Whether the input vector holds u_prev, and whether there is no rate or output limit.
+    uses_previous_input, has_input_bounds_only, has_operating_point : bool
+        Whether the input vector holds u_prev, there is no rate or output limit, and the operating point is not zero.
 
     Raises
     ------
@@ -116,8 +150,8 @@ class Problem(Specification):
 
     Notes
     -----
-    Every argument is also an attribute, at its full size and read-only. `layout`, `model` and `scales` are the engine's
-    own, and may change.
+    Every argument but `control_horizon` is also an attribute, at its full size. Setting one raises AttributeError.
+    `layout`, `timing`, `model` and `scales` are the engine's own, and may change.
 
     Examples
     --------
@@ -137,9 +171,9 @@ class Problem(Specification):
         self,
         A: ArrayLike,
         B: ArrayLike,
-        Q: ArrayLike,
-        R: ArrayLike,
-        horizon: int,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        horizon: int | None = None,
         *,
         x_min: ArrayLike | None = None,
         x_max: ArrayLike | None = None,
@@ -163,22 +197,45 @@ class Problem(Specification):
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         rules: int | None = None,
+        D: ArrayLike | None = None,
+        input_delay: ArrayLike | None = None,
+        Q_y: ArrayLike | None = None,
+        control_horizon: int | Sequence[int] | None = None,
+        preview: int | None = None,
+        target: str | None = None,
+        x_op: ArrayLike | None = None,
+        u_op: ArrayLike | None = None,
+        d_op: ArrayLike | None = None,
+        y_op: ArrayLike | None = None,
+        disturbances: Sequence[str] | None = None,
+        E: ArrayLike | None = None,
+        F: ArrayLike | None = None,
+        d_min: ArrayLike | None = None,
+        d_max: ArrayLike | None = None,
+        measured_disturbances: Sequence[str] | None = None,
+        state_units: Sequence[str] | None = None,
+        input_units: Sequence[str] | None = None,
+        output_units: Sequence[str] | None = None,
+        disturbance_units: Sequence[str] | None = None,
     ) -> None:
         arguments = {key: value for key, value in locals().items() if key != "self"}
         Specification.__init__(self, arguments)
+        if self.target == "direct" and isinstance(P, str) and P == "riccati":
+            # That is the default, which this target has no use for.
+            P, arguments["P"] = "stage", None
         layout = Layout(parts_of(self))
         self.model = model = DiscreteModel(self, layout, P)
         self.scales = scales = Scales(self, layout, model, y_penalty)
-        self.layout = layout = layout.with_range("u_prev", scales.previous_input)
+        self.layout = layout = layout.with_input_range(scales.previous_input)
 
-        self.Ad, self.Bd, self.P = model.A, model.B, model.P
+        self.Ad, self.Bd, self.Ed, self.P = model.dynamics.A, model.dynamics.B, model.dynamics.E, model.P
         self.regulator, self.riccati_steps = model.regulator, model.riccati_steps
-        self.steady_state_gain = frozen(layout.part(model.steady_map.gain, "r"))
+        self.steady_state_gain = frozen(model.rest[: self.n_states + self.n_inputs, layout.references[-1]])
         self.input_scale, self.output_scale = scales.input, scales.output
         self.near_limits, self.y_penalty = scales.near_limits, scales.y_penalty
-        self.vector_size, self.vector_names = layout.size, layout.labels
+        self.vector_size, self.vector_names, self.vector_units = layout.size, layout.labels, layout.units
         self.domain_min, self.domain_max = layout.domain
-        self.domain_scale = frozen(positive_or_one(magnitude(*layout.domain)))
+        self.domain_scale = layout.scale
         self._given = {key: _plain(value) for key, value in arguments.items() if value is not None}
 
     def __setattr__(self, key: str, value: object) -> None:
@@ -241,26 +298,40 @@ class Problem(Specification):
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for problems that differ only in names or in how the same numbers were written."""
+        """Equal for problems that differ only in names and units, or in how the same numbers were written."""
         digest = hashlib.sha256(repr((self.horizon, self.sample_time, self.continuous, self.tracked_rows)).encode())
         # Only what was given goes in, because computed matrices differ in the last bit between machines.
-        terminal = self._given["P"]
+        terminal = self._given.get("P", "stage")
         arrays = [self.A, self.B, self.C, self.Q, self.R, self.R_rate, self.x_min, self.x_max, self.u_min]
         arrays += [self.u_max, self.du_min, self.du_max, self.y_min, self.y_max, self.r_min, self.r_max]
         arrays.append(self.y_penalty if "y_penalty" in self._given else np.zeros(0))
         if isinstance(terminal, str):
             digest.update(terminal.encode())
         else:
-            size = len(self.P) if np.shape(terminal) == self.P.shape else self.n_states
-            arrays.append(fields.weight("P", terminal, size, "state"))
+            arrays.append(terminal_matrix(self, terminal))
         if self.rules > 1 and self.scales.depends_on_rules:
             digest.update(f"rules {self.rules}".encode())
-        for array in arrays:
+        later = self._later_numbers()
+        digest.update(" ".join(later).encode())
+        for array in (*arrays, *later.values()):
             digest.update(repr(array.shape).encode() + (array + 0.0).astype("<f8").tobytes())
         return digest.hexdigest()
 
+    def _later_numbers(self) -> dict[str, Array]:
+        """What format version 1 could not pose. Each counts only where it is used, so earlier fingerprints stay."""
+        numbers = {key: getattr(self, key) for key in ("D", "Q_y", "input_delay", "x_op", "u_op", "d_op")}
+        numbers["held steps"] = np.array(self.blocks) - 1
+        numbers["preview"] = np.array(self.preview)
+        numbers["direct"] = np.array(self.target == "direct")
+        used = {key: array for key, array in numbers.items() if array.any()}
+        if self.disturbances:
+            used |= {key: getattr(self, key) for key in ("E", "F", "d_min", "d_max")}
+        if "y_op" in self._given and self.has_operating_point:
+            used["y_op"] = self.y_op
+        return used
+
     def split(self, vectors: Array) -> tuple[Array, Array, Array]:
-        """The parts of input vectors.
+        """The state, the present reference and the previous input of input vectors. `parts` gives the others too.
 
         Parameters
         ----------
@@ -272,7 +343,24 @@ class Problem(Specification):
         x, r, u_prev : ndarray, shapes (..., n_states), (..., n_references) and (..., n_inputs)
             Views, so writing to them changes `vectors`. A part that the law lacks has no columns.
         """
-        return self.layout.part(vectors, "x"), self.layout.part(vectors, "r"), self.layout.part(vectors, "u_prev")
+        parts = self.parts(vectors)
+        return parts["x"], parts["r"], parts["u_prev"]
+
+    def parts(self, vectors: Array) -> dict[str, Array]:
+        """All parts of input vectors, by name.
+
+        Parameters
+        ----------
+        vectors : ndarray, shape (..., vector_size)
+            Input vectors along the last axis.
+
+        Returns
+        -------
+        dict of str to ndarray, shape (..., size)
+            Views of "x", "r", "u_prev", "d", "preview" and "delayed". A part that the law lacks has no columns.
+        """
+        vectors = fields.along_last_axis(vectors, self.vector_names)
+        return {name: self.layout.part(vectors, name) for name in self.layout.parts}
 
     def contains(self, vectors: Array) -> Mask:
         """Whether input vectors are in the domain, to rounding.
@@ -287,47 +375,63 @@ class Problem(Specification):
         ndarray of bool, shape (...)
             One answer for each vector.
         """
-        slack = ROUNDING * self.domain_scale
+        vectors = fields.along_last_axis(vectors, self.vector_names)
+        slack = ROUNDING * self.domain_scale + 4 * EPSILON * np.abs(self.layout.origin)
         inside = (vectors >= self.domain_min - slack) & (vectors <= self.domain_max + slack)
         return np.asarray(inside.all(axis=-1))
 
-    def steady_state(self, reference: ArrayLike) -> tuple[Array, Array]:
+    def steady_state(self, reference: ArrayLike, d: ArrayLike | None = None) -> tuple[Array, Array]:
         """The state and input that hold the tracked outputs at a reference.
 
-        Constant states and frozen inputs are taken at the values in the domain that are nearest zero.
+        Constant states and frozen inputs are taken at the values in the domain that are nearest the operating point.
+        With a direct target, this is where the unconstrained loop rests, which need not be at the reference.
 
         Parameters
         ----------
         reference : array_like, shape (..., n_references)
             In the tracked outputs' units.
+        d : array_like, shape (..., n_disturbances), optional
+            The disturbances. By default, those in range that are nearest the operating point.
 
         Returns
         -------
         x_s, u_s : ndarray, shapes (..., n_states) and (..., n_inputs)
             They may lie beyond the limits.
         """
-        at_zero = self.layout.nominal.copy()
-        self.layout.part(at_zero, "r")[:] = 0
-        both = np.asarray(reference, dtype=float) @ self.steady_state_gain.T + self.model.steady_map(at_zero)
-        return both[..., : self.n_states], both[..., self.n_states :]
+        x_s, u_s, _ = self.model.steady_state(self._demand(reference, d))
+        return x_s, u_s
 
-    def set_point(self, reference: ArrayLike | None = None) -> Array:
-        """The input vector at rest: x is x_s and u_prev is u_s.
+    def set_point(self, reference: ArrayLike | None = None, d: ArrayLike | None = None) -> Array:
+        """The input vector at rest: x is x_s, and all past inputs are u_s.
 
         Parameters
         ----------
         reference : array_like, shape (..., n_references), optional
-            By default, the reference in range that is nearest zero.
+            By default, the reference in range that is nearest the operating point.
+        d : array_like, shape (..., n_disturbances), optional
+            The disturbances, with the same default.
 
         Returns
         -------
         ndarray, shape (..., vector_size)
-            It is zero without tracking.
+            It is the operating point without tracking.
         """
-        r = self.layout.part(self.layout.nominal, "r") if reference is None else np.asarray(reference, dtype=float)
-        vectors = np.tile(self.layout.nominal, (*r.shape[:-1], 1))
-        self.layout.part(vectors, "r")[:] = r
-        return self.layout.feed(vectors, *self.steady_state(r))
+        return self.model.rest_at(self._demand(reference, d))
+
+    def _demand(self, reference: ArrayLike | None, d: ArrayLike | None) -> Array:
+        """The nominal input vector, with these references and disturbances."""
+        nominal = self.parts(self.layout.nominal)
+
+        def given(part: str, field: str, value: ArrayLike | None, labels: Sequence[str]) -> Array:
+            if value is None or not labels:
+                return nominal[part]
+            return fields.along_last_axis(np.full(len(labels), value) if np.isscalar(value) else value, labels, field)
+
+        r, load = given("r", "reference", reference, self.tracked), given("d", "d", d, self.disturbances)
+        vectors = np.tile(self.layout.nominal, (*np.broadcast_shapes(r.shape[:-1], load.shape[:-1]), 1))
+        vectors[..., self.layout.references] = r[..., None, :]
+        self.layout.part(vectors, "d")[:] = load
+        return vectors
 
     def move_limits(self, vectors: Array) -> tuple[Array, Array]:
         """The range of the first move under the input bounds and the rate limits. Where they clash, the bounds win.
@@ -342,10 +446,10 @@ class Problem(Specification):
         lower, upper : ndarray, shape (..., n_inputs)
             In the inputs' units. An end may be infinite.
         """
+        previous = self.parts(vectors)["u_prev"]
         if not self.uses_previous_input:
-            zero = np.zeros((*vectors.shape[:-1], self.n_inputs))
+            zero = np.zeros((*previous.shape[:-1], self.n_inputs))
             return zero + self.u_min, zero + self.u_max
-        previous = self.layout.part(vectors, "u_prev")
         lower, upper = previous + self.du_min, previous + self.du_max
         return np.clip(lower, self.u_min, self.u_max), np.clip(upper, self.u_min, self.u_max)
 
@@ -370,7 +474,7 @@ class Problem(Specification):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Problem) or self.fingerprint != other.fingerprint:
             return False
-        return all(getattr(self, field) == getattr(other, field) for field in _NAME_FIELDS)
+        return all(getattr(self, field) == getattr(other, field) for field in _NAME_FIELDS + _UNIT_FIELDS)
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)

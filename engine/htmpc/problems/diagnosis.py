@@ -4,22 +4,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from htmpc.common.arrays import Array, Interval, spectral_radius
+from htmpc.common.arrays import Array, Interval, magnitude, spectral_radius
 from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE, ROUNDING
 from htmpc.problems.definition import Problem
 from htmpc.problems.plant import unreachable_radius
 
+_NEGLIGIBLE_OFFSET = 1e-6
+"""Of an output's size. It is the rounding of a slow loop's equilibrium."""
+
 
 def problem_warnings(problem: Problem) -> tuple[str, ...]:
-    return (*_about_the_law(problem), *_about_the_set_points(problem))
+    return (*_about_the_law(problem), *_about_the_set_points(problem), *_about_the_operating_point(problem))
 
 
 def _about_the_law(problem: Problem) -> Iterator[str]:
     model = problem.model
     if spectral_radius(model.closed_loop) > 1 + ON_THE_UNIT_CIRCLE:
-        yield 'The true MPC itself is unstable at the set point: use P = "riccati" or a longer horizon.'
-    A, B = model.regulator.plant(problem.n_states)
-    if model.fixed_inputs.any() and unreachable_radius(A, B * ~model.fixed_inputs) > 1 + ON_THE_UNIT_CIRCLE:
+        remedies = ['P = "riccati"'] if problem.target == "steady-state" else []
+        remedies += ["more free moves"] if len(problem.blocks) < problem.horizon else []
+        yield f"The true MPC itself is unstable at the set point: use {' or '.join([*remedies, 'a longer horizon'])}."
+    movable_B = model.scaled_B * ~model.fixed_inputs
+    if model.fixed_inputs.any() and unreachable_radius(model.departure_A, movable_B) > 1 + ON_THE_UNIT_CIRCLE:
         yield "An unstable mode is reached only by inputs that cannot move, so no controller can hold it."
     if problem.rules == 1 and problem.scales.depends_on_rules:
         yield (
@@ -28,26 +33,66 @@ def _about_the_law(problem: Problem) -> Iterator[str]:
         )
     elif model.counts_on_fixed_inputs:
         yield "The tracked outputs cannot be held without an input that cannot move, so expect an offset."
+    if problem.target == "direct":
+        yield from _about_the_offset(problem)
+
+
+def _about_the_offset(problem: Problem) -> Iterator[str]:
+    model, layout = problem.model, problem.layout
+    gaps = (model.rest - model.target @ layout.ahead(problem.preview))[problem.n_states + problem.n_inputs :]
+    offsets = magnitude(*layout.departures.image(gaps[:, :-1], gaps[:, -1]))
+    for row in problem.tracked_rows:
+        if offsets[row] > _NEGLIGIBLE_OFFSET * problem.scales.output_reach[row]:
+            amount = f"{offsets[row]:.3g} {problem.output_units[row]}".strip()
+            where = f"up to {amount} from the reference of {problem.outputs[row]!r}"
+            yield f'With target = "direct" the true MPC itself rests {where}.'
 
 
 def _about_the_set_points(problem: Problem) -> Iterator[str]:
-    x_s, u_s = np.split(np.eye(problem.n_states + problem.n_inputs), [problem.n_states])
-    for index, needed in _beyond(problem, u_s, Interval(problem.u_min, problem.u_max), problem.input_scale):
+    x_s, u_s, y_s = problem.model.steady_ranges(problem.layout)
+    demands = "reference and disturbance ranges" if problem.disturbances else "reference range"
+    for index, needed in _beyond(u_s, Interval(problem.u_min, problem.u_max), problem.input_scale):
         name, bounds = problem.inputs[index], f"[{problem.u_min[index]:g}, {problem.u_max[index]:g}]"
         if problem.tracked:
-            yield f"Part of the reference range cannot be held: it needs {name!r} {needed}, beyond its bounds {bounds}."
+            yield f"Part of the {demands} cannot be held: it needs {name!r} {needed}, beyond its bounds {bounds}."
+        elif problem.has_operating_point:
+            yield f"The bounds {bounds} of {name!r} exclude its operating point, so the state cannot rest there."
         else:
             yield f"The bounds {bounds} of {name!r} exclude zero, so the state cannot rest at the origin."
-    for index, _ in _beyond(problem, problem.C @ x_s, Interval(problem.y_min, problem.y_max), problem.output_scale):
+    for index, _ in _beyond(y_s, Interval(problem.y_min, problem.y_max), problem.output_scale):
         yield f"At some set points the output {problem.outputs[index]!r} is beyond its limits."
-    if problem.tracked:
-        for index, _ in _beyond(problem, x_s, Interval(problem.x_min, problem.x_max), problem.state_scale):
-            yield f"Some references put {problem.states[index]!r} outside the domain: widen it."
+    for index, _ in _beyond(x_s, Interval(problem.x_min, problem.x_max), problem.state_scale):
+        name, cause = problem.states[index], "set points" if problem.disturbances else "references"
+        if problem.tracked:
+            yield f"Some {cause} put {name!r} outside the domain: widen it."
+        elif problem.has_operating_point:
+            yield f"The operating point of {name!r} is outside the domain, which is in absolute values."
 
 
-def _beyond(problem: Problem, rows: Array, limits: Interval, scale: Array) -> Iterator[tuple[int, str]]:
-    """Each signal of rows @ [x_s; u_s] that leaves its limits somewhere in the domain, with its range in words."""
-    steady, slack = problem.model.steady_map, ROUNDING * scale
-    low, high = problem.layout.domain.image(rows @ steady.gain, rows @ steady.offset)
-    for index in np.flatnonzero((low < limits.lower - slack) | (high > limits.upper + slack)).tolist():
-        yield index, f"from {low[index]:.4g} to {high[index]:.4g}"
+def _beyond(steady: Interval, limits: Interval, scale: Array) -> Iterator[tuple[int, str]]:
+    """Each signal whose steady states leave its limits, with their range in words."""
+    slack = ROUNDING * scale
+    for index in np.flatnonzero((steady.lower < limits.lower - slack) | (steady.upper > limits.upper + slack)).tolist():
+        yield index, f"from {steady.lower[index]:.4g} to {steady.upper[index]:.4g}"
+
+
+def _about_the_operating_point(problem: Problem) -> Iterator[str]:
+    """A range that excludes zero is usually in absolute values, which a linearised model is not."""
+    ranges = {
+        "x": (problem.states, Interval(problem.x_min, problem.x_max)),
+        "u": (problem.inputs, Interval(problem.u_min, problem.u_max)),
+        "d": (problem.disturbances, Interval(problem.d_min, problem.d_max)),
+    }
+    given, excluding, middles = problem.to_dict(), [], []
+    for key, (names, (lower, upper)) in ranges.items():
+        away = ((lower > 0) | (upper < 0)) & (lower < upper)
+        if away.any() and f"{key}_op" not in given:
+            near = np.clip(0, lower, upper)
+            middle = (np.where(np.isfinite(lower), lower, near) + np.where(np.isfinite(upper), upper, near)) / 2
+            excluding.append(names[int(away.argmax())])
+            middles.append(f"{key} = [{', '.join(f'{value:g}' for value in np.where(away, middle, 0))}]")
+    if excluding:
+        yield (
+            f"The range of {excluding[0]!r} excludes zero, and it has no operating point. If the model was linearised "
+            f"about one, give it: the middle of the ranges is {' and '.join(middles)}. If not, give zero."
+        )

@@ -56,6 +56,17 @@ def vector(field: str, value: Any, size: int, per: str, *, allow_infinite: bool 
     return frozen(array.ravel())
 
 
+def matrix(field: str, value: Any, rows: tuple[int, str], columns: tuple[int, str]) -> Array:
+    """Each size comes with what it counts. A vector is the one row or column that fits, and None or 0 is all zeros."""
+    array, shape = numbers(field, 0 if value is None else value), (rows[0], columns[0])
+    if array.ndim == 0 and array == 0:
+        return frozen(np.zeros(shape))
+    if array.shape != shape and not (array.ndim < 2 and 1 in shape and array.size == max(shape)):
+        needed = f"{shape[0]} x {shape[1]}: one row per {rows[1]} and one column per {columns[1]}"
+        raise InputError(f"{field} is {shape_text(array)} but must be {needed}.", field)
+    return frozen(array.reshape(shape))
+
+
 def interval(
     prefix: str, lower: Any, upper: Any, labels: Sequence[str], per: str, *, finite: bool = False
 ) -> tuple[Array, Array]:
@@ -126,14 +137,48 @@ def names(field: str, value: Any, size: int, prefix: str) -> tuple[str, ...]:
     return given
 
 
-def input_vectors(value: Any, labels: Sequence[str], field: str = "The input vector") -> Array:
-    """One input vector of a control law, or one in each row."""
+def units(field: str, value: Any, size: int, per: str) -> tuple[str, ...]:
+    """Labels only, which may be empty or repeat. One text applies to all."""
+    if value is None or isinstance(value, str):
+        return (text(field, value or ""),) * size
+    if not isinstance(value, Sequence | np.ndarray) or len(value) != size:
+        raise InputError(f"{field} must be a list with one unit per {per} ({size}).", field)
+    return tuple(text(field, unit) for unit in value)
+
+
+def with_units(names: Sequence[str], units: Sequence[str]) -> tuple[str, ...]:
+    """Signals' names for an axis or a heading.
+
+    Parameters
+    ----------
+    names, units : sequence of str
+        Such as a problem's `inputs` and `input_units`.
+
+    Returns
+    -------
+    tuple of str
+        Such as "pump (V)". A name with no unit stays as it is.
+    """
+    return tuple(f"{name} ({unit})" if unit else name for name, unit in zip(names, units))
+
+
+def along_last_axis(value: Any, labels: Sequence[str], field: str = "The input vector") -> Array:
+    """Numbers whose last axis has an entry for each label. An array of floats is not copied."""
     try:
         array = np.atleast_1d(np.asarray(value, dtype=np.float64))
     except (TypeError, ValueError):
         raise InputError(f"{field} must hold only numbers, in rows of equal length.", field) from None
-    if array.ndim > 2 or array.shape[-1] != len(labels):
-        raise InputError(f"{field} has {array.shape[-1]} entries but needs {len(labels)}: {', '.join(labels)}.", field)
+    if array.shape[-1] != len(labels):
+        needed = f"{len(labels)}: {', '.join(labels)}" if labels else "none"
+        raise InputError(f"{field} has {array.shape[-1]} entries but needs {needed}.", field)
+    return array
+
+
+def input_vectors(value: Any, labels: Sequence[str], field: str = "The input vector") -> Array:
+    """One input vector of a control law, or one in each row."""
+    array = along_last_axis(value, labels, field)
+    if array.ndim > 2:
+        raise InputError(f"{field} has {array.ndim} dimensions: give one vector, or one in each row.", field)
     if not np.isfinite(array).all():
         raise InputError(f"{field} must be finite.", field)
     return array

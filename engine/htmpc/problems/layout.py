@@ -1,34 +1,62 @@
-"""The law's input vector p. Only `Layout` knows where a signal is in it: all other code asks by name."""
+"""The law's input vector p. Only `Layout` knows where a signal is in it: all other code asks by name.
+
+Vectors are absolute. Matrices act on [q; 1], where q is the departure of p from the operating point, `origin`.
+"""
 
 from collections.abc import Sequence
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from htmpc.common.arrays import Array, Interval, frozen, spans
+from htmpc.common.arrays import Array, Interval, frozen, magnitude, positive_or_one, spans
 from htmpc.problems.specification import Specification
 
 
 class Part(NamedTuple):
     """One kind of law input. It has no labels where a problem lacks it.
 
-    `source` is what feeds it in closed loop, which also gives its value at rest: the plant's "state" (x_s), the
-    latest "move" (u_s), or the world "outside", whose value the loop leaves as it is.
+    Entries that remember a move name it in `past`, as an input's number and an age in steps. The closed loop feeds
+    those and "x". The world outside feeds the rest.
     """
 
     labels: Sequence[str]
+    units: Sequence[str]
     range: Interval
-    source: Literal["state", "move", "outside"]
+    origin: Array
+    past: Sequence[tuple[int, int]] = ()
 
 
 def parts_of(given: Specification) -> dict[str, Part]:
-    """In the order of the vector. u_prev starts with the range of an input at rest, which `Scales` widens."""
-    previous = given.inputs if given.uses_previous_input else ()
-    resting = np.clip(0, given.u_min, given.u_max)[: len(previous)]
+    """In the order of the vector. Past inputs start with the range of an input at rest, which `Scales` widens."""
+
+    def steps(count: int) -> str:
+        return "1 step" if count == 1 else f"{count} steps"
+
+    def references(ahead: Sequence[int]) -> Part:
+        times = [f" {steps(count)} ahead" if count else "" for count in ahead]
+        labels, rows = (
+            [f"{name} reference{time}" for time in times for name in given.tracked],
+            given.tracked_rows * len(ahead),
+        )
+        ends = Interval(np.tile(given.r_min, len(ahead)), np.tile(given.r_max, len(ahead)))
+        return Part(labels, [given.output_units[row] for row in rows], ends, given.y_op[list(rows)])
+
+    def past_inputs(past: Sequence[tuple[int, int]]) -> Part:
+        names, inputs = given.inputs, [index for index, _ in past]
+        labels = [f"previous {names[index]}" if age == 1 else f"{names[index]} {steps(age)} ago" for index, age in past]
+        resting = np.clip(given.u_op, given.u_min, given.u_max)[inputs]
+        units = [given.input_units[index] for index in inputs]
+        return Part(labels, units, Interval(resting, resting), given.u_op[inputs], past)
+
+    previous = [(index, 1) for index in range(given.n_inputs) if given.uses_previous_input]
+    on_the_way = [(index, age + 1) for index, count in enumerate(given.timing.delays.stored) for age in range(count)]
     return {
-        "x": Part(given.states, Interval(given.x_min, given.x_max), "state"),
-        "r": Part([f"{name} reference" for name in given.tracked], Interval(given.r_min, given.r_max), "outside"),
-        "u_prev": Part([f"previous {name}" for name in previous], Interval(resting, resting), "move"),
+        "x": Part(given.states, given.state_units, Interval(given.x_min, given.x_max), given.x_op),
+        "r": references([0]),
+        "u_prev": past_inputs(previous),
+        "d": Part(given.disturbances, given.disturbance_units, Interval(given.d_min, given.d_max), given.d_op),
+        "preview": references(range(1, given.preview + 1)),
+        "delayed": past_inputs([move for move in on_the_way if move not in previous]),
     }
 
 
@@ -39,30 +67,62 @@ class Layout:
         self.parts = parts
         self.spans = dict(zip(parts, spans(len(part.labels) for part in parts.values())))
         self.labels = tuple(label for part in parts.values() for label in part.labels)
+        self.units = tuple(unit for part in parts.values() for unit in part.units)
         self.size = len(self.labels)
         self.domain = Interval(*map(frozen, np.hstack([part.range for part in parts.values()])))
-        self.nominal = frozen(np.clip(0, *self.domain))
-        """The vector in the domain that is nearest zero."""
-        fed = [name for name, part in parts.items() if part.labels and part.source != "outside"]
-        self._fed = [(self.spans[name], parts[name].source) for name in fed]
-        self.loop_state = [index for name in fed for index in range(self.size)[self.spans[name]]]
+        self.origin = frozen(np.concatenate([part.origin for part in parts.values()]))
+        self.departures = self.domain.shifted(-self.origin)
+        self.scale = frozen(positive_or_one(magnitude(*self.departures)))
+        self.magnitude = frozen(positive_or_one(magnitude(*self.domain)))
+        """The size of each absolute entry, which is what its rounding goes by."""
+        self.nominal = frozen(np.clip(self.origin, *self.domain))
+        """The vector in the domain that is nearest the operating point."""
+        places = {name: list(range(self.size)[span]) for name, span in self.spans.items()}
+        self.past = {move: place for name, part in parts.items() for move, place in zip(part.past, places[name])}
+        """The place of each remembered move, by its input's number and its age."""
+        self.loop_state = [*places["x"], *self.past.values()]
         """The entries that the closed loop changes."""
+        count = len(places["r"])
+        self.references = np.array(places["r"] + places["preview"], dtype=int).reshape(-1 if count else 1, count)
+        """The places of r_0 to r_k, with a row for each step."""
+        self._remembered, self._inputs = np.array([*self.past.values()], int), np.array([i for i, _ in self.past], int)
+        self._earlier = np.array([self.past.get((index, age - 1), self.size + index) for index, age in self.past], int)
 
-    def with_range(self, name: str, interval: Interval) -> Self:
-        """For a part that the problem lacks, the range is passed over."""
-        part = self.parts[name]
-        return type(self)(self.parts | {name: part._replace(range=interval)}) if part.labels else self
+    def with_input_range(self, inputs: Interval) -> Self:
+        """The layout in which every remembered move has the range of its input."""
+
+        def widened(part: Part) -> Part:
+            own = [index for index, _ in part.past]
+            return part._replace(range=Interval(inputs.lower[own], inputs.upper[own])) if own else part
+
+        return type(self)({name: widened(part) for name, part in self.parts.items()})
 
     def part(self, vectors: Array, name: str) -> Array:
         """A view, so writing to it changes the vectors."""
         return vectors[..., self.spans[name]]
 
     def selector(self, name: str) -> Array:
-        """The matrix that takes [p; 1] to a part."""
+        """The matrix that takes [q; 1] to a part's departure."""
         return np.eye(self.size + 1)[self.spans[name]]
 
-    def feed(self, vectors: Array, state: Array | float, move: Array | float) -> Array:
-        """Write the plant's state and the latest move into the vectors, and return them."""
-        for span, source in self._fed:
-            vectors[..., span] = state if source == "state" else move
-        return vectors
+    def ahead(self, steps: int) -> Array:
+        """Takes [q; 1] to the same with the references moved on by that many steps. The last one stays."""
+        matrix, later = (
+            np.eye(self.size + 1),
+            np.minimum(np.arange(len(self.references)) + steps, len(self.references) - 1),
+        )
+        matrix[self.references] = matrix[self.references[later]]
+        return matrix
+
+    def scaled(self, vectors: Array) -> Array:
+        """Departures that are at most one on the domain."""
+        return (vectors - self.origin) / self.scale
+
+    def hold(self, vectors: Array, move: Array) -> None:
+        """Write into the vectors that each input has long been at this value."""
+        vectors[..., self._remembered] = move[..., self._inputs]
+
+    def remember(self, following: Array, vectors: Array, move: Array) -> None:
+        """Write the past moves into the vectors of the `following` step. Copies keep them exactly within bounds."""
+        if self.past:
+            following[..., self._remembered] = np.concatenate([vectors, move], axis=-1)[..., self._earlier]

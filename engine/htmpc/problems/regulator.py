@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -16,6 +16,8 @@ _SINGULAR = 1e-13
 """With a unit diagonal, an eigenvalue this small leaves the gain under three digits."""
 _CONVERGED, _SLOWLY_CONVERGED = 1e-11, 1e-9
 """The relative change of P in one step that ends the iteration: at first, and once it has proved slow."""
+_LARGEST_GROWTH = 1e10
+"""Of a block's cost over one step's. The optimum cancels that growth, and loses as many digits."""
 _QUICK_STEPS, _MOST_STEPS = 100, 20_000
 
 
@@ -23,7 +25,7 @@ _QUICK_STEPS, _MOST_STEPS = 100, 20_000
 class Regulator:
     """s+ = A s + B v with the stage cost s'Qs + 2 s'Sv + v'Rv.
 
-    s is x - x_s, followed by u_prev - u_s where the law needs it, divided by `state_scale`.
+    s is x - x_s, followed by the law's past inputs less u_s, divided by `state_scale`.
     v is u - u_s divided by `input_scale`. The user's cost is `cost_scale` times this one.
     """
 
@@ -37,23 +39,36 @@ class Regulator:
     cost_scale: float
 
     @classmethod
-    def build(cls, A: Array, B: Array, Q: Array, R: Array, R_rate: Array | None, x: Array, u: Array) -> Self:
-        """From the plant and weights in the user's units, with the scales `x` and `u` of states and inputs."""
-        n, m = B.shape
-        S = np.zeros((n, m))
-        if R_rate is not None:
-            A, B = scipy.linalg.block_diag(A, np.zeros((m, m))), np.vstack([B, np.eye(m)])
-            Q, S, R = scipy.linalg.block_diag(Q, R_rate), np.vstack([S, -R_rate]), R + R_rate
-            x = np.concatenate([x, u])
-        Q, S, R = Q * np.outer(x, x), S * np.outer(x, u), R * np.outer(u, u)
-        cost = float(max(np.abs(Q).max(), np.abs(R).max())) or 1.0
-        return cls(A * x / x[:, None], B * u / x[:, None], Q / cost, S / cost, R / cost, x, u, cost)
+    def build(cls, A: Array, B: Array, weight: Array, s: Array, u: Array) -> Self:
+        """From the loop and a weight on [s; u] in the user's units, with the scales `s` and `u` of those."""
+        n, both = len(s), np.concatenate([s, u])
+        weight = weight * np.outer(both, both)
+        cost = float(max(np.abs(weight[:n, :n]).max(), np.abs(weight[n:, n:]).max())) or 1.0
+        Q, S, R = weight[:n, :n] / cost, weight[:n, n:] / cost, weight[n:, n:] / cost
+        return cls(A * s / s[:, None], B * u / s[:, None], Q, S, R, s, u, cost)
 
-    def plant(self, n_states: int) -> tuple[Array, Array]:
-        """A and B without the states that hold u_prev."""
-        return self.A[:n_states, :n_states], self.B[:n_states]
+    def held(self, steps: int, final: Array | None = None) -> Self:
+        """The problem whose one step is that many of these, with v held. `final` weights [s; v] after them.
+
+        With T = [A, B; 0, I] and W = [Q, S; S', R], its weight is the sum of T^k' W T^k over k < steps.
+        """
+        if steps == 1 and final is None:
+            return self
+        n, m = self.B.shape
+        step = np.block([[self.A, self.B], [np.zeros((m, n)), np.eye(m)]])
+        stage = np.block([[self.Q, self.S], [self.S.T, self.R]])
+        power, total = np.eye(n + m), np.zeros((n + m, n + m))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for _ in range(steps):
+                power, total = step @ power, total + power.T @ stage @ power
+            total = total if final is None else total + power.T @ final @ power
+        if not np.abs(total).max() < _LARGEST_GROWTH:
+            reason = f"Over a block of {steps} steps this unstable plant grows too much for double precision"
+            raise InputError(f"{reason}: use more free moves, or a shorter horizon.", "control_horizon")
+        return replace(self, A=power[:n, :n], B=power[:n, n:], Q=total[:n, :n], S=total[:n, n:], R=total[n:, n:])
 
     def scaled_weight(self, P: Array) -> Array:
+        """P may leave out the past inputs at the end of s."""
         padded = np.zeros_like(self.A)
         padded[: len(P), : len(P)] = P
         return padded * np.outer(self.state_scale, self.state_scale) / self.cost_scale
@@ -93,11 +108,8 @@ class Regulator:
         advice = "weight every state, or give P"
         raise InputError(f'P = "riccati" has no accurate solution for this plant and Q: {advice}.', "P")
 
-    def open_loop_weight(self, n_states: int) -> Array:
-        """The P with P = A'PA + Q, which is the cost of coasting for ever."""
-        A = self.A[:n_states, :n_states]
-        if spectral_radius(A) >= 1 - RANK_TOLERANCE:
+    def open_loop_weight(self, Q: Array) -> Array:
+        """The P with P = A'PA + Q for a scaled Q, which is the cost of coasting for ever."""
+        if spectral_radius(self.A) >= 1 - RANK_TOLERANCE:
             raise InputError('P = "lyapunov" needs a stable plant: use "riccati" for this one.', "P")
-        P = np.zeros_like(self.A)
-        P[:n_states, :n_states] = scipy.linalg.solve_discrete_lyapunov(A.T, self.Q[:n_states, :n_states])
-        return symmetric(P)
+        return symmetric(scipy.linalg.solve_discrete_lyapunov(self.A.T, Q))

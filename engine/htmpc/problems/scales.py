@@ -39,10 +39,10 @@ class NearLimits(NamedTuple):
 
 
 class Scales:
-    """`layout` has u_prev at rest. The range that it really takes is found here, as `previous_input`."""
+    """`layout` has the past inputs at rest. The range that they really take is found here, as `previous_input`."""
 
     def __init__(self, given: Specification, layout: Layout, model: DiscreteModel, y_penalty: ArrayLike | None) -> None:
-        inputs, outputs, state_peak = _signal_ranges(given, layout, model)
+        inputs, of_states, state_peak = _signal_ranges(given, layout, model)
         self.state_reach = frozen(np.maximum(given.state_width / 2, state_peak))
         """How far each state goes from its steady state: half the domain's width, or more in a transient."""
         near_u = _without_far_ends(Interval(given.u_min, given.u_max), inputs)
@@ -50,9 +50,16 @@ class Scales:
         self.previous_input = _previous_input_range(given, near_u, inputs, _first_move_demand(given, layout, model))
         changes = Interval(-self.previous_input.width, self.previous_input.width)
         near_du = _without_far_ends(Interval(given.du_min, given.du_max), changes)
-        y_limits, y_reach = Interval(given.y_min, given.y_max), np.abs(given.C) @ given.state_scale
+        # What the inputs and the disturbances add to the outputs directly.
+        ends = np.hstack([self.previous_input.shifted(-given.u_op), layout.part(np.array(layout.departures), "d")])
+        direct = Interval(*ends).image(np.hstack([given.D, given.F]))
+        outputs = Interval(of_states.lower + direct.lower, of_states.upper + direct.upper).shifted(given.y_op)
+        self.output_reach = frozen(np.abs(given.C) @ self.state_reach + direct.width / 2)
+        """How far each output goes from its steady state."""
+        y_limits, y_size = Interval(given.y_min, given.y_max), np.abs(given.C) @ given.state_scale + magnitude(*direct)
         self.near_limits = NearLimits(near_u, near_du, _without_far_ends(y_limits, outputs))
-        self.output, as_given = frozen(_output_size(self.near_limits.y, y_reach)), _output_size(y_limits, y_reach)
+        self.output = frozen(_output_size(self.near_limits.y.shifted(-given.y_op), y_size))
+        as_given = _output_size(y_limits.shifted(-given.y_op), y_size)
         self.depends_on_rules = model.depends_on_rules or (y_penalty is None and bool((as_given != self.output).any()))
         """Whether the law is another one under the rules of format version 1."""
         if y_penalty is None:
@@ -72,40 +79,40 @@ def _without_far_ends(limits: Interval, visited: Interval) -> Interval:
 
 
 def _output_size(limits: Interval, fallback: Array) -> Array:
-    """Half the allowed range, or for a one-sided limit its distance from zero."""
+    """Half the allowed range, or for a one-sided limit its distance from the operating point."""
     ends = np.abs([limits.lower, limits.upper])
     size = np.where(limits.bounded, limits.width / 2, np.where(np.isfinite(ends), ends, 0).max(axis=0))
     return positive_or_one(np.where(size > 0, size, fallback))
 
 
 def _signal_ranges(given: Specification, layout: Layout, model: DiscreteModel) -> tuple[Interval, Interval, Array]:
-    """Where the inputs and the outputs go, never with a width of zero, and each state's largest departure."""
+    """Where the inputs go, never with a width of zero, where C (x - x_op) goes, and each state's largest departure."""
     n, m, scaled = given.n_states, given.n_inputs, model.regulator
-    steady = layout.domain.image(model.steady_map.gain, model.steady_map.offset)
+    x_s, u_s, _ = model.steady_ranges(layout)
     states = np.eye(n, len(scaled.A)) * given.state_scale[:, None]
     signals = np.vstack([states, model.first_gain * scaled.input_scale[:, None], given.C @ states])
     state_peak, move_peak, output_peak = np.split(_peak_departures(given, layout, model, signals), [n, n + m])
-    reach = move_peak + steady.width[n:] / 2
+    reach = move_peak + u_s.width / 2
     # An input that the cost leaves idle can be called on by output limits, or when another one saturates.
     may_be_called = (reach <= _IDLE * scaled.input_scale) | (m > 1) | given.output_limited.any()
     reach = np.maximum(reach, np.where(may_be_called, scaled.input_scale / given.horizon, 0))
     domain = Interval.around((given.x_min + given.x_max) / 2, given.state_width / 2)
-    outputs = domain.hull(Interval(steady.lower[:n], steady.upper[:n])).image(given.C)
+    outputs = domain.hull(x_s).shifted(-given.x_op).image(given.C)
     # A limit within twice the response's peak is in use, however narrow the domain.
     outputs = Interval.around(outputs.middle, np.maximum(outputs.width / 2, 2 * output_peak / FAR))
-    return Interval.around(steady.middle[n:], reach), outputs, state_peak
+    return Interval.around(u_s.middle, reach), outputs, state_peak
 
 
 def _peak_departures(given: Specification, layout: Layout, model: DiscreteModel, rows: Array) -> Array:
-    """The largest |rows @ s| along s+ = (A + B K) s, where s is the regulator's state, with u_prev first at rest."""
+    """The largest |rows @ s| along s+ = (A + B K) s, where s is the regulator's state, with past inputs at rest."""
     n = given.n_states
     embedding = np.eye(len(model.closed_loop), n) / given.state_scale
-    to_state = embedding @ (layout.selector("x")[:, :-1] - model.steady_map.gain[:n])
-    shift = -embedding @ model.steady_map.offset[:n]
+    to_state = embedding @ (layout.selector("x")[:, :-1] - model.rest[:n, :-1])
+    shift = -embedding @ model.rest[:n, -1]
     closed_loop = model.closed_loop / max(spectral_radius(model.closed_loop), 1)
     peak = np.zeros(len(rows))
     for _ in range(_STEPS):
-        peak = np.maximum(peak, magnitude(*layout.domain.image(rows @ to_state, rows @ shift)))
+        peak = np.maximum(peak, magnitude(*layout.departures.image(rows @ to_state, rows @ shift)))
         rows = rows @ closed_loop
     return peak
 
@@ -115,16 +122,19 @@ def _previous_input_range(given: Specification, near: Interval, used: Interval, 
     lower = np.where(np.isfinite(near.lower), near.lower, np.minimum(used.lower, near.upper - used.width / 2))
     upper = np.where(np.isfinite(near.upper), near.upper, np.maximum(used.upper, near.lower + used.width / 2))
     # Certificates of format version 1 hold up to these ends only, so the domain must not grow beyond them.
-    lowest = np.where(np.isinf(given.u_min), np.minimum(given.u_max, 0) - demand, given.u_min)
-    highest = np.where(np.isinf(given.u_max), np.maximum(given.u_min, 0) + demand, given.u_max)
+    lowest = np.where(np.isinf(given.u_min), np.minimum(given.u_max, given.u_op) - demand, given.u_min)
+    highest = np.where(np.isinf(given.u_max), np.maximum(given.u_min, given.u_op) + demand, given.u_max)
     return Interval(np.clip(lower, lowest, highest), np.clip(upper, lowest, highest))
 
 
 def _first_move_demand(given: Specification, layout: Layout, model: DiscreteModel) -> Array:
     """A bound on the size of the unconstrained first move, with u_prev at rest."""
-    n, input_scale, gain = given.n_states, model.regulator.input_scale, np.abs(model.steady_map.gain)
-    steady = layout.part(gain, "r") @ magnitude(given.r_min, given.r_max)
-    steady += layout.part(gain, "x") @ given.state_scale + np.abs(model.steady_map.offset)
+    n, input_scale = given.n_states, model.regulator.input_scale
+    gain, offset = np.hsplit(np.abs(model.rest[: n + given.n_inputs]), [layout.size])
+    steady = sum(
+        layout.part(gain, name) @ layout.part(magnitude(*layout.departures), name) for name in ("r", "d", "preview")
+    )
+    steady += layout.part(gain, "x") @ given.state_scale + offset[:, 0]
     demand = np.abs(model.first_gain[:, :n]) @ (1 + steady[:n] / given.state_scale) * input_scale + steady[n:]
     demand = np.where(demand > _IDLE * input_scale, demand, input_scale)
-    return np.maximum(demand, np.abs(np.clip(0, given.u_min, given.u_max)))
+    return np.maximum(demand, np.abs(np.clip(given.u_op, given.u_min, given.u_max) - given.u_op))

@@ -1,17 +1,22 @@
 """What the user gave, checked and brought to full size. Nothing here is solved for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from htmpc.common.arrays import Mask, frozen, magnitude, positive_or_one
-from htmpc.common.limits import MAX_HORIZON, MAX_QP_ROWS, positive_number, whole_number
-from htmpc.errors import InputError, suggestion
+from htmpc.common.arrays import Array, Mask, frozen, magnitude, positive_or_one
+from htmpc.common.limits import MAX_DISTURBANCES, MAX_HORIZON, MAX_QP_ROWS, positive_number, whole_number
+from htmpc.errors import InputError, require_choice, suggestion
 from htmpc.problems import fields, plant
+from htmpc.problems.timing import Timing, block_lengths, delays_in_steps, preview_steps
 
 RULES = 2
+TARGETS = ("steady-state", "direct")
+_OF_DISTURBANCES = ("disturbances", "E", "F", "d_min", "d_max", "d_op", "disturbance_units", "measured_disturbances")
+_FARTHEST_OPERATING_POINT = 1e7
+"""In widths of the domain. Beyond it, doubles near the operating point are too coarse for a checked label."""
 
 
 class Specification:
@@ -20,30 +25,50 @@ class Specification:
     def __init__(self, arguments: Mapping[str, Any]) -> None:
         given = SimpleNamespace(**arguments)
         self.name = fields.text("name", given.name)
+        self.rules = RULES if given.rules is None else whole_number("rules", given.rules, 1, RULES)
+        self._set_plant(given)
+        self._set_cost(given)
+        self._set_limits(given)
+        self._set_sampling(given)
+        self._set_tracking(given)
+        self._set_disturbances(given)
+        self._set_operating_point(given)
+        self._check_size()
+
+    def _set_plant(self, given: SimpleNamespace) -> None:
         self.A, self.B, self.C = plant.plant_matrices(given.A, given.B, given.C)
         n, m = self.B.shape
         self.n_states: int = n
         self.n_inputs: int = m
+        self.D = fields.matrix("D", given.D, (len(self.C), "output"), (m, "input"))
         self.states = fields.names("states", given.states, n, "x")
         self.inputs = fields.names("inputs", given.inputs, m, "u")
-        outputs = self.states if given.outputs is None and given.C is None else given.outputs
+        self.state_units = fields.units("state_units", given.state_units, n, "state")
+        self.input_units = fields.units("input_units", given.input_units, m, "input")
+        outputs, units = given.outputs, given.output_units
+        if given.C is None:
+            outputs, units = self.states if outputs is None else outputs, self.state_units if units is None else units
         self.outputs = fields.names("outputs", outputs, len(self.C), "y")
+        self.output_units = fields.units("output_units", units, len(self.C), "output")
+
+    def _set_cost(self, given: SimpleNamespace) -> None:
+        if given.Q is None and given.Q_y is None:
+            raise InputError("Q is missing: weight the states with Q, or the outputs with Q_y.", "Q")
+        for field in ("R", "horizon"):
+            if getattr(given, field) is None:
+                raise InputError(f"{field} is missing.", field)
         self.horizon = whole_number("horizon", given.horizon, 1, MAX_HORIZON)
-        self.Q = fields.weight("Q", given.Q, n, "state")
-        self.R = fields.weight("R", given.R, m, "input")
-        self.R_rate = fields.weight("R_rate", 0 if given.R_rate is None else given.R_rate, m, "input")
+        self.blocks = block_lengths(given.control_horizon, self.horizon)
+        self.Q = fields.weight("Q", 0 if given.Q is None else given.Q, self.n_states, "state")
+        self.Q_y = fields.weight("Q_y", 0 if given.Q_y is None else given.Q_y, len(self.C), "output")
+        self.R = fields.weight("R", given.R, self.n_inputs, "input")
+        self.R_rate = fields.weight("R_rate", 0 if given.R_rate is None else given.R_rate, self.n_inputs, "input")
+
+    def _set_limits(self, given: SimpleNamespace) -> None:
         self.x_min, self.x_max = fields.interval("x", given.x_min, given.x_max, self.states, "state", finite=True)
         self.u_min, self.u_max = fields.interval("u", given.u_min, given.u_max, self.inputs, "input")
         self.du_min, self.du_max = fields.interval("du", given.du_min, given.du_max, self.inputs, "input")
         self.y_min, self.y_max = fields.interval("y", given.y_min, given.y_max, self.outputs, "output")
-        self.state_scale = frozen(positive_or_one(magnitude(self.x_min, self.x_max)))
-        self.state_width = frozen(np.where(self.x_min < self.x_max, self.x_max - self.x_min, 2 * self.state_scale))
-        self.rules = RULES if given.rules is None else whole_number("rules", given.rules, 1, RULES)
-        self._check_limits()
-        self._set_sampling(given.sample_time, given.continuous)
-        self._set_tracking(given.tracked, given.r_min, given.r_max)
-
-    def _check_limits(self) -> None:
         for field, wrong in (("du_min", self.du_min > 0), ("du_max", self.du_max < 0)):
             if wrong.any():
                 raise InputError(f"{field} must allow a change of zero, or the input can never rest.", field)
@@ -54,29 +79,100 @@ class Specification:
         self.output_limited: Mask = np.isfinite(self.y_min) | np.isfinite(self.y_max)
         self.has_input_bounds_only = not (self.rate_limited.any() or self.output_limited.any())
         self.uses_previous_input = bool(self.R_rate.any() or has_rate_limit.any())
-        rows = self.horizon * int(self.n_inputs + self.rate_limited.sum() + self.output_limited.sum())
-        if rows > MAX_QP_ROWS:
-            excess = f"{rows:,} moves and limits, above the limit of {MAX_QP_ROWS:,}"
-            raise InputError(f"A horizon of {self.horizon} gives {excess}: shorten it.", "horizon")
 
-    def _set_sampling(self, sample_time: float | None, continuous: bool) -> None:
-        if not isinstance(continuous, bool | np.bool_):
-            raise InputError(f"continuous must be true or false, not {continuous!r}.", "continuous")
-        if continuous and sample_time is None:
+    def _set_sampling(self, given: SimpleNamespace) -> None:
+        if not isinstance(given.continuous, bool | np.bool_):
+            raise InputError(f"continuous must be true or false, not {given.continuous!r}.", "continuous")
+        if given.continuous and given.sample_time is None:
             raise InputError("A continuous plant needs a sample_time.", "sample_time")
-        self.continuous = bool(continuous)
-        self.sample_time = 1.0 if sample_time is None else positive_number("sample_time", sample_time)
+        self.continuous = bool(given.continuous)
+        self.sample_time = 1.0 if given.sample_time is None else positive_number("sample_time", given.sample_time)
+        times = 0 if given.input_delay is None else given.input_delay
+        self.input_delay = times = fields.vector("input_delay", times, self.n_inputs, "input")
+        delays = delays_in_steps(times, self.inputs, self.sample_time, self.continuous, self.horizon)
+        self.timing = Timing(delays, self.blocks, self.D, self.output_limited)
 
-    def _set_tracking(self, tracked: Sequence[str] | None, r_min: Any, r_max: Any) -> None:
-        self.tracked = () if tracked is None else fields.name_list("tracked", tracked)
+    def _set_tracking(self, given: SimpleNamespace) -> None:
+        self.tracked = () if given.tracked is None else fields.name_list("tracked", given.tracked)
         for output in self.tracked:
             if output not in self.outputs:
                 hint = suggestion(output, self.outputs)
                 raise InputError(f"The tracked output {output!r} is not an output: {hint}", "tracked")
         self.n_references = len(self.tracked)
         self.tracked_rows = tuple(self.outputs.index(output) for output in self.tracked)
+        self.preview = preview_steps(given.preview, self.horizon, self.n_references)
+        self.target: str = TARGETS[0] if given.target is None else given.target
+        require_choice("target", self.target, TARGETS)
         self.r_min = self.r_max = frozen([])
         if self.tracked:
-            self.r_min, self.r_max = fields.interval("r", r_min, r_max, self.tracked, "tracked output", finite=True)
-        elif r_min is not None or r_max is not None:
+            ends = fields.interval("r", given.r_min, given.r_max, self.tracked, "tracked output", finite=True)
+            self.r_min, self.r_max = ends
+        elif given.r_min is not None or given.r_max is not None:
             raise InputError("r_min and r_max need tracked outputs: name them.", "tracked")
+        elif self.preview or self.target == "direct":
+            subject = "preview" if self.preview else 'target = "direct"'
+            raise InputError(f"{subject} needs tracked outputs: name them.", "tracked")
+        for output, row in zip(self.tracked, self.tracked_rows):
+            if self.target == "direct" and self.Q_y[row, row] == 0:
+                reason = f'With target = "direct" the reference of {output!r} acts through Q_y alone'
+                raise InputError(f"{reason}: give that output a positive weight.", "Q_y")
+
+    def _set_disturbances(self, given: SimpleNamespace) -> None:
+        self.n_disturbances = count = self._count_disturbances(given)
+        self.E = fields.matrix("E", given.E, (self.n_states, "state"), (count, "disturbance"))
+        self.F = fields.matrix("F", given.F, (len(self.C), "output"), (count, "disturbance"))
+        self.disturbances = names = fields.names("disturbances", given.disturbances, count, "d")
+        self.disturbance_units = fields.units("disturbance_units", given.disturbance_units, count, "disturbance")
+        self.d_min, self.d_max = fields.interval("d", given.d_min, given.d_max, names, "disturbance", finite=count > 0)
+        measured = () if given.measured_disturbances is None else given.measured_disturbances
+        self.measured_disturbances = fields.name_list("measured_disturbances", measured)
+        for name in self.measured_disturbances:
+            if name not in names:
+                unknown = f"The measured disturbance {name!r} is not a disturbance: {suggestion(name, names)}"
+                raise InputError(unknown, "measured_disturbances")
+
+    def _count_disturbances(self, given: SimpleNamespace) -> int:
+        present = [key for key in _OF_DISTURBANCES if getattr(given, key) is not None]
+        if not present:
+            return 0
+        if given.E is None and given.F is None:
+            raise InputError(f"{present[0]} is given, but neither E nor F says where a disturbance acts.", "E")
+        if not self.tracked:
+            raise InputError("Disturbances need tracked outputs, to be held against them: name those.", "tracked")
+        field, rows = ("F", len(self.C)) if given.E is None else ("E", self.n_states)
+        effect = fields.numbers(field, getattr(given, field))
+        count = effect.shape[1] if effect.ndim == 2 else effect.size if rows == 1 else 1
+        if given.disturbances is not None:
+            count = len(fields.name_list("disturbances", given.disturbances))
+        if not 1 <= count <= MAX_DISTURBANCES:
+            raise InputError(
+                f"There are {count} disturbances, and there may be 1 to {MAX_DISTURBANCES}.", "disturbances"
+            )
+        return int(count)
+
+    def _set_operating_point(self, given: SimpleNamespace) -> None:
+        def point(field: str, size: int, per: str, default: Array | float = 0.0) -> Array:
+            value = getattr(given, field)
+            return frozen(np.zeros(size) + default) if value is None else fields.vector(field, value, size, per)
+
+        self.x_op = point("x_op", self.n_states, "state")
+        self.u_op = point("u_op", self.n_inputs, "input")
+        self.d_op = point("d_op", self.n_disturbances, "disturbance")
+        self.y_op = point("y_op", len(self.C), "output", self.C @ self.x_op + self.D @ self.u_op + self.F @ self.d_op)
+        self.has_operating_point = any(values.any() for values in (self.x_op, self.u_op, self.d_op, self.y_op))
+        self.state_scale = frozen(positive_or_one(magnitude(self.x_min - self.x_op, self.x_max - self.x_op)))
+        self.state_width = frozen(np.where(self.x_min < self.x_max, self.x_max - self.x_min, 2 * self.state_scale))
+        for field, names, widths in (
+            ("x_op", self.states, self.x_max - self.x_min),
+            ("u_op", self.inputs, self.u_max - self.u_min),
+        ):
+            for name, value, width in zip(names, getattr(self, field), widths):
+                if 0 < _FARTHEST_OPERATING_POINT * width < abs(value):
+                    ratio = f"over {_FARTHEST_OPERATING_POINT:g} times its range, which leaves too few digits"
+                    raise InputError(f"The operating point of {name!r} is {ratio}: measure it from nearer by.", field)
+
+    def _check_size(self) -> None:
+        rows = len(self.blocks) * int(self.n_inputs + self.rate_limited.sum()) + int(self.timing.limited.sum())
+        if rows > MAX_QP_ROWS:
+            excess = f"{rows:,} moves and limits, above the limit of {MAX_QP_ROWS:,}"
+            raise InputError(f"A horizon of {self.horizon} gives {excess}: shorten it.", "horizon")

@@ -1,7 +1,6 @@
 """The steady state at which the tracked outputs equal the reference."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
@@ -16,25 +15,6 @@ _INDIFFERENT = 1e-12
 """Of a weight's largest entry. A direction that costs less is left to the next weight."""
 
 
-@dataclass(frozen=True)
-class SteadyMap:
-    """[x_s; u_s] = gain @ p + offset, for the law's input vector p.
-
-    Besides the reference it depends on what no move can change: constant states, and inputs that cannot move.
-    """
-
-    gain: Array
-    offset: Array
-
-    @property
-    def matrix(self) -> Array:
-        """The same map, acting on [p; 1]."""
-        return np.column_stack([self.gain, self.offset])
-
-    def __call__(self, vectors: Array) -> Array:
-        return vectors @ self.gain.T + self.offset
-
-
 class NoSteadyState(Exception):
     """The held quantities numbered `tied` cannot be set independently."""
 
@@ -43,21 +23,22 @@ class NoSteadyState(Exception):
         self.tied = tuple(tied)
 
 
-def steady_state_gain(A: Array, B: Array, constants: Array, held: Array, Q: Array, R: Array) -> Array:
-    """The matrix that takes the values of held @ [x; u] to [x_s; u_s], for a scaled plant.
+def steady_state_gain(A: Array, B: Array, E: Array, constants: Array, held: Array, Q: Array, R: Array) -> Array:
+    """The matrix that takes [the values of held @ [x; u]; d] to [x_s; u_s], for a scaled plant.
 
-    It solves (A - I) x + B u = 0 together with held @ [x; u] = values.
-    `constants` has orthonormal rows c with c A = c and c B = 0, whose equations say nothing.
+    It solves (A - I) x + B u + E d = 0 together with held @ [x; u] = values.
+    `constants` has orthonormal rows c with c A = c, c B = 0 and c E = 0, whose equations say nothing.
     Where there is a choice it takes the least u'Ru, then the least x'Qx, then the least norm.
     """
     n, m = B.shape
     at_rest = np.hstack([A - np.eye(n), B])
     if len(constants):
-        at_rest = scipy.linalg.null_space(constants).T @ at_rest
+        moving = scipy.linalg.null_space(constants).T
+        at_rest, E = moving @ at_rest, moving @ E
     equations = np.vstack([at_rest, held])
     norms = positive_or_one(np.linalg.norm(equations, axis=1))[:, None]
     equations = equations / norms
-    targets = np.vstack([np.zeros((len(at_rest), len(held))), np.eye(len(held))]) / norms
+    targets = np.block([[np.zeros((len(E), len(held))), -E], [np.eye(len(held), len(held) + E.shape[1])]]) / norms
     left, sizes, right = np.linalg.svd(equations)
     rank = int((sizes > _DEPENDENT * sizes[0]).sum())
     tied = np.abs(left[len(at_rest) :, rank:]).max(axis=1, initial=0.0) > _INVOLVED
@@ -89,4 +70,4 @@ def why_not_tracked(tied: Sequence[int], tracked: Sequence[str], n_inputs: int) 
     reason = "in every steady state of the plant some combination of them is zero"
     if len(tracked) > n_inputs:
         reason += f", as {n_inputs} input(s) cannot set {len(tracked)} outputs"
-    return f"The tracked outputs {listed} cannot be held independently: {reason}."
+    return f'The tracked outputs {listed} cannot be held independently: {reason}. target = "direct" trades them off.'

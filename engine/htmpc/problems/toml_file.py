@@ -14,13 +14,27 @@ from htmpc.problems.definition import Problem
 
 _TOP_KEYS = ("name", "rules")
 _TABLES = {
-    "plant": ("continuous", "sample_time", "A", "B", "C", "states", "inputs", "outputs"),
-    "cost": ("horizon", "Q", "R", "R_rate", "P"),
+    "plant": (
+        *("continuous", "sample_time", "A", "B", "C", "D", "input_delay"),
+        *("states", "inputs", "outputs", "state_units", "input_units", "output_units"),
+    ),
+    "operating_point": ("x", "u", "d", "y"),
+    "disturbances": ("names", "units", "measured", "E", "F", "d_min", "d_max"),
+    "cost": ("horizon", "control_horizon", "Q", "Q_y", "R", "R_rate", "P"),
     "bounds": ("u_min", "u_max", "du_min", "du_max", "y_min", "y_max", "y_penalty"),
     "domain": ("x_min", "x_max"),
-    "tracking": ("outputs", "r_min", "r_max"),
+    "tracking": ("outputs", "r_min", "r_max", "preview", "target"),
 }
-_REQUIRED = {"plant": ("A", "B"), "cost": ("horizon", "Q", "R"), "domain": ("x_min", "x_max")}
+_ARGUMENTS = {
+    ("tracking", "outputs"): "tracked",
+    ("disturbances", "names"): "disturbances",
+    ("disturbances", "units"): "disturbance_units",
+    ("disturbances", "measured"): "measured_disturbances",
+    **{("operating_point", key): f"{key}_op" for key in _TABLES["operating_point"]},
+}
+"""The keys that `Problem` takes under another name, since theirs says too little without its table."""
+_REQUIRED = {"plant": ("A", "B"), "cost": ("horizon", "R"), "domain": ("x_min", "x_max")}
+_REQUIRED_IN_ITS_TABLE = {"tracking": ("outputs", "r_min", "r_max"), "disturbances": ("d_min", "d_max")}
 
 
 def example_names() -> list[str]:
@@ -77,11 +91,21 @@ def load_problem(source: PathLike) -> Problem:
             document = tomllib.loads(text.replace("\u00a0", " ").replace("\u2212", "-").rstrip("\x1a"))
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    return Problem(**_arguments({"name": path.stem[:MAX_NAME_LENGTH]} | document))
+    try:
+        return Problem(**_arguments({"name": path.stem[:MAX_NAME_LENGTH]} | document))
+    except InputError as error:
+        raise InputError(_in_the_file(str(error)), error.field) from None
+
+
+def _in_the_file(message: str) -> str:
+    """A message that begins with the name of an argument, with the file's own key in its place."""
+    first, _, rest = message.partition(" ")
+    keys = {argument: f"{key} in [{table}]" for (table, key), argument in _ARGUMENTS.items() if "_" in argument}
+    return f"{keys[first]} {rest}" if first in keys else message
 
 
 def _argument_name(table: str, key: str) -> str:
-    return "tracked" if (table, key) == ("tracking", "outputs") else key
+    return _ARGUMENTS.get((table, key), key)
 
 
 def _arguments(document: dict[str, Any]) -> dict[str, Any]:
@@ -100,7 +124,7 @@ def _arguments(document: dict[str, Any]) -> dict[str, Any]:
                 if _holds_boolean(value) and key != "continuous":
                     raise InputError(f"{key} cannot hold true or false.", key)
                 arguments[_argument_name(table, key)] = value
-    required = _REQUIRED | ({"tracking": _TABLES["tracking"]} if "tracking" in document else {})
+    required = _REQUIRED | {table: keys for table, keys in _REQUIRED_IN_ITS_TABLE.items() if table in document}
     for table, keys in required.items():
         for key in keys:
             if _argument_name(table, key) not in arguments:
@@ -156,7 +180,8 @@ def save_problem(problem: Problem, path: PathLike, *, comments: Iterable[str] = 
     InputError
         If the file cannot be written.
     """
-    return write_file(path, problem_to_toml(problem, comments).encode())
+    lines = comments.splitlines() if isinstance(comments, str) else comments
+    return write_file(path, problem_to_toml(problem, lines).encode())
 
 
 def _literal(value: Any) -> str:

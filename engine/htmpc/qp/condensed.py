@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from htmpc.common.arrays import Array, symmetric
 from htmpc.problems.definition import Problem
+from htmpc.problems.prediction import Prediction
 
 MAX_CONDITION = 1e13
 """Beyond this, the smallest eigenvalue has under three digits."""
@@ -17,9 +18,8 @@ MAX_CONDITION = 1e13
 class CondensedQP:
     """Minimise U'HU / 2 + (F p + f)'U for lower <= U <= upper, in the problem's units.
 
-    U stacks the moves of the horizon, and p is the law's input vector. Rate and output limits are not included. In the
-    shapes, moves is horizon * n_inputs and states is horizon * n_states. The paper's names hold where there is no
-    tracking and no rate weight.
+    U stacks the free moves, and p is the law's input vector. Rate and output limits are not included. In the shapes,
+    moves is len(blocks) * n_inputs and states is horizon * n_states. The paper's names hold for a plain regulator.
 
     Attributes
     ----------
@@ -30,14 +30,14 @@ class CondensedQP:
     lower, upper : ndarray, shape (moves,)
         The input bounds, repeated.
     response, free_response : ndarray, shapes (states, moves) and (states, vector_size)
-        The predicted states less the steady state are response @ U + free_response @ p. They are the paper's bold A and
-        its A_N.
+        The predicted states less their targets are response @ U + free_response @ p, and a constant where `f` is not
+        zero. They are the paper's bold A and its A_N.
     weighted_response : ndarray, shape (moves, states)
         The paper's A'Q.
     input_weight, input_gain : ndarray, shapes (moves, moves) and (moves, vector_size)
-        The input cost's share of H and of F: the paper's R, and zero.
+        The rest of H and of F: the paper's R, and zero.
     f : ndarray, shape (moves,)
-        Zero, unless the steady state allows for a pinned input.
+        Zero, unless there is an operating point, or the steady state allows for a pinned input.
     """
 
     H: Array
@@ -65,39 +65,45 @@ def condense(problem: Problem) -> CondensedQP:
     CondensedQP
         For an unstable plant H grows exponentially with the horizon, and may overflow. `solve` does not rely on it.
     """
-    n, m, N = problem.n_states, problem.n_inputs, problem.horizon
-    # Each signal is a matrix that acts on [p; 1].
-    x, previous = problem.layout.selector("x"), problem.layout.selector("u_prev")
-    steady = problem.model.steady_map.matrix
-    x_s, u_s = steady[:n], steady[n:]
+    qp, rest = in_departures(problem), np.tile(problem.u_op, len(problem.blocks))
     with np.errstate(over="ignore", invalid="ignore"):
-        response: Array = np.zeros((N, n, N * m))
-        free: Array = np.zeros((N, n, problem.vector_size + 1))
-        forced = np.zeros((n, N * m))
-        for t in range(N):
-            forced, x = problem.Ad @ forced, problem.Ad @ x
-            forced[:, t * m : (t + 1) * m] = problem.Bd
-            response[t], free[t] = forced, x - x_s
-        state_blocks = [problem.Q] * (N - 1) + [problem.P[:n, :n]]
-        weighted = np.concatenate([block @ rows for block, rows in zip(state_blocks, response)]).T
+        f = qp.f - qp.F @ problem.layout.origin - qp.H @ rest if problem.has_operating_point else qp.f
+    lower, upper = (np.tile(bound, len(problem.blocks)) for bound in (problem.u_min, problem.u_max))
+    return replace(qp, f=f, lower=lower, upper=upper)
 
-        input_weight = np.kron(np.eye(N), problem.R)
-        input_gain = -np.tile(problem.R @ u_s, (N, 1))
-        if problem.uses_previous_input:
-            difference = np.eye(N) - np.eye(N, k=-1)
-            input_weight = input_weight + np.kron(difference.T @ difference, problem.R_rate)
-            input_gain[:m] -= problem.R_rate @ previous
-            # The terminal weight's blocks that touch the last move.
-            cross, last = problem.P[n:, :n], problem.P[n:, n:]
-            input_weight[-m:, -m:] += last
-            input_weight[-m:] += cross @ response[-1]
-            input_weight[:, -m:] += (cross @ response[-1]).T
-            input_gain[-m:] += cross @ free[-1] - last @ u_s
-            input_gain -= (cross @ response[-1]).T @ u_s
-        response, free = response.reshape(N * n, -1), free.reshape(N * n, -1)
-        H, F = symmetric(input_weight + weighted @ response), input_gain + weighted @ free
-    lower, upper = np.tile(problem.u_min, N), np.tile(problem.u_max, N)
-    factors = response, free[:, :-1], weighted, input_weight, input_gain[:, :-1]
+
+def in_departures(problem: Problem) -> CondensedQP:
+    """The same QP, with U and p measured from the operating point."""
+    n, free, model = problem.n_states, len(problem.blocks) * problem.n_inputs, problem.model
+    # Each signal is a matrix that acts on [U; q; 1].
+    basis = np.eye(free + problem.vector_size + 1)
+    prediction, predicted, other_cost = Prediction(problem, model, basis[free:]), [], np.zeros((free, len(basis)))
+
+    def add_cost(left: Array, weight: Array, right: Array) -> None:
+        rows, columns = np.flatnonzero(left[:, :free].any(axis=0)), np.flatnonzero(right.any(axis=0))
+        other_cost[np.ix_(rows, columns)] += left[:, rows].T @ weight @ right[:, columns]
+
+    with np.errstate(over="ignore", invalid="ignore"):
+        for step, (state, move) in enumerate(prediction.open_loop(basis[:free])):
+            x_s = prediction.target(step)[0]
+            predicted.append(state[:n] - x_s)
+            # A signal is a multiple of x - x_s and a rest. The square of the first is the states' cost.
+            on_target = prediction.cost_terms(step, np.vstack([x_s, state[n:]]), move)
+            for (signal, weight), (rest, _) in zip(prediction.cost_terms(step, state, move), on_target):
+                add_cost(rest, weight, signal)
+                add_cost(signal - rest, weight, rest)
+        stage, last = (
+            W + problem.C.T @ W_y @ problem.C
+            for W, W_y in ((problem.Q, problem.Q_y), (problem.P[:n, :n], model.terminal_Q_y))
+        )
+        weighted = np.vstack(
+            [weight @ rows[:, :free] for weight, rows in zip([stage] * (problem.horizon - 1) + [last], predicted[1:])]
+        ).T
+        response, free_response = np.hsplit(np.vstack(predicted[1:]), [free])
+        input_weight, input_gain = np.hsplit(other_cost, [free])
+        H, F = symmetric(input_weight + weighted @ response), input_gain + weighted @ free_response
+    lower, upper = (np.tile(bound - problem.u_op, len(problem.blocks)) for bound in (problem.u_min, problem.u_max))
+    factors = response, free_response[:, :-1], weighted, input_weight, input_gain[:, :-1]
     return CondensedQP(H, F[:, :-1], lower, upper, *factors, f=F[:, -1])
 
 
@@ -112,5 +118,5 @@ def extreme_eigenvalues(H: Array) -> tuple[float, float]:
 
 def condition_number(problem: Problem) -> float:
     """cond(H) in the user's units, or infinity if it is above 1e13."""
-    smallest, largest = extreme_eigenvalues(condense(problem).H)
+    smallest, largest = extreme_eigenvalues(in_departures(problem).H)
     return largest / smallest if smallest > 0 else np.inf

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from htmpc.common.arrays import Array, spectral_radius
 from htmpc.common.progress import Progress
 from htmpc.problems.definition import Problem
-from htmpc.qp.parametric import row_limits
+from htmpc.problems.prediction import Prediction
+from htmpc.qp.parametric import row_limits, row_outputs
 
 Decimals: TypeAlias = NDArray[Any]
 
@@ -32,8 +33,8 @@ def _decimals(values: Any) -> Decimals:
 class ExtendedSolver:
     """Goldfarb and Idnani's dual active-set method, on a tableau of the rows' Gram matrix.
 
-    The rows are the moves, the limited changes and the limited outputs. With multipliers y they are
-    `gain` @ [p; 1] - `gram` @ y, where gram = rows H^-1 rows', plus 1 / y_penalty on the outputs' diagonal.
+    The rows are the free moves, the limited changes and the limited outputs. With multipliers y they are
+    `gain` @ [q; 1] - `gram` @ y, where gram = rows H^-1 rows', plus 1 / y_penalty on the outputs' diagonal.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -44,8 +45,8 @@ class ExtendedSolver:
         self._lower, self._upper, self._scale = map(_decimals, row_limits(problem))
 
     def solve(self, vector: Array, progress: Progress) -> Array:
-        """The stacked moves, or NaN unless they pass the optimality conditions."""
-        count = self._problem.horizon * self._problem.n_inputs
+        """The stacked free moves, or NaN unless they pass the optimality conditions. Both are departures."""
+        count = len(self._problem.blocks) * self._problem.n_inputs
         with decimal.localcontext(self._context):
             try:
                 self._built = self._built or self._build(progress)
@@ -57,47 +58,32 @@ class ExtendedSolver:
 
     def _build(self, progress: Progress) -> tuple[Decimals, Decimals]:
         problem = self._problem
-        n, m, N, known = problem.n_states, problem.n_inputs, problem.horizon, problem.vector_size + 1
-        A, B, Q, R, R_rate = map(_decimals, (problem.Ad, problem.Bd, problem.Q, problem.R, problem.R_rate))
-        # Each signal is a matrix that acts on [U; p; 1].
-        basis = np.eye(N * m + known)
-        x, previous = (_decimals(problem.layout.selector(name) @ basis[N * m :]) for name in ("x", "u_prev"))
-        steady = _decimals(problem.model.steady_map.matrix @ basis[N * m :])
-        cost = _decimals(np.zeros((N * m, len(basis))))
-        moves, changes, outputs = [], [], []
+        free, known = len(problem.blocks) * problem.n_inputs, problem.vector_size + 1
+        # Each signal is a matrix that acts on [U; q; 1].
+        basis = np.eye(free + known)
+        cost = _decimals(np.zeros((free, len(basis))))
 
         def add_cost(signal: Decimals, weight: Decimals) -> None:
-            used = np.flatnonzero((signal[:, : N * m] != 0).any(axis=0))
+            progress.check()
+            used = np.flatnonzero((signal[:, :free] != 0).any(axis=0))
             cost[used] += signal[:, used].T @ (weight @ signal)
 
-        for t in range(N):
-            progress.check()
-            u = _decimals(basis[t * m : (t + 1) * m])
-            add_cost(x - steady[:n], Q)
-            add_cost(u - steady[n:], R)
-            if problem.uses_previous_input:
-                add_cost(u - previous, R_rate)
-                changes.append((u - previous)[problem.rate_limited])
-            x, previous = A @ x + B @ u, u
-            moves.append(u)
-            outputs.append(_decimals(problem.C[problem.output_limited]) @ x)
-        add_cost((np.vstack([x, previous]) - steady)[: len(problem.P)], _decimals(problem.P))
-
-        rows = np.vstack(moves + changes + outputs)
+        prediction = Prediction(problem, problem.model, basis[free:], _decimals)
+        rows = prediction.limited_rows(prediction.open_loop(basis[:free]), add_cost)
         # Gauss-Jordan elimination turns [H, F, rows'] into [I, H^-1 F, H^-1 rows'].
-        table = np.hstack([cost, rows[:, : N * m].T])
-        for index in range(N * m):
+        table = np.hstack([cost, rows[:, :free].T])
+        for index in range(free):
             progress.check()
             pivot = table[index, index:] / table[index, index]
             table[:, index:] -= np.outer(table[:, index], pivot)
             table[index, index:] = pivot
         products = []
-        for row in rows[:, : N * m]:
+        for row in rows[:, :free]:
             progress.check()
             used = np.flatnonzero(row != 0)
-            products.append(row[used] @ table[used, N * m :] + Decimal(0))
-        gain, gram = rows[:, N * m :] - np.array(products)[:, :known], np.array(products)[:, known:]
-        softness = np.tile(1 / _decimals(problem.y_penalty[problem.output_limited]), N)
+            products.append(row[used] @ table[used, free:] + Decimal(0))
+        gain, gram = rows[:, free:] - np.array(products)[:, :known], np.array(products)[:, known:]
+        softness = 1 / _decimals(problem.y_penalty[row_outputs(problem)])
         soft = np.arange(len(rows) - len(softness), len(rows))
         gram[soft, soft] += softness
         return gain, gram

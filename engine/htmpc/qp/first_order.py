@@ -12,7 +12,8 @@ from htmpc.common.limits import whole_number
 from htmpc.errors import InputError
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
-from htmpc.qp.condensed import condense, extreme_eigenvalues
+from htmpc.qp.condensed import extreme_eigenvalues, in_departures
+from htmpc.qp.parametric import absolute_moves
 
 
 class GradientMPC:
@@ -50,7 +51,7 @@ class GradientMPC:
         self.problem = problem
         self.iterations = whole_number("iterations", iterations, 0, 1_000_000)
         self.momentum = momentum
-        self.qp = qp = condense(problem)
+        self.qp = qp = in_departures(problem)
         self.scale = 1 / np.sqrt(positive_or_one(np.diag(qp.H))) if precondition else np.ones(len(qp.H))
         self.H, self.F = qp.H * np.outer(self.scale, self.scale), qp.F * self.scale[:, None]
         self.f = qp.f * self.scale
@@ -67,7 +68,6 @@ class GradientMPC:
         self.beta = (1 - root) / (1 + root) if momentum else 0.0
         self.lower, self.upper = qp.lower / self.scale, qp.upper / self.scale
         self.start = np.clip(0, self.lower, self.upper)
-        self._step = np.eye(len(self.H)) - self.alpha * self.H
 
     def sequence(self, vectors: ArrayLike) -> Array:
         """All moves of the horizon, stacked.
@@ -87,14 +87,10 @@ class GradientMPC:
         InputError
             If a vector has the wrong length, or is not finite.
         """
-        push = input_vectors(vectors, self.problem.vector_names) @ (-self.alpha * self.F.T) - self.alpha * self.f
-        moves = ahead = self.start + np.zeros_like(push)
-        for _ in range(self.iterations):
-            earlier, moves = moves, ahead @ self._step
-            moves += push
-            np.minimum(np.maximum(moves, self.lower, out=moves), self.upper, out=moves)
-            ahead = moves + self.beta * (moves - earlier)
-        return np.minimum(np.maximum(moves * self.scale, self.qp.lower), self.qp.upper)
+        problem = self.problem
+        free_moves = iterate(self, input_vectors(vectors, problem.vector_names) - problem.layout.origin)
+        moves = absolute_moves(problem, free_moves)
+        return moves.reshape(*moves.shape[:-2], -1)
 
     def __call__(self, vectors: ArrayLike) -> Array:
         """The first move.
@@ -140,7 +136,7 @@ class GradientMPC:
         InputError
             If a vector has the wrong length, or is not finite.
         """
-        points = input_vectors(vectors, self.problem.vector_names)
+        points = input_vectors(vectors, self.problem.vector_names) - self.problem.layout.origin
         gradient = self.start @ self.H + points @ self.F.T + self.f
         mu = self.inverse_condition / self.alpha
         # f lies above its quadratic minorant at U_0, whose minimum over the box is known.
@@ -150,4 +146,17 @@ class GradientMPC:
             squared = 4 * gap / mu * (1 - math.sqrt(self.inverse_condition)) ** self.iterations
         else:
             squared = 2 * gap / mu * (1 - self.inverse_condition) ** (2 * self.iterations)
-        return np.sqrt(squared) * self.scale.max()
+        return np.sqrt(squared * max(self.problem.blocks)) * self.scale.max()
+
+
+def iterate(method: GradientMPC, departures: Array) -> Array:
+    """The stacked free moves after the iterations. They too are departures from the operating point."""
+    step = np.eye(len(method.H)) - method.alpha * method.H
+    push = departures @ (-method.alpha * method.F.T) - method.alpha * method.f
+    moves = ahead = method.start + np.zeros_like(push)
+    for _ in range(method.iterations):
+        earlier, moves = moves, ahead @ step
+        moves += push
+        np.minimum(np.maximum(moves, method.lower, out=moves), method.upper, out=moves)
+        ahead = moves + method.beta * (moves - earlier)
+    return np.minimum(np.maximum(moves * method.scale, method.qp.lower), method.qp.upper)

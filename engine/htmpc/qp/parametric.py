@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-import scipy.linalg
 
 from htmpc.common.arrays import Array, Indices, Mask
 from htmpc.problems.definition import Problem
+from htmpc.problems.prediction import whitened_rows
 
 INPUT_ROW, RATE_ROW, OUTPUT_ROW = range(3)
 
@@ -20,15 +20,17 @@ _LEAST_LEVERAGE = 1e-5
 
 @dataclass(frozen=True)
 class ParametricQP:
-    """Minimise |w|^2 / 2 subject to lower <= gain @ p + offset + factor @ w <= upper.
+    """Minimise |w|^2 / 2 subject to lower <= gain @ (p - origin) + offset + factor @ w <= upper.
 
-    The rows are the N moves, then the limited input changes, then the limited outputs, each divided
-    by its `scale`. w holds the whitened departures from the finite-horizon LQR, followed by one slack
-    for each output row. With multipliers y, the optimal rows are `unconstrained(p)` - gram @ y.
+    The rows are the free moves, then their limited changes, then the limited outputs. Each is a departure from the
+    operating point, divided by its `scale`. `step` is that of the latest move which a row can depend on. w holds the
+    whitened departures from the finite-horizon LQR, followed by one slack for each output row. With multipliers y,
+    the optimal rows are `unconstrained(p)` - gram @ y.
 
     Pinned and frozen inputs are solved for beforehand: their rows have no limits, and no w moves them.
     """
 
+    origin: Array
     gain: Array
     offset: Array
     factor: Array
@@ -57,12 +59,13 @@ class ParametricQP:
     def hard_rows(self) -> Array:
         """Takes a change of the move rows to the change of the move and rate rows."""
         moves, changes = np.diag(self.scale[: self.n_moves]), self.scale[self.kind == RATE_ROW]
-        differences = moves - np.eye(self.n_moves, k=-self.n_moves // (self.step.max() + 1)) @ moves
+        n_inputs = int((self.step[: self.n_moves] == 0).sum())
+        differences = moves - np.eye(self.n_moves, k=-n_inputs) @ moves
         return np.vstack([np.eye(self.n_moves), differences[self.rate_limited] / changes[:, None]])
 
     def unconstrained(self, vectors: Array) -> Array:
         """The rows at w = 0, for one input vector or for one in each row."""
-        return vectors @ self.gain.T + self.offset
+        return (vectors - self.origin) @ self.gain.T + self.offset
 
     def is_active(self, vectors: Array, slack: float = 0.0) -> Mask:
         """Whether the unconstrained optimum breaks any limit by more than `slack`."""
@@ -71,76 +74,50 @@ class ParametricQP:
 
 
 def row_limits(problem: Problem) -> tuple[Array, Array, Array]:
-    """The lower limit, the upper limit and the scale of every row, in the user's units."""
-    rate, limited, near_rate = problem.rate_limited, problem.output_limited, problem.near_limits.du
+    """The lower limit, the upper limit and the scale of every row, as departures in the user's units."""
+    near_rate, free_moves = problem.near_limits.du, len(problem.blocks)
     rate_scale = np.where(near_rate.bounded & (near_rate.width > 0), near_rate.width / 2, problem.input_scale)
-    groups = (
-        np.array([problem.u_min, problem.u_max, problem.input_scale]),
-        np.array([problem.du_min, problem.du_max, rate_scale])[:, rate],
-        np.array([problem.y_min, problem.y_max, problem.output_scale])[:, limited],
+    moves = np.array([problem.u_min - problem.u_op, problem.u_max - problem.u_op, problem.input_scale])
+    changes = np.array([problem.du_min, problem.du_max, rate_scale])[:, problem.rate_limited]
+    outputs = np.array([problem.y_min - problem.y_op, problem.y_max - problem.y_op, problem.output_scale])
+    lower, upper, scale = np.hstack(
+        [np.tile(moves, free_moves), np.tile(changes, free_moves), outputs[:, row_outputs(problem)]]
     )
-    lower, upper, scale = np.hstack([np.tile(group, problem.horizon) for group in groups])
     return lower, upper, scale
+
+
+def absolute_moves(problem: Problem, free_moves: Array) -> Array:
+    """[..., step, input] over the whole horizon, within the bounds, from the stacked departures of the free moves."""
+    moves = free_moves.reshape(*free_moves.shape[:-1], len(problem.blocks), problem.n_inputs)
+    moves = moves if len(problem.blocks) == problem.horizon else moves[..., problem.timing.block_of_step, :]
+    return np.minimum(np.maximum(moves + problem.u_op, problem.u_min), problem.u_max)
+
+
+def row_outputs(problem: Problem) -> Indices:
+    """Which output each output row limits."""
+    return np.nonzero(problem.timing.limited)[1]
 
 
 @lru_cache(maxsize=8)
 def parametric_qp(problem: Problem) -> ParametricQP:
-    m, N, size = problem.n_inputs, problem.horizon, problem.vector_size
-    rate, limited = problem.rate_limited, problem.output_limited
+    m, size, timing, free_moves = problem.n_inputs, problem.vector_size, problem.timing, len(problem.blocks)
+    rate, (times, outputs) = problem.rate_limited, np.nonzero(timing.limited)
     lower, upper, scale = row_limits(problem)
-    counts = [m, int(rate.sum()), int(limited.sum())]
-    kind = np.repeat([INPUT_ROW, RATE_ROW, OUTPUT_ROW], [N * count for count in counts])
-    step = np.concatenate([np.repeat(np.arange(N), count) for count in counts])
+    output_steps = np.minimum(times - timing.first_effect[outputs], problem.horizon - 1)
+    steps = [np.repeat(timing.block_starts, m), np.repeat(timing.block_starts, rate.sum()), output_steps]
+    kind, step = np.repeat([INPUT_ROW, RATE_ROW, OUTPUT_ROW], list(map(len, steps))), np.concatenate(steps)
 
-    rows = _predicted_rows(problem)
-    fixed = problem.model.fixed_inputs
-    if fixed.any():
-        rows = _with_fixed_inputs(problem, rows)
-        idle = np.concatenate([np.tile(fixed, N), np.tile(fixed[rate], N), np.zeros(N * counts[2], dtype=bool)])
-        lower[idle], upper[idle], rows[idle & (kind == RATE_ROW)] = -np.inf, np.inf, 0
-    slack = np.zeros((len(rows), N * counts[2]))
-    weights = np.sqrt(problem.regulator.cost_scale / problem.y_penalty[limited])
-    slack[kind == OUTPUT_ROW] = np.diag(np.tile(weights, N))
+    rows, fixed = whitened_rows(problem, problem.model), problem.model.fixed_inputs
+    idle = np.concatenate(
+        [np.tile(fixed, free_moves), np.tile(fixed[rate], free_moves), np.zeros(len(outputs), dtype=bool)]
+    )
+    lower[idle], upper[idle], rows[idle & (kind == RATE_ROW)] = -np.inf, np.inf, 0
+    slack = np.zeros((len(rows), len(outputs)))
+    slack[kind == OUTPUT_ROW] = np.diag(np.sqrt(problem.regulator.cost_scale / problem.y_penalty[outputs]))
     factor = np.hstack([rows[:, size + 1 :], slack]) / scale[:, None]
     factor /= np.linalg.norm(factor[:m], axis=1).max() or 1.0
-    gain, offset = rows[:, :size] / scale[:, None], rows[:, size] / scale
-    limits = lower / scale, upper / scale
-    return ParametricQP(gain, offset, factor, factor @ factor.T, *limits, scale, kind, step, N * m, np.tile(rate, N))
-
-
-def _predicted_rows(problem: Problem) -> Array:
-    """The moves, limited changes and limited outputs in the user's units, as a matrix that acts on [p; 1; w].
-
-    Step t moves by v = K_t s + L_t^-T w_t, where L_t L_t' is its Hessian, so that the cost is |w|^2 / 2 and a constant.
-    """
-    n, m, size, regulator = problem.n_states, problem.n_inputs, problem.vector_size, problem.regulator
-    columns = size + 1 + problem.horizon * m
-    known = np.eye(size + 1, columns)
-    x, previous = problem.layout.selector("x") @ known, problem.layout.selector("u_prev") @ known
-    steady = problem.model.steady_map.matrix @ known
-    x_s, u_s = steady[:n], steady[n:]
-    state = np.vstack([x - x_s, previous - u_s]) if problem.uses_previous_input else x - x_s
-    state = state / regulator.state_scale[:, None]
-    moves, changes, outputs = [], [], []
-    for t, (gain, root) in enumerate(problem.riccati_steps):
-        deviation, first = gain @ state, size + 1 + t * m
-        deviation[:, first : first + m] += scipy.linalg.solve_triangular(root.T, np.eye(m), lower=False)
-        state = regulator.A @ state + regulator.B @ deviation
-        moves.append(deviation * regulator.input_scale[:, None] + u_s)
-        if problem.rate_limited.any():
-            changes.append((moves[-1] - previous)[problem.rate_limited])
-        previous = moves[-1]
-        outputs.append(problem.C[problem.output_limited] @ (state[:n] * problem.state_scale[:, None] + x_s))
-    return np.vstack(moves + changes + outputs)
-
-
-def _with_fixed_inputs(problem: Problem, rows: Array) -> Array:
-    """Write w as the least w that holds the fixed inputs, plus a part that leaves them alone."""
-    known = problem.vector_size + 1
-    held = np.flatnonzero(np.tile(problem.model.fixed_inputs, problem.horizon))
-    values = np.tile(problem.model.fixed_moves, (problem.horizon, 1))
-    basis, triangle = np.linalg.qr(rows[held, known:].T, mode="complete")
-    least = basis[:, : len(held)] @ np.linalg.solve(triangle[: len(held)].T, values - rows[held, :known])
-    reduced = np.hstack([rows[:, :known] + rows[:, known:] @ least, rows[:, known:] @ basis[:, len(held) :]])
-    reduced[held] = values @ np.eye(known, reduced.shape[1])
-    return reduced
+    unconstrained = problem.layout.origin, rows[:, :size] / scale[:, None], rows[:, size] / scale
+    limits = lower / scale, upper / scale, scale
+    return ParametricQP(
+        *unconstrained, factor, factor @ factor.T, *limits, kind, step, free_moves * m, np.tile(rate, free_moves)
+    )

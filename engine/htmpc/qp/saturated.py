@@ -9,7 +9,7 @@ import numpy as np
 from htmpc.common.arrays import Array, positive_or_one
 from htmpc.common.tolerances import EPSILON
 from htmpc.problems.definition import Problem
-from htmpc.qp.condensed import condense
+from htmpc.qp.condensed import in_departures
 
 _ACCURACY = 1e-7
 """Of half a move's range. If rounding leaves more than this open, a slower method takes over."""
@@ -22,16 +22,16 @@ class SaturatedSolver:
     """
 
     def __init__(self, problem: Problem) -> None:
-        qp = condense(problem)
+        qp = in_departures(problem)
         self._usable = problem.has_input_bounds_only and bool(np.isfinite(qp.H).all() and np.isfinite(qp.F).all())
         self._scale = 1 / np.sqrt(positive_or_one(np.diag(qp.H)))
-        self._range = np.tile(problem.input_scale, problem.horizon) / self._scale
+        self._range = np.tile(problem.input_scale, len(problem.blocks)) / self._scale
         self._H, self._F = qp.H * np.outer(self._scale, self._scale), qp.F * self._scale[:, None]
         self._f = qp.f * self._scale
         self._lower, self._upper = qp.lower / self._scale, qp.upper / self._scale
 
     def solve(self, vector: Array) -> Array:
-        """The stacked moves, or NaN unless they are optimal beyond the doubt that rounding leaves."""
+        """The stacked free moves, or NaN unless they are optimal beyond rounding's doubt. Both are departures."""
         failure = np.full(len(self._H), np.nan)
         if not self._usable:
             return failure

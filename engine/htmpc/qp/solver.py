@@ -18,9 +18,9 @@ from htmpc.errors import InputError, SolverError
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
 from htmpc.qp.extended import ExtendedSolver
-from htmpc.qp.first_order import GradientMPC
+from htmpc.qp.first_order import GradientMPC, iterate
 from htmpc.qp.least_distance import least_distance
-from htmpc.qp.parametric import TOLERANCE, parametric_qp
+from htmpc.qp.parametric import TOLERANCE, absolute_moves, parametric_qp
 from htmpc.qp.saturated import SaturatedSolver
 
 _ROUNDING = 1e-14
@@ -92,7 +92,6 @@ class ExactMPC:
         self.qp = qp = parametric_qp(problem)
         self._rows = np.flatnonzero(qp.bounded)
         self._move_scale = qp.scale[: qp.n_moves]
-        self._move_bounds = np.tile(problem.u_min, problem.horizon), np.tile(problem.u_max, problem.horizon)
         self._diagonal = np.diag(qp.gram)
         self._factor = np.ascontiguousarray(qp.factor[self._rows])
         self._lower = np.maximum(qp.lower[self._rows], -_DAQP_INFINITY)
@@ -124,7 +123,7 @@ class ExactMPC:
         flat = np.atleast_2d(points)
         moves = np.empty((len(flat), m))
         for start in range(0, len(flat), _CHUNK):
-            moves[start : start + _CHUNK] = self._solve_chunk(flat[start : start + _CHUNK], self._progress)[0][:, :m]
+            moves[start : start + _CHUNK] = self._solve_chunk(flat[start : start + _CHUNK], self._progress)[0][:, 0]
         return moves.reshape(*points.shape[:-1], m)
 
     def unchecked_step(self, vector: Array) -> Array:
@@ -141,10 +140,11 @@ class ExactMPC:
             As from a call.
         """
         qp, m = self.qp, self.problem.n_inputs
-        rows = qp.gain.dot(vector) + qp.offset
+        rows = qp.gain.dot(vector - qp.origin) + qp.offset
         if np.count_nonzero(rows <= qp.lower) or np.count_nonzero(rows >= qp.upper):
-            return self._solve_chunk(vector[None], self._progress)[0][0, :m]
-        return np.minimum(np.maximum(rows[:m] * qp.scale[:m], self.problem.u_min), self.problem.u_max)
+            return self._solve_chunk(vector[None], self._progress)[0][0, 0]
+        move = rows[:m] * qp.scale[:m] + self.problem.u_op
+        return np.minimum(np.maximum(move, self.problem.u_min), self.problem.u_max)
 
     def solve(self, vectors: ArrayLike, progress: Progress | None = None) -> Solution:
         """All moves of the horizon.
@@ -170,15 +170,15 @@ class ExactMPC:
         """
         points = input_vectors(vectors, self.problem.vector_names)
         flat, progress = np.atleast_2d(points), progress or self._progress
-        moves, active = np.empty((len(flat), self.qp.n_moves)), np.empty(len(flat), dtype=bool)
+        plan = (self.problem.horizon, self.problem.n_inputs)
+        moves, active = np.empty((len(flat), *plan)), np.empty(len(flat), dtype=bool)
         for start in range(0, len(flat), _CHUNK):
             if progress is not None:
                 progress.check()
             chunk = slice(start, start + _CHUNK)
             moves[chunk], active[chunk] = self._solve_chunk(flat[chunk], progress)
         shape = points.shape[:-1]
-        u = moves.reshape(*shape, self.problem.horizon, self.problem.n_inputs)
-        return Solution(u, active.reshape(shape), np.isfinite(moves[:, 0]).reshape(shape))
+        return Solution(moves.reshape(*shape, *plan), active.reshape(shape), np.isfinite(moves[:, 0, 0]).reshape(shape))
 
     def multipliers(self, vector: Array) -> Array:
         """The Lagrange multipliers at one input vector.
@@ -209,14 +209,14 @@ class ExactMPC:
         moves = rows[:, : qp.n_moves] * self._move_scale
         unsolved = np.flatnonzero(active)
         if len(unsolved) >= _LEAST_GRADIENT_BATCH and self._gradient is not None:
-            moves[unsolved], passed = self._by_gradient(self._gradient, points[unsolved])
+            moves[unsolved], passed = self._by_gradient(self._gradient, points[unsolved] - qp.origin)
             unsolved = unsolved[~passed]
         if len(unsolved):
             solved, multipliers, passed = self._by_daqp(rows[unsolved], progress)
             moves[unsolved] = solved[:, : qp.n_moves] * self._move_scale
             for index, guess in zip(unsolved[~passed], multipliers[~passed]):
                 moves[index] = self._by_other_methods(points[index], guess, progress or Progress())
-        return np.minimum(np.maximum(moves, self._move_bounds[0]), self._move_bounds[1]), active
+        return absolute_moves(self.problem, moves), active
 
     @cached_property
     def _gradient(self) -> GradientMPC | None:
@@ -230,7 +230,7 @@ class ExactMPC:
         return None
 
     def _by_gradient(self, method: GradientMPC, points: Array) -> tuple[Array, Mask]:
-        moves = method.sequence(points)
+        moves = iterate(method, points)
         scaled = moves / method.scale
         gradient = scaled @ method.H + points @ method.F.T + method.f
         residual = scaled - np.clip(scaled - method.alpha * gradient, method.lower, method.upper)
@@ -270,7 +270,7 @@ class ExactMPC:
         return _Answers(np.where(multipliers != 0, projected, rows), multipliers, passed)
 
     def _by_other_methods(self, vector: Array, guess: Array, progress: Progress) -> Array:
-        """The stacked moves from the quickest method whose answer passes its check, or NaN."""
+        """The departures of the free moves from the quickest method whose answer passes its check, or NaN."""
         progress.check()
         qp = self.qp
         if not rates_can_be_met(self.problem, vector):
@@ -278,10 +278,10 @@ class ExactMPC:
         optimum = least_distance(qp, qp.unconstrained(vector), guess)
         if optimum is not None:
             return optimum.rows[: qp.n_moves] * self._move_scale
-        moves = self._saturated.solve(vector)
+        moves = self._saturated.solve(vector - qp.origin)
         if np.isnan(moves[0]) and self._slow_solves_left > 0:
             self._slow_solves_left -= 1
-            return self._extended.solve(vector, progress)
+            return self._extended.solve(vector - qp.origin, progress)
         return moves
 
     @cached_property

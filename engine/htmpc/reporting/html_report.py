@@ -18,6 +18,7 @@ from htmpc.designs.result import Result
 from htmpc.designs.review import Review
 from htmpc.errors import Cancelled, InputError
 from htmpc.problems.definition import Problem
+from htmpc.problems.fields import with_units
 from htmpc.qp.solver import ExactMPC
 from htmpc.reporting.svg_plot import Plot
 from htmpc.reporting.words import Rows, certificate_rows, noise_rows, result_rows, review_line
@@ -95,7 +96,7 @@ def write_report(result: Result, path: PathLike, run: Run, bands: NoiseBands, ti
         _table("Certificates", [*certificate_rows(problem, certificate), *noise_rows(bands)]),
         "<h2>Plots</h2><p>Blue: the network. Dashed: the true MPC, if time allowed.",
         "In the maps, green starts settle, red ones run away and grey ones are undecided. Starts are projected,",
-        "and the proved region is cut through the equilibrium, at the reference nearest zero.</p>",
+        "and the proved region is cut through the equilibrium, at the set point nearest the operating point.</p>",
         f'<div class="plots">{"".join(plot.svg() for plot in plots)}</div></body></html>',
     ]
     return write_file(path, "\n".join(page).encode())
@@ -116,11 +117,27 @@ def _problem_rows(problem: Problem) -> Rows:
     def intervals(names: tuple[str, ...], lower: np.ndarray, upper: np.ndarray) -> str:
         return ", ".join(f"{name} [{low:g}, {high:g}]" for name, low, high in zip(names, lower, upper))
 
-    return [
-        ("Timing", f"sample time {problem.sample_time:g}, horizon {problem.horizon}"),
-        ("Domain", intervals(problem.vector_names, problem.domain_min, problem.domain_max)),
-        ("Input bounds", intervals(problem.inputs, problem.u_min, problem.u_max)),
+    def values(names: tuple[str, ...], numbers: Array) -> str:
+        return ", ".join(f"{name} {number:g}" for name, number in zip(names, numbers))
+
+    entries, inputs = (
+        with_units(problem.vector_names, problem.vector_units),
+        with_units(problem.inputs, problem.input_units),
+    )
+    timing = f"sample time {problem.sample_time:g}, horizon {problem.horizon}"
+    if len(problem.blocks) < problem.horizon:
+        timing += f", with {len(problem.blocks)} free moves"
+    if problem.input_delay.any():
+        timing += f"; dead time: {values(problem.inputs, problem.input_delay)}"
+    rows = [
+        ("Timing", timing),
+        ("Domain", intervals(entries, problem.domain_min, problem.domain_max)),
+        ("Input bounds", intervals(inputs, problem.u_min, problem.u_max)),
     ]
+    if problem.has_operating_point:
+        point = np.concatenate([problem.x_op, problem.u_op, problem.d_op])
+        rows.append(("Operating point", values(problem.states + problem.inputs + problem.disturbances, point)))
+    return rows
 
 
 def _time_plots(problem: Problem, run: Run, true: Run | None, bands: NoiseBands) -> Iterator[Plot]:
@@ -136,10 +153,12 @@ def _time_plots(problem: Problem, run: Run, true: Run | None, bands: NoiseBands)
             plot.line(x, best, _BLACK, dashed=True)
         return plot
 
-    for index, name in enumerate(problem.inputs[:_MOST_SIGNALS]):
+    for index, name in enumerate(with_units(problem.inputs[:_MOST_SIGNALS], problem.input_units)):
         curves = (np.repeat(v[:steps, index], 2) for v in (bands.input_lower, bands.input_upper, run.u, beside.u))
         yield banded("Input, with its proved noise band", name, stairs, *curves)
-    for index, name in enumerate(problem.states[: 6 - min(problem.n_inputs, _MOST_SIGNALS)]):
+    for index, name in enumerate(
+        with_units(problem.states[: 6 - min(problem.n_inputs, _MOST_SIGNALS)], problem.state_units)
+    ):
         curves = (v[: steps + 1, index] for v in (bands.state_lower, bands.state_upper, run.x, beside.x))
         yield banded("State, with its sampled noise band", name, time, *curves)
     plot = Plot("Local Lipschitz bound, proved", "time", "bound", [time], [bands.local_bound, np.zeros(1)])
@@ -149,7 +168,7 @@ def _time_plots(problem: Problem, run: Run, true: Run | None, bands: NoiseBands)
 
 def _maps(problem: Problem, stability: Stability) -> Iterator[Plot]:
     """Over the first two states. A single state is drawn along a line."""
-    planar, labels = problem.n_states > 1, (*problem.states, "")[:2]
+    planar, labels = problem.n_states > 1, (*with_units(problem.states, problem.state_units), "")[:2]
     box, starts = np.array([problem.x_min, problem.x_max]), problem.layout.part(stability.starts, "x")
     box, starts = (np.pad(points, ((0, 0), (0, 1))) for points in (box, starts))
     for title, outcomes, region in (

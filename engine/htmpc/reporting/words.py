@@ -12,6 +12,7 @@ from htmpc.closed_loop.simulation import Run
 from htmpc.common.tolerances import ROUNDING
 from htmpc.designs.result import Result
 from htmpc.designs.review import Review
+from htmpc.errors import require_choice
 from htmpc.networks.facts import ExactFacts
 from htmpc.problems.definition import Problem
 
@@ -36,7 +37,13 @@ def rounded(value: float, direction: str) -> str:
     -------
     str
         Such as "1.235".
+
+    Raises
+    ------
+    InputError
+        If `direction` is neither.
     """
+    require_choice("direction", direction, ("up", "down"))
     if not math.isfinite(value):
         return str(value)
     mode = decimal.ROUND_CEILING if direction == "up" else decimal.ROUND_FLOOR
@@ -121,15 +128,20 @@ def result_rows(result: Result) -> Rows:
     cost = cost_text(metrics.relative_cost)
     if metrics.relative_cost is not None:
         cost += f" over the true MPC; worst start {cost_text(metrics.worst_relative_cost)}"
+    problem, search = result.problem, result.findings.search if result.findings else None
+    where = " over all previews in the reference range" if problem.preview else ""
+    origin = "Output at the operating point" if problem.has_operating_point else "Output at the origin"
     rows = [
         ("Network", result.name + (" (ended by a cancel or the time limit)" if result.stopped else "")),
-        ("Largest error", f"{metrics.max_error:.3g} of the input range, found by search"),
+        ("Largest error", f"{metrics.max_error:.3g} of the input range, found by search{where}"),
         ("Test split", f"RMS error {metrics.rms_error:.3g}, largest {metrics.test_max_error:.3g}"),
         ("Closed-loop cost", cost),
-        ("Output at the origin", _listed(metrics.origin_output)),
+        (origin, _listed(metrics.origin_output)),
         ("Size", f"{metrics.parameters:,} parameters, {metrics.multiply_adds:,} multiply-adds per step"),
         ("Time", f"{metrics.seconds:.1f} s"),
     ]
+    if search is not None and search.path_error is not None:
+        rows.insert(2, ("On real previews", f"{search.path_error:.3g}, sampled over steps, ramps and smooth paths"))
     return rows + _exact_rows(facts) if isinstance(facts, ExactFacts) else rows
 
 
@@ -189,9 +201,9 @@ def run_notes(problem: Problem, run: Run) -> str:
     notes = ["diverged"] if run.diverged else []
     if run.left_domain:
         notes.append(f"leaves the domain at step {run.left_domain_at}")
-    for name, size, scale in zip(problem.outputs, run.violation, problem.output_scale):
+    for name, unit, size, scale in zip(problem.outputs, problem.output_units, run.violation, problem.output_scale):
         if size > ROUNDING * scale:
-            notes.append(f"{name} exceeds its limit by {size:.4g}")
+            notes.append(f"{name} exceeds its limit by {size:.4g} {unit}".strip())
     return "; ".join(notes)
 
 
@@ -242,24 +254,29 @@ def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
         proved = "" if error.upper is None else f"{rounded(error.upper, 'up')}, proved over the domain: "
         rows += [("Error, at least", found), ("Error, at most", proved + error.method)]
         if error.scale:
-            ranges = ", ".join(f"{size:.4g} for {name!r}" for name, size in zip(problem.inputs, error.scale))
+            sizes = (f"{size:.4g} {unit}".strip() for size, unit in zip(error.scale, problem.input_units))
+            ranges = ", ".join(f"{size} for {name!r}" for name, size in zip(problem.inputs, sizes))
             rows.append(("The input range", ranges))
     return rows + ([] if certificate.stability is None else _stability_rows(problem, certificate.stability))
 
 
 def _stability_rows(problem: Problem, stability: Stability) -> Rows:
-    reference = _listed(problem.layout.part(problem.set_point(), "r"))
+    nominal = problem.parts(problem.set_point())
+    reference = _listed(nominal["r"]) + (
+        f" and the disturbance {_listed(nominal['d'])}" if problem.disturbances else ""
+    )
+    ranges = "ranges of reference and disturbance" if problem.disturbances else "reference range"
     at_one = f", at the reference {reference} only" if problem.tracked else ""
     rows = []
     if stability.offset is not None:
-        negligible = np.abs(stability.offset / problem.state_scale).max() < _NO_OFFSET
+        negligible = np.abs(stability.offset / problem.layout.part(problem.layout.magnitude, "x")).max() < _NO_OFFSET
         where = "the set point, to rounding" if negligible else f"off the set point by {_listed(stability.offset)}"
         rows += [("Equilibrium", where + at_one), ("Largest pole there", f"{stability.spectral_radius:.6g}")]
     covering = f"covering about {stability.region_share:.1%} of the domain"
     if stability.references and stability.region_share:
         proved = (
-            f"proved at single references only, {covering} on average over {stability.references} references "
-            f"across the range. At the reference {reference}: {stability.note}"
+            f"proved at single references only, held constant, {covering} on average over {stability.references} "
+            f"references across the {ranges}. At the reference {reference}: {stability.note}"
         )
     elif stability.region:
         proved = f"proved{at_one}, {covering}{' there' if problem.tracked else ''}. {stability.note}"
@@ -269,7 +286,7 @@ def _stability_rows(problem: Problem, stability: Stability) -> Rows:
         f"{name} settles from {(outcomes > 0).sum()} and runs away from {(outcomes < 0).sum()}"
         for name, outcomes in (("the network", stability.network_fates), ("the true MPC", stability.mpc_fates))
     ]
-    over = " over the whole reference range" if stability.references else at_one
+    over = f" over the whole {ranges}" if stability.references else at_one
     sampled = f"of {len(stability.starts)}{over}, within {stability.steps} steps {'; '.join(counts)}"
     sampled = sampled if len(stability.starts) else "none, for lack of time"
     return [*rows, ("Region of attraction", proved), ("Sampled starts", sampled)]

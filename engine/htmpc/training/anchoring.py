@@ -68,11 +68,11 @@ class Anchor:
         problem = self._problem
 
         def first_move(vectors: Array) -> Array:
-            z = s = vectors / problem.domain_scale @ self.gain.T
+            z = s = problem.layout.scaled(vectors) @ self.gain.T
             for both in weights:
                 c = s.clip(self.lower, self.upper)
                 s = z + np.hstack([s - c, c - z]) @ both.T
-            move = (s[:, : problem.n_inputs] + self.move_offset) * problem.input_scale
+            move = (s[:, : problem.n_inputs] + self.move_offset) * problem.input_scale + problem.u_op
             return np.clip(move, *problem.move_limits(vectors))
 
         return first_move

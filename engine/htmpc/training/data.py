@@ -120,7 +120,7 @@ class Dataset:
     active : ndarray of bool, shape (rows,)
         Whether any limit is active over the horizon.
     unstabilised_share : float
-        The share of uniform starts from which the true MPC runs away. Those loops are left out.
+        The share of uniform starts from which the true MPC runs away, or 0 with no loops. Those loops are left out.
     unsolved : int
         How many states are left out because no label passed the optimality check.
     stopped : bool
@@ -189,7 +189,7 @@ class Dataset:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Sentences on what is missing from the data, and why."""
+        """Sentences on the runaway loops and the unsolved states that are missing from the data."""
         found = []
         if self.unstabilised_share > 0:
             found.append(
@@ -283,14 +283,21 @@ class _Loops(NamedTuple):
 def _closed_loops(problem: Problem, recipe: Recipe, random: np.random.Generator, progress: Progress) -> _Loops:
     count, steps, mpc = recipe.trajectories, recipe.steps, bulk_solver(problem, progress)
     starts = sampling.uniform(problem, count, random)
-    # Each loop sees one reference step, at a random time.
+    # Each loop sees one step of the reference and one of the disturbances. With a preview, half follow a path.
     later = problem.layout.part(sampling.uniform(problem, count, random), "r")
     stepped = np.arange(steps)[:, None] >= random.integers(steps // 4, steps, count)
     reference = np.where(stepped[:, :, None], later, problem.layout.part(starts, "r"))
+    if problem.preview:
+        reference[:, ::2] = sampling.reference_paths(problem, len(starts[::2]), steps, random).swapaxes(0, 1)
+    loads = np.tile(problem.layout.part(starts, "d"), (steps, 1, 1))
+    if problem.disturbances:
+        stepped = np.arange(steps)[:, None] >= random.integers(steps // 4, steps, count)
+        loads = np.where(stepped[:, :, None], problem.layout.part(sampling.uniform(problem, count, random), "d"), loads)
     done = _Loops(Labelled.none(problem), np.zeros(0, dtype=int), 0, 0)
     with contextlib.suppress(Cancelled):
         for rows in batches(count, _FIRST_BATCH):
-            loops = roll_out(problem, mpc, starts[rows], steps, reference=reference[:, rows], progress=progress)
+            r, d = reference[:, rows], loads[:, rows]
+            loops = roll_out(problem, mpc, starts[rows], steps, reference=r, d=d, progress=progress)
             lost = runs_away(mpc, loops, progress)
             keep = np.repeat(~lost[:, None], steps, axis=1)
             states = Labelled(loops.measured.swapaxes(0, 1)[keep], loops.u.swapaxes(0, 1)[keep])

@@ -65,7 +65,7 @@ class TrainingPool:
         self.search = WorstCaseSearch(problem, data.error_scale, np.random.default_rng([seed, 3]))
         self.random = self.search.random
         self.states = Labelled(data.vectors, data.moves)[data.split.train]
-        self._repeats = problem.horizon if whole_sequence else 1
+        self._repeats = len(problem.blocks) if whole_sequence else 1
         self.outputs = self._repeats * problem.n_inputs
         self.weights = np.tile(problem.input_scale / data.error_scale, self._repeats)
         """Turns a difference of scaled moves into an error."""
@@ -76,7 +76,8 @@ class TrainingPool:
         problem, moves = self.problem, states.moves
         lower, upper = problem.move_limits(states.vectors)
         if self._repeats > 1:
-            moves = self.search.mpc.solve(states.vectors, progress).u.reshape(len(states), -1)
+            plans = self.search.mpc.solve(states.vectors, progress).u
+            moves = plans[:, problem.timing.block_starts].reshape(len(states), -1)
             later = (len(states), self._repeats - 1)
             lower = np.hstack([lower, np.tile(problem.u_min, later)])
             upper = np.hstack([upper, np.tile(problem.u_max, later)])
@@ -84,7 +85,12 @@ class TrainingPool:
         for limit in (lower, upper):
             moves = np.where(np.abs(moves - limit) <= ROUNDING * scale, limit, moves)
         importance = np.where(problem.contains(states.vectors), 1, _IMPORTANCE_OUTSIDE)
-        parts = [states.vectors / problem.domain_scale, moves / scale, lower / scale, upper / scale, importance]
+        rest = np.tile(problem.u_op, self._repeats)
+        parts = [
+            problem.layout.scaled(states.vectors),
+            *((part - rest) / scale for part in (moves, lower, upper)),
+            importance,
+        ]
         return torch.from_numpy(np.column_stack(parts)).float()
 
     def columns(self, rows: Tensor) -> tuple[Tensor, ...]:
@@ -111,7 +117,8 @@ class TrainingPool:
         rows = torch.cat([self._hard, self.sample(_WINDOW)])
         errors = errors_of(rows)
         worst = rows[self._draw(errors, 4, 0.0, scaled_count(problem, _NEIGHBOURS_PER_ROUND))]
-        near = sampling.neighbours(problem, self.columns(worst)[0].numpy() * problem.domain_scale, self.random)
+        worst_vectors = self.columns(worst)[0].numpy() * problem.domain_scale + problem.layout.origin
+        near = sampling.neighbours(problem, worst_vectors, self.random)
         states = search.fresh(network, _FRESH_PER_ROUND, progress) + search.label(near, progress)
         known = len(self._hard)
         if len(states) and not progress.cancelled:

@@ -275,3 +275,10 @@ def test_a_larger_error_found_by_certifying_is_reported():
     corrected = flattered.with_certificate(htmpc.certify(flattered, time_limit=2))
     assert corrected.metrics.max_error == corrected.certificate.error.lower
     assert not corrected.meets_tolerance and "above the tolerance" in corrected.warnings[0]
+
+
+def test_joining_keeps_the_best_bound_over_each_set():
+    everywhere = htmpc.LipschitzBracket(1, 3, np.zeros((2, 1)), "SDP", "all inputs", 9, 9)
+    on_domain = htmpc.LipschitzBracket(1, 2, np.zeros((2, 1)), "the law", "the domain", 9, 9)
+    for both in (everywhere._joined(on_domain), on_domain._joined(everywhere)):
+        assert (both.upper, both.over, both.global_upper) == (2, "the domain", 3)

@@ -160,3 +160,14 @@ def test_quick_commands_import_nothing_heavy(arguments, absent):
     )
     loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "htmpc.cli.main" in loaded and not loaded & set(absent.split())
+
+
+def test_a_plant_with_an_operating_point_and_a_load(run, tmp_path):
+    assert "pump (V)" in run("solve", "two-tanks", "--at=2.2,2.1,2.2,6.5,0.2")
+    assert "previous pump, drain" in run("solve", "two-tanks", "--at=2,2", status=2)
+    run("design", "heater", "--out", "o", "--arch", "anchored", "--layers", "2", "--max-steps", "0", *QUICK)
+    found = run("simulate", "o", "--from=59", "--reference=59", "--d=10:28", "--steps=600", "--csv=c.csv", "--json")
+    moves = np.ravel(found["runs"]["MPC"]["u"])
+    assert moves[:10] == pytest.approx(40) and moves[-1] == pytest.approx(40 - 5 * 0.00526 / 0.00474)
+    assert "disturbance room (°C),MPC: state temperature (°C)" in (tmp_path / "c.csv").read_text(encoding="utf-8")
+    assert "declares no disturbances" in run("simulate", "d.htmpc", "--d=1", status=2)

@@ -144,7 +144,7 @@ def test_states_without_a_label_are_never_a_pass(monkeypatch):
     def failing_above(edge):
         def solve(self, points, progress):
             moves, active = solve_chunk(self, points, progress)
-            return np.where((points > edge) & (points < 1), np.nan, moves), active
+            return np.where(((points > edge) & (points < 1))[:, None], np.nan, moves), active
 
         monkeypatch.setattr(solver.ExactMPC, "_solve_chunk", solve)
         return verdicts(reviewed(linear_law(SCALAR, [GAIN])))["labels"][0]

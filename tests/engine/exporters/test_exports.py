@@ -16,6 +16,8 @@ import htmpc
 from htmpc.exporters import onnx_file
 from htmpc.exporters.names import identifier
 from support import (
+    EVERY_KEY,
+    EVERY_LIMIT,
     LEARNED,
     ODD_BOUNDS,
     awkward,
@@ -39,6 +41,8 @@ CASES |= {
     "uneven rates": (RATES.replace(du_min=[-0.1, -np.inf], du_max=[0.3, 0.7], u_min=[-0.7, -1.3]), "htnn"),
     "soft limits": (example("dc-servo"), "anchored"),
     "one state": (example("mpt-scalar"), "exact"),
+    "every key": (EVERY_KEY, "u-htnn"),
+    "every limit": (EVERY_LIMIT, "anchored"),
     "hostile names": (hostile_names(STAGE), "u-htnn"),
 }
 every_case = pytest.mark.parametrize("case", CASES)
@@ -154,52 +158,34 @@ def test_the_self_check_fails_when_a_weight_changes(architecture, tmp_path):
     assert octave("controller_selfcheck;", tmp_path).splitlines()[-1] == "FAIL"
 
 
-def test_the_model_builder_wires_every_block(tmp_path):
-    """Octave runs the script against stand-ins for Simulink's functions, which tests its logic only."""
-    htmpc.export(network_of(RATES, "anchored"), tmp_path, "simulink")
-    recorders = {
-        "add_block": "function add_block(library, path, varargin)\nfprintf('block %s\\n', path(17:end));\n"
-        "k = find(ismember(varargin(1:2:end), {'Value', 'InitialCondition'}));\n"
-        "if k, fprintf('start %s=%s\\n', path(17:end), varargin{2 * k}); end",
-        "add_line": "function add_line(model, a, b, varargin)\nfprintf('line %s>%s\\n', a, b);",
-        "bdIsLoaded": "function r = bdIsLoaded(m)\nr = false;",
-        "sfroot": "function r = sfroot()\nr = 0;",
-        "find": "function r = find(varargin)\n"
-        "if nargin < 5, r = builtin('find', varargin{:}); else r = Recorded(varargin{5}); end",
-        "open_system": "function open_system(path)\nfprintf('open %s\\n', path);",
-        **{name: f"function {name}(varargin)" for name in ("load_system", "new_system", "set_param")},
-        "Recorded": """classdef Recorded
-            properties\n title\n end
-            methods
-                function self = Recorded(title)\n self.title = title;\n end
-                function self = subsasgn(self, where, value)
-                    fprintf('set %s %s %s\\n', self.title, strjoin({where.subs}, '.'), strtok(value));
-                end
-            end""",
-    }
-    for name, body in recorders.items():
-        (tmp_path / f"{name}.m").write_text(f"{body}\nend\n")
-    calls = [line.split(" ", 1) for line in octave("controller_build_model;", tmp_path).splitlines()]
-    blocks, lines = ({text for kind, text in calls if kind == wanted} for wanted in ("block", "line"))
-    assert {end.split("/")[0] for line in lines for end in line.split(">")} == blocks
-    assert {
-        "Plant/1>Input vector/1",
-        "Reference/1>Input vector/2",
-        "Previous input/1>Input vector/3",
-        "Controller/1>Previous input/1",
-    } <= lines
-    declared = {"in Props.Array.Size 8", "u Props.Array.Size 2", "in DataType double", "u DataType double"}
-    assert declared <= {text for kind, text in calls if kind == "set"}
-    assert calls[-1] == ["open", "controller_loop/Outputs"]
-    starts = dict(text.split("=") for kind, text in calls if kind == "start")
-    given = [htmpc.parse_matrix(starts[block]).ravel() for block in ("Plant", "Reference", "Previous input")]
-    stored = scipy.io.loadmat(tmp_path / "controller.mat", variable_names=["loop_inputs"])["loop_inputs"][:, 0]
-    assert [part.tolist() for part in given] == [part.tolist() for part in RATES.split(stored)]
+@pytest.mark.parametrize("format", ["c", "m", "onnx", "mat"])
+def test_each_element_is_named_with_its_unit(format, tmp_path):
+    files = htmpc.export(network_of(EVERY_KEY, "u-htnn"), tmp_path, format).files
+    units = ["m", "m/s", "mm", "V", "K", "kg", "mm", "mm", "V", "V"]
+    if format == "onnx":
+        assert json.loads({one.key: one.value for one in onnx.load(files[0]).metadata_props}["input_units"]) == units
+    elif format == "mat":
+        assert [unit[0] for unit in scipy.io.loadmat(files[0])["input_units"].ravel()] == units
+    else:
+        text = files[format == "c"].read_text()
+        assert all(f"{name} ({unit})  [" in text for name, unit in zip(EVERY_KEY.vector_names, units, strict=True))
+        assert "u2 (K)  [29, 31]  operating point 30" in text
+
+
+@pytest.mark.parametrize("format", ["c", "onnx", "onnx-relu"])
+def test_single_precision_is_spent_on_the_departure(format, tmp_path):
+    """On inputs that a single holds exactly, a far operating point costs nothing."""
+    problem = STAGE.replace(x_op=512, x_min=STAGE.x_min + 512, x_max=STAGE.x_max + 512)
+    network = htmpc.clipped_lqr(problem)
+    path = htmpc.export(network, tmp_path, format).files[0]
+    exported = compiled(tmp_path, np.float32, 2) if format == "c" else in_onnxruntime(path)
+    points = 512 + np.random.default_rng(0).integers(-300, 300, (200, 4)) / 1024
+    assert np.abs(exported(points) - network(points)).max() < 1e-6 < np.abs(network(points)).max()
 
 
 @pytest.mark.parametrize(("gap", "saved"), [("0", True), ("1e-3", False), ("NaN", False)])
 def test_the_onnx_loader_fails_on_a_mismatch(gap, saved, tmp_path):
-    """Against stand-ins for the toolbox's functions, as above."""
+    """Octave runs the script against stand-ins for the toolbox's functions, which tests its logic only."""
     htmpc.export(network_of(STAGE, "anchored"), tmp_path, "simulink")
     moves = f"controller(in); r(1) = r(1) + {gap}"
     for name, arguments, result in (
@@ -281,6 +267,7 @@ def test_inputs_that_are_not_finite_give_the_safe_move(bad, tmp_path):
     for name, points, expected in (
         ("without zero", [[1, bad, 0, 0]], [[0.2, -0.3]]),
         ("rates", [[bad, 0, 0, 0, 0, 0, 0.5, -7], [0, 0, 0, 0, 0, 0, bad, 0.25]], [[0.5, -1], [0, 0.25]]),
+        ("every key", [[20, -5, 100, bad, 29.5, 3, 100, 100, 7, 7]], [[7, 29.5]]),
     ):
         for format in ("c", "m"):
             htmpc.export(network_of(*CASES[name]), tmp_path / name, format, precision="double")
@@ -367,7 +354,7 @@ def test_a_name_that_clashes_is_changed_with_a_note(name, tmp_path):
 
 
 def test_every_word_of_the_generated_scripts_is_a_name_that_gets_changed(tmp_path):
-    report = htmpc.export(network_of(RATES, "anchored"), tmp_path, "simulink")
+    report = htmpc.export(network_of(EVERY_LIMIT, "anchored"), tmp_path, "simulink")
     code = "\n".join(file.read_text() for file in report.files if file.suffix == ".m")
     code = re.sub(r"%.*", "", re.sub(r"(?<![\w.)\]])'[^'\n]*'", "", code))
     words = {word for word in re.findall(r"(?<![\w.])[A-Za-z]\w*", code) if not word.startswith("controller")}

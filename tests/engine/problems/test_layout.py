@@ -32,9 +32,10 @@ REAL = [1, 2, 4, 6]
 @pytest.fixture
 def padded(monkeypatch):
     def with_idle_parts(given):
-        idle = [Part([f"idle {index}"], Interval(np.array([2.0]), np.array([3.0])), "outside") for index in range(4)]
-        x, r, previous = parts_of(given).values()
-        return {"a": idle[0], "x": x, "b": idle[1], "r": r, "c": idle[2], "u_prev": previous, "d": idle[3]}
+        idle = Part(["idle"], [""], Interval(np.array([2.0]), np.array([3.0])), np.zeros(1))
+        parts = parts_of(given)
+        x, r, previous = (parts.pop(name) for name in ("x", "r", "u_prev"))
+        return {"a": idle, "x": x, "b": idle, "r": r, "c": idle, "u_prev": previous, "e": idle, **parts}
 
     def pad(problem):
         monkeypatch.setattr(definition, "parts_of", with_idle_parts)
@@ -48,7 +49,6 @@ def test_the_parts_of_the_vector():
     assert PLAIN.vector_names == ("x1", "x2", "x1 reference", "previous u1")
     assert [part.tolist() for part in PLAIN.split(np.arange(4.0))] == [[0, 1], [2], [3]]
     assert (PLAIN.domain_min.tolist(), PLAIN.domain_max.tolist()) == ([-2, -2, -0.5, -1], [2, 2, 0.8, 1.5])
-    assert PLAIN.layout.feed(np.arange(4.0), np.array([7, 8]), np.array([9])).tolist() == [7, 8, 2, 9]
 
 
 @pytest.mark.parametrize("problem", [PLAIN, LIMITED], ids=["input bounds", "all limits"])

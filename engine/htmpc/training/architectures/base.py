@@ -32,8 +32,9 @@ class ModelSpec(NamedTuple):
 class Model(torch.nn.Module):
     """An architecture gives `size`, `__init__`, `forward` and `scaled_layers`.
 
-    `forward` takes input vectors over `problem.domain_scale`, and gives moves over `problem.input_scale` before their
-    last clip. It gives at least the first move. A model with a `random_start` is trained for longer.
+    `forward` works in departures from the operating point. It takes input vectors over `problem.domain_scale`, and
+    gives moves over `problem.input_scale` before their last clip. It gives at least the first move. A model with a
+    `random_start` is trained for longer.
     """
 
     dtype = torch.float32

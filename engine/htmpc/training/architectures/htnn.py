@@ -27,7 +27,7 @@ class Htnn(Model):
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
         problem, width = spec.problem, spec.width
-        self._middle = problem.layout.domain.middle / problem.domain_scale
+        self._middle = problem.layout.departures.middle / problem.domain_scale
         self._half = positive_or_one(problem.layout.domain.width / 2 / problem.domain_scale)
         self._shift, self._stretch = self.tensor(self._middle), self.tensor(1 / self._half)
         sizes = [problem.vector_size, *[width] * (spec.layers - 1), spec.pool.outputs]

@@ -32,7 +32,7 @@ class Unfolded(Model):
         problem, momentum, self.count = spec.problem, spec.settings.momentum, spec.layers - 1
         method = GradientMPC(problem, self.count, momentum=momentum, precondition=spec.settings.precondition)
         self.method = method
-        input_scale = np.tile(problem.input_scale, problem.horizon)
+        input_scale = np.tile(problem.input_scale, len(problem.blocks))
         size = float(np.mean(input_scale / method.scale))
         self.move_unit = method.scale * size
         """The moves are the iterate times this."""
@@ -144,21 +144,23 @@ class SSUHtnn(SUHtnn):
 
     def _add_free_response(self, Q21: Array) -> None:
         problem, n = self.problem, self.problem.n_states
-        causal = np.kron(np.tri(problem.horizon), np.ones((n, problem.n_inputs)))
+        causal = np.kron(np.tri(problem.horizon)[:, problem.timing.block_starts], np.ones((n, problem.n_inputs)))
         self._causal = self.tensor(causal)
         self._structural_zeros = 2 * self.count * int((causal == 0).sum())
         self.A = self.per_layer(problem.Ad * problem.state_scale / problem.state_scale[:, None])
         self._to_state = self.tensor(problem.layout.selector("x")[:, :-1])
-        # What the steady state adds to the powers of A is known, and stays as it is.
-        steady = -problem.model.steady_map.gain[:n] * problem.domain_scale / problem.state_scale[:, None]
-        self._steady_state = self.tensor(np.tile(steady, (problem.horizon, 1)))
+        # What the targets, the disturbances and the delayed inputs add to the powers of A is known, and stays.
+        with torch.no_grad():
+            self._known_Q21 = self.tensor(Q21) - self._powers()[0]
 
-    def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
+    def _powers(self) -> Tensor:
         powers: list[Tensor] = [self.A]
         while len(powers) < self.problem.horizon:
             powers.append(self.A @ powers[-1])
-        Q21 = torch.cat(powers, dim=1) @ self._to_state + self._steady_state
-        return self.Q11 * self._causal.T, self.Q12 * self._causal, Q21
+        return torch.cat(powers, dim=1) @ self._to_state
+
+    def _parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        return self.Q11 * self._causal.T, self.Q12 * self._causal, self._powers() + self._known_Q21
 
     def parameter_count(self) -> int:
         return super().parameter_count() - self._structural_zeros

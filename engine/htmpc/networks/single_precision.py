@@ -24,13 +24,14 @@ def round_inward(lower: Array, upper: Array) -> tuple[Array, Array]:
 def guarded_for_float32(network: Network) -> Network:
     """Rate limits also give up the rounding error of adding u_prev back."""
     layers = list(network.layers)
-    last = layers[-1]
+    last, problem = layers[-1], network.problem
     size = magnitude(last.lower, last.upper)
-    if network.problem is not None and network.problem.uses_previous_input:
-        size = network.problem.layout.part(network.problem.domain_scale, "u_prev")
+    if problem is not None and problem.uses_previous_input:
+        # Fewer of the rounded operations see the operating point than see the departure from it.
+        size = problem.layout.part(problem.domain_scale, "u_prev") + np.abs(problem.u_op) / 2
     for index, layer in enumerate(layers):
         lower, upper = layer.lower, layer.upper
-        if layer.guard and layer is not last:
+        if layer.guard and layer.clips and layer is not last:
             margin = 8 * SINGLE_EPSILON * (size if layer.size == last.size else size.max())
             lower, upper = np.minimum(lower + margin, 0), np.maximum(upper - margin, 0)
         if layer.guard:

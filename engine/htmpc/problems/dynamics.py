@@ -1,0 +1,76 @@
+"""The sampled plant, with its dead times, as one step of the law's input vector."""
+
+import numpy as np
+
+from htmpc.common.arrays import Array, Indices, frozen
+from htmpc.problems.layout import Layout
+from htmpc.problems.plant import zero_order_hold
+from htmpc.problems.specification import Specification
+
+
+class Dynamics:
+    """`A`, `B` and `E` are the sampled plant without its delays.
+
+    In departures from the operating point, the next input vector is `transition` @ q + `control` @ u, and the outputs
+    are `observation` @ q + `feedthrough` @ u. The `loop_` matrices are their parts for the loop's state.
+    """
+
+    def __init__(self, given: Specification, layout: Layout) -> None:
+        self._layout, self._origins = layout, (given.x_op, given.u_op, given.y_op)
+        self._has_origin = given.has_operating_point
+        self.A, self.B, self.E = given.A, given.B, given.E
+        if given.continuous:
+            self.A, self.B = zero_order_hold(given.A, given.B, given.sample_time, given.state_scale)
+            self.E = zero_order_hold(given.A, given.E, given.sample_time, given.state_scale)[1]
+
+        # Each signal is a matrix that acts on [q; u].
+        size, delays = layout.size, given.timing.delays
+        basis = np.eye(size + given.n_inputs)
+        x, d = basis[layout.spans["x"]], basis[layout.spans["d"]]
+
+        def inputs(ages: Indices) -> Array:
+            return basis[[layout.past[index, age] if age else size + index for index, age in enumerate(ages)]]
+
+        newer, older = self._split_input(given)
+        following = layout.ahead(1)[:size, :size] @ basis[:size]
+        following[layout.spans["x"]] = (
+            self.A @ x + newer @ inputs(delays.whole) + older @ inputs(delays.stored) + self.E @ d
+        )
+        layout.remember(following.T, basis[:size].T, basis[size:].T)
+        outputs = given.C @ x + given.D @ inputs(delays.stored) + given.F @ d
+        self.transition, self.control = map(frozen, np.hsplit(following, [size]))
+        self.observation, self.feedthrough = map(frozen, np.hsplit(outputs, [size]))
+
+        loop = layout.loop_state
+        self.loop_A, self.loop_B = self.transition[np.ix_(loop, loop)], self.control[loop]
+        self.loop_C = self.observation[:, loop]
+        self._state_gains = self.transition[layout.spans["x"]].T.copy(), self.control[layout.spans["x"]].T.copy()
+
+    def _split_input(self, given: Specification) -> tuple[Array, Array]:
+        """The parts of B that act on two successive moves, where a dead time ends between two samples.
+
+        With a fraction f of the sample time T, the older move acts for fT and then the newer one for (1 - f)T:
+        B_newer = B((1 - f)T) and B_older = A((1 - f)T) B(fT), where A(t) and B(t) hold the input over t.
+        """
+        newer, older = np.array(self.B), np.zeros_like(self.B)
+        for index, fraction in enumerate(given.timing.delays.fraction):
+            if fraction:
+                column, time = given.B[:, [index]], given.sample_time
+                coasting, newer[:, [index]] = zero_order_hold(given.A, column, (1 - fraction) * time, given.state_scale)
+                older[:, [index]] = coasting @ zero_order_hold(given.A, column, fraction * time, given.state_scale)[1]
+        return newer, older
+
+    def step(self, vectors: Array, moves: Array, following: Array) -> Array:
+        """Write the next state and past moves into the vectors `following`. Gives a view of that state."""
+        layout, (x_op, u_op, _), (from_vector, from_move) = self._layout, self._origins, self._state_gains
+        state = layout.part(following, "x")
+        if self._has_origin:
+            state[:] = (vectors - layout.origin) @ from_vector + (moves - u_op) @ from_move + x_op
+        else:
+            state[:] = vectors @ from_vector + moves @ from_move
+        layout.remember(following, vectors, moves)
+        return state
+
+    def outputs(self, vectors: Array, moves: Array) -> Array:
+        _, u_op, y_op = self._origins
+        return (vectors - self._layout.origin) @ self.observation.T + (moves - u_op) @ self.feedthrough.T + y_op

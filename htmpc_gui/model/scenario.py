@@ -1,0 +1,87 @@
+"""What the app simulates."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+import htmpc
+from htmpc_gui.model.defaults import default_of
+
+
+def tidy(value: float, width: float) -> float:
+    """Rounded to about a thousandth of its signal's range, however far that is from zero."""
+    return round(float(value), 2 - math.floor(math.log10(width))) + 0.0 if width > 0 else float(value)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`reference` and `d` list rows of a step and the values from then on. `delayed` are the moves on their way."""
+
+    x0: list[float] = field(default_factory=list)
+    steps: int = default_of(htmpc.simulate, "steps")
+    reference: list[list[float]] = field(default_factory=list)
+    noise: float = 0.0
+    disturbance: float = 0.0
+    u_prev: list[float] = field(default_factory=list)
+    d: list[list[float]] = field(default_factory=list)
+    delayed: list[float] = field(default_factory=list)
+
+    @classmethod
+    def starting_at(cls, problem: htmpc.Problem, vector: np.ndarray, steps: int) -> Scenario:
+        """The loop whose first input vector is exactly this one."""
+        parts = {name: part.tolist() for name, part in problem.parts(vector).items()}
+        path = np.reshape(parts["r"] + parts["preview"], (problem.preview + 1, problem.n_references)).tolist()
+        reference = [[step, *values] for step, values in enumerate(path) if values]
+        d = [[0, *parts["d"]]] if problem.disturbances else []
+        return cls(parts["x"], steps, reference, u_prev=parts["u_prev"], d=d, delayed=parts["delayed"])
+
+    def arguments(self, problem: htmpc.Problem) -> dict[str, Any]:
+        """For `htmpc.simulate`. Noise and disturbance span these percentages of the domain's width."""
+        arguments = {
+            "x0": self.x0,
+            "steps": self.steps,
+            "reference": {int(row[0]): row[1:] for row in self.reference} or None,
+            "u_prev": self.u_prev or None,
+            "noise": (self.noise / 100 * problem.state_width / 2).tolist(),
+            "disturbance": (self.disturbance / 100 * problem.state_width / 2).tolist(),
+        }
+        if self.d:
+            arguments["d"] = {int(row[0]): row[1:] for row in self.d}
+        if self.delayed:
+            start = problem.set_point()
+            parts = problem.parts(start)
+            parts["x"][:], parts["u_prev"][:], parts["delayed"][:] = self.x0, self.u_prev, self.delayed
+            arguments |= {"x0": start.tolist(), "u_prev": None}
+        return arguments
+
+    def fitted(self, problem: htmpc.Problem) -> Scenario:
+        """Keep what still fits the problem, and make up the rest."""
+        x0, rest = self.x0, problem.parts(problem.set_point())
+        reference = [row for row in self.reference if problem.tracked and len(row) == 1 + problem.n_references]
+        if problem.tracked and not reference:
+            first, second = (_within(problem.r_min, problem.r_max, share) for share in (0.8, 0.35))
+            reference = [[0, *first], [self.steps // 2, *second]]
+        d = [row for row in self.d if problem.disturbances and len(row) == 1 + problem.n_disturbances]
+        if problem.disturbances and not d:
+            d = [[0, *rest["d"].tolist()], [self.steps * 3 // 4, *_within(problem.d_min, problem.d_max, 0.8)]]
+        if len(x0) != problem.n_states:
+            start = rest["x"] if problem.tracked else htmpc.example_start(problem)
+            x0 = list(map(tidy, start, problem.state_width))
+        u_prev = self.u_prev if len(self.u_prev) == len(rest["u_prev"]) else []
+        fits = len(self.delayed) == len(rest["delayed"]) and len(u_prev) == len(rest["u_prev"])
+        return replace(self, x0=x0, reference=reference, u_prev=u_prev, d=d, delayed=self.delayed if fits else [])
+
+
+def _within(lower: np.ndarray, upper: np.ndarray, share: float) -> list[float]:
+    return list(map(tidy, lower + share * (upper - lower), upper - lower))
+
+
+def ranges_of(problem: htmpc.Problem) -> list[list[float]]:
+    """What a made-up scenario follows. It stays as it is while the weights are tuned."""
+    return [
+        getattr(problem, key).tolist() for key in ("x_op", "x_min", "x_max", "r_min", "r_max", "d_op", "d_min", "d_max")
+    ]
