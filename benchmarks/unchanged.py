@@ -134,6 +134,9 @@ def record(target, sources):
 def compare(commit, sources, folder):
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
     subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    # That commit may not be able to pose the later examples.
+    examples = sorted(path.stem for path in (folder / "resources" / "examples").glob("*.toml"))
+    sources = sources or [*examples, *map(str, awkward_problems())]
     sides = {folder / "before.json": folder / "engine", folder / "after.json": ROOT / "engine"}
     environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     processes = [
@@ -162,7 +165,7 @@ if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     if sys.argv[1] == "--record":
-        record(sys.argv[2], sys.argv[3:] or [*htmpc.example_names(), *map(str, awkward_problems())])
+        record(sys.argv[2], sys.argv[3:])
     else:
         with tempfile.TemporaryDirectory() as scratch:
             sys.exit(compare(sys.argv[1], sys.argv[2:], Path(scratch)))

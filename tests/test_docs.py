@@ -31,10 +31,10 @@ def test_the_python_runs(page, tmp_path, monkeypatch):
 def test_the_tutorial_runs(tmp_path, monkeypatch):
     page = ROOT / "docs" / "tutorial.md"
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "motor.toml").write_text(*blocks(page, "toml"))
+    (tmp_path / "tanks.toml").write_text(*blocks(page, "toml"))
     for line in blocks(page, "sh")[0].splitlines():
         assert main(shlex.split(line)[1:]) == 0, line
-    assert htmpc.load_problem("again.toml") == htmpc.load_problem("motor.toml")
+    assert htmpc.load_problem("again.toml") == htmpc.load_problem("tanks.toml")
 
 
 def test_the_problem_file_page(tmp_path):
@@ -42,8 +42,8 @@ def test_the_problem_file_page(tmp_path):
     (tmp_path / "p.toml").write_text(*blocks(page, "toml"))
     text = page.read_text(encoding="utf-8")
     assert ", ".join(htmpc.load_problem(tmp_path / "p.toml").vector_names) in text
-    for limit in (limits.MAX_STATES, limits.MAX_HORIZON, limits.MAX_QP_ROWS, limits.MAX_SAMPLES, limits.MAX_PARAMETERS):
-        assert f" {limit:,} |" in text
+    for name in ("STATES", "HORIZON", "PREVIEWED", "DELAYED", "QP_ROWS", "SAMPLES", "PARAMETERS"):
+        assert f" {getattr(limits, f'MAX_{name}'):,} |" in text
 
 
 def test_every_public_name_is_documented():
