@@ -70,7 +70,7 @@ class ScenarioEditor(QWidget):
                 self._shown[field] = value
                 field.set_text(htmpc.format_matrix(value))
                 field.set_error("")
-        previous = ", ".join(f"{move:.3g}" for move in scenario.u_prev)
+        previous = ", ".join(f"{move:.6g}" for move in scenario.u_prev)
         self.start.size_hint.setText(f"previous input {previous}"[:30] if previous else "")
         for field, names in ((self.reference, problem.tracked), (self.loads, problem.disturbances)):
             field.setVisible(bool(names))

@@ -10,7 +10,7 @@ from htmpc.closed_loop.settling import follow
 from htmpc.common.arrays import Array, ControlLaw, quadratic, spectral_radius, symmetric
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit, batches
-from htmpc.common.tolerances import ROUNDING
+from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE, ROUNDING
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
 from htmpc.qp.solver import bulk_solver, scaled_count
@@ -95,8 +95,8 @@ def _region(loop: LocalLoop | None, problem: Problem) -> tuple[AttractionRegion 
     if len(problem.model.invariants):
         return None, "The equilibrium depends on a constant state or a frozen input, which this proof cannot cover."
     A, n = loop.matrix, len(loop.matrix)
-    if spectral_radius(A) >= 1:
-        return None, "The equilibrium is not asymptotically stable."
+    if spectral_radius(A) >= 1 - ON_THE_UNIT_CIRCLE:
+        return None, "The equilibrium is not asymptotically stable, or is so within rounding only."
     centre = loop.vector[loop.columns]
     # A box about the equilibrium that covers the domain keeps the region bounded.
     ends = np.abs([problem.domain_min[loop.columns] - centre, problem.domain_max[loop.columns] - centre])

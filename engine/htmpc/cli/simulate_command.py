@@ -68,6 +68,6 @@ def run(options: argparse.Namespace) -> Outcome:
             f"The loop is outside the domain at step {own.left_domain_at}, and the network is {claim} only inside "
             "it. Its output stays within the bounds. 'htmpc design --widen 2' covers more."
         )
-    lines = [f"{options.steps} steps from {', '.join(f'{value:g}' for value in start)}", *table(rows)]
+    lines = [f"{options.steps} steps from {', '.join(f'{value:.10g}' for value in start)}", *table(rows)]
     summary = {"network": result.name, "relative_cost": own.relative_cost, "time": own.time, "reference": own.reference}
     return Outcome(summary | {"d": own.d, "runs": data}, lines, [*warnings, *result.warnings])

@@ -12,6 +12,8 @@ from htmpc.problems.definition import Problem
 
 _RUNAWAY = 1e4
 """A loop is stopped this many times further out than it began, or than the domain, long before it overflows."""
+_DRIFT_STEPS = 1000
+"""A state that never rests is as far from rest as it drifts in this many steps."""
 GROWTH = 10.0
 """A loop that ends this many times further out than it began, or than the domain, is running away."""
 
@@ -67,7 +69,11 @@ class Rollout:
     @cached_property
     def distance(self) -> Array:
         """From the current steady state, in the largest state as a fraction of half the domain's width."""
-        return np.abs(self._from_rest / (self.problem.state_width / 2)).max(axis=-1)
+        gaps, problem = np.abs(self._from_rest), self.problem
+        if problem.model.drifting:
+            drift = problem.model.drift
+            gaps += _DRIFT_STEPS * np.abs((self.vectors - problem.layout.origin) @ drift[:, :-1].T + drift[:, -1])
+        return (gaps / (problem.state_width / 2)).max(axis=-1)
 
     @cached_property
     def excursion(self) -> Array:

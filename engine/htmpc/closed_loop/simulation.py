@@ -76,7 +76,7 @@ class Run:
     cost : float
         The problem's stage costs, added up. It is infinite if the loop was stopped.
     violation : ndarray, shape (n_outputs,)
-        Each output's largest excursion beyond its limits, from the first move's effect on.
+        Each output's largest excursion beyond its limits after the start, dead time included.
     diverged : bool
         Whether the loop was stopped, or ended far outside the domain and still moving away.
     left_domain_at : int or None

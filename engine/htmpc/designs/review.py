@@ -238,6 +238,10 @@ def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> _Grade:
         return _Grade(FAIL, f"The closed loop settles away from the reference, {cause}. {advice}")
     if found.count == 0:
         return _Grade(WARN, "The limits allow no set point, so the closed loop settles away from it. Widen them.")
+    if problem.model.drifting:
+        return _Grade(
+            FAIL, f"The closed loop does not come to rest, as the cost leaves {problem.model.drifting[0]!r} to drift."
+        )
     if found.restless:
         return _Grade(FAIL, f"The closed loop does not come to rest {somewhere}. {goal.advice}")
     if found.radius > 1 + ON_THE_UNIT_CIRCLE:
@@ -251,9 +255,9 @@ def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> _Grade:
         text = f"The closed loop settles away from the set point: {offset}."
         status = WARN if offsets[worst] <= SETTLED else FAIL
         return _Grade(status, f"{text} The auto and anchored architectures leave no offset.")
-    if found.radius >= 1 - ON_THE_UNIT_CIRCLE / 100:
+    if found.radius >= 1 - ON_THE_UNIT_CIRCLE:
         text = "The closed loop has a pole on the unit circle, so it need not return to the set point."
-        return _Grade(WARN, f"{text} Weight every state that has to return.")
+        return _Grade(WARN, f"{text} Weight every state that has to return, and spare inputs in R.")
     # A direct target can leave the true MPC itself off the reference, which the problem's warnings say.
     offset = "and rests where the true MPC does" if problem.target == "direct" else "with no offset"
     text = f"The closed loop is stable, {offset}, {where}"

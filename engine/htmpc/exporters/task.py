@@ -13,7 +13,7 @@ from htmpc.exporters.matlab_text import number
 from htmpc.exporters.names import comment_text
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
-from htmpc.problems.fields import with_units
+from htmpc.problems.fields import range_text, with_units
 from htmpc.version import __version__
 
 FLOAT64_TOLERANCE = 1e-10
@@ -113,7 +113,7 @@ class ExportTask:
         def elements(vector: str, names: Sequence[str], lower: Array, upper: Array, rest: Array) -> Iterator[str]:
             for index, (name, low, high, value) in enumerate(zip(names, lower, upper, rest), first_index):
                 point = f"  operating point {value:.10g}" if problem.has_operating_point else ""
-                yield f"  {vector}{left}{index}{right}  {comment_text(name)}  [{low:g}, {high:g}]{point}"
+                yield f"  {vector}{left}{index}{right}  {comment_text(name)}  [{range_text(low, high)}]{point}"
 
         entries, inputs = (
             with_units(problem.vector_names, problem.vector_units),

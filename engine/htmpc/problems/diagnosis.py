@@ -7,6 +7,7 @@ import numpy as np
 from htmpc.common.arrays import Array, Interval, magnitude, spectral_radius
 from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE, ROUNDING
 from htmpc.problems.definition import Problem
+from htmpc.problems.fields import absolute_text, range_text
 from htmpc.problems.plant import unreachable_radius
 
 _NEGLIGIBLE_OFFSET = 1e-6
@@ -20,7 +21,8 @@ def problem_warnings(problem: Problem) -> tuple[str, ...]:
 def _about_the_law(problem: Problem) -> Iterator[str]:
     model = problem.model
     if spectral_radius(model.closed_loop) > 1 + ON_THE_UNIT_CIRCLE:
-        remedies = ['P = "riccati"'] if problem.target == "steady-state" else []
+        terminal = problem.to_dict().get("P", "riccati")
+        remedies = ['P = "riccati"'] if problem.target == "steady-state" and terminal != "riccati" else []
         remedies += ["more free moves"] if len(problem.blocks) < problem.horizon else []
         yield f"The true MPC itself is unstable at the set point: use {' or '.join([*remedies, 'a longer horizon'])}."
     movable_B = model.scaled_B * ~model.fixed_inputs
@@ -33,6 +35,8 @@ def _about_the_law(problem: Problem) -> Iterator[str]:
         )
     elif model.counts_on_fixed_inputs:
         yield "The tracked outputs cannot be held without an input that cannot move, so expect an offset."
+    for name in model.drifting:
+        yield f"The cost leaves {name!r} to drift for ever at some set points: weight it, or leave it out of the model."
     if problem.target == "direct":
         yield from _about_the_offset(problem)
 
@@ -45,14 +49,14 @@ def _about_the_offset(problem: Problem) -> Iterator[str]:
         if offsets[row] > _NEGLIGIBLE_OFFSET * problem.scales.output_reach[row]:
             amount = f"{offsets[row]:.3g} {problem.output_units[row]}".strip()
             where = f"up to {amount} from the reference of {problem.outputs[row]!r}"
-            yield f'With target = "direct" the true MPC itself rests {where}.'
+            yield f'With target = "direct" the true MPC itself rests {where}, and further at a limit.'
 
 
 def _about_the_set_points(problem: Problem) -> Iterator[str]:
-    x_s, u_s, y_s = problem.model.steady_ranges(problem.layout)
+    x_s, u_s, y_s = _needed_ranges(problem)
     demands = "reference and disturbance ranges" if problem.disturbances else "reference range"
     for index, needed in _beyond(u_s, Interval(problem.u_min, problem.u_max), problem.input_scale):
-        name, bounds = problem.inputs[index], f"[{problem.u_min[index]:g}, {problem.u_max[index]:g}]"
+        name, bounds = problem.inputs[index], f"[{range_text(problem.u_min[index], problem.u_max[index])}]"
         if problem.tracked:
             yield f"Part of the {demands} cannot be held: it needs {name!r} {needed}, beyond its bounds {bounds}."
         elif problem.has_operating_point:
@@ -69,11 +73,22 @@ def _about_the_set_points(problem: Problem) -> Iterator[str]:
             yield f"The operating point of {name!r} is outside the domain, which is in absolute values."
 
 
+def _needed_ranges(problem: Problem) -> list[Interval]:
+    """Of x, u and y at rest. A signal that a direct target leaves wherever it began needs no range, and has NaN."""
+    model, layout = problem.model, problem.layout
+    ends = np.hstack(model.steady_ranges(layout))
+    if problem.target == "direct":
+        from_the_start = np.abs(model.rest[:, layout.loop_state]) @ layout.scale[layout.loop_state]
+        sizes = np.concatenate([problem.state_scale, problem.input_scale, problem.output_scale])
+        ends[:, from_the_start > _NEGLIGIBLE_OFFSET * sizes] = np.nan
+    return [Interval(*pair) for pair in np.split(ends, [problem.n_states, problem.n_states + problem.n_inputs], axis=1)]
+
+
 def _beyond(steady: Interval, limits: Interval, scale: Array) -> Iterator[tuple[int, str]]:
     """Each signal whose steady states leave its limits, with their range in words."""
     slack = ROUNDING * scale
     for index in np.flatnonzero((steady.lower < limits.lower - slack) | (steady.upper > limits.upper + slack)).tolist():
-        yield index, f"from {steady.lower[index]:.4g} to {steady.upper[index]:.4g}"
+        yield index, "from {} to {}".format(*(absolute_text(end[index], scale[index]) for end in steady))
 
 
 def _about_the_operating_point(problem: Problem) -> Iterator[str]:
@@ -90,7 +105,7 @@ def _about_the_operating_point(problem: Problem) -> Iterator[str]:
             near = np.clip(0, lower, upper)
             middle = (np.where(np.isfinite(lower), lower, near) + np.where(np.isfinite(upper), upper, near)) / 2
             excluding.append(names[int(away.argmax())])
-            middles.append(f"{key} = [{', '.join(f'{value:g}' for value in np.where(away, middle, 0))}]")
+            middles.append(f"{key} = [{', '.join(f'{value:.10g}' for value in np.where(away, middle, 0))}]")
     if excluding:
         yield (
             f"The range of {excluding[0]!r} excludes zero, and it has no operating point. If the model was linearised "

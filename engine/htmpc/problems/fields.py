@@ -162,6 +162,16 @@ def with_units(names: Sequence[str], units: Sequence[str]) -> tuple[str, ...]:
     return tuple(f"{name} ({unit})" if unit else name for name, unit in zip(names, units))
 
 
+def absolute_text(value: float, scale: float, digits: int = 4) -> str:
+    """With that many digits of a signal's `scale`, however far from zero its operating point is."""
+    extra = int(np.log10(abs(value) / scale)) if scale < abs(value) < np.inf else 0
+    return f"{value + 0.0:.{min(digits + extra, 15)}g}"
+
+
+def range_text(low: float, high: float) -> str:
+    return ", ".join(absolute_text(end, high - low if low < high else np.inf, 6) for end in (low, high))
+
+
 def along_last_axis(value: Any, labels: Sequence[str], field: str = "The input vector") -> Array:
     """Numbers whose last axis has an entry for each label. An array of floats is not copied."""
     try:

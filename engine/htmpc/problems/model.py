@@ -13,6 +13,8 @@ _UNSTABLE = 1 + 1e-6
 """A pole below this magnitude takes a million steps to show, and may be a rounded integrator."""
 _NEUTRAL = 1e-10
 """Of the scaled loop's gain. A mode that moves less in a step stays where it is."""
+_LEAST_DRIFT = 1e-8
+"""Of a state's size in a step. Less is what rounding leaves of an equilibrium."""
 
 
 class DiscreteModel(Objective):
@@ -26,24 +28,36 @@ class DiscreteModel(Objective):
         self.is_unstable = spectral_radius(self.dynamics.A) > _UNSTABLE
         self._origin = np.concatenate([given.x_op, given.u_op, given.y_op])
         self._ends = [given.n_states, given.n_states + given.n_inputs]
-        at_present = self._equilibrium(given) if given.target == "direct" else self.target
+        at_present, drift = self.target, 0 * self.target[: given.n_states]
+        if given.target == "direct":
+            at_present, drift = self._equilibrium(given)
         self.rest = frozen(at_present @ layout.ahead(given.preview))
+        self.drift = frozen(drift @ layout.ahead(given.preview))
+        """Takes [q; 1] to how far each state goes on moving in a step, where the cost leaves an integrator alone."""
+        self.drifting = tuple(name for name, row in zip(given.states, self.drift) if row.any())
 
-    def _equilibrium(self, given: Specification) -> Array:
-        """Solves s = A s + B u + drift under the unconstrained law. A mode with a pole at one keeps its value."""
+    def _equilibrium(self, given: Specification) -> tuple[Array, Array]:
+        """Under the unconstrained law, s+ = M s + f. Solves (I - M) s + N v = f, where M N = N, for the drift N v.
+
+        A mode with a pole at one keeps its present value.
+        """
         layout, dynamics, loop, scale = self.layout, self.dynamics, self.layout.loop_state, self.regulator.state_scale
         law = whitened_rows(given, self)[: given.n_inputs, : layout.size + 1]
-        following = np.pad(dynamics.transition[loop], ((0, 0), (0, 1))) + dynamics.loop_B @ law
-        outside = np.eye(layout.size + 1)
-        outside[loop] = 0
-        change = np.eye(len(loop)) - following[:, loop] * scale / scale[:, None]
-        left, sizes, _ = np.linalg.svd(change)
-        neutral = left[:, sizes <= _NEUTRAL * max(sizes[0], 1)].T
-        wanted = np.vstack([following @ outside / scale[:, None], neutral / scale @ np.eye(layout.size + 1)[loop]])
-        vector = outside.copy()
-        vector[loop] = np.linalg.lstsq(np.vstack([change, neutral]), wanted, rcond=None)[0] * scale[:, None]
+        following = (np.pad(dynamics.transition[loop], ((0, 0), (0, 1))) + dynamics.loop_B @ law) / scale[:, None]
+        vector = np.eye(layout.size + 1)
+        present = vector[loop] / scale[:, None]
+        vector[loop] = 0
+        change, forcing = np.eye(len(loop)) - following[:, loop] * scale, following @ vector
+        left, sizes, right = np.linalg.svd(change)
+        neutral = sizes <= _NEUTRAL * max(sizes[0], 1)
+        kept = left[:, neutral].T
+        equations = np.block([[change, right[neutral].T], [kept, np.zeros((len(kept), len(kept)))]])
+        resting = np.linalg.lstsq(equations, np.vstack([forcing, kept @ present]), rcond=None)[0][: len(loop)]
+        drift = (forcing - change @ resting)[: given.n_states]
+        drift[np.abs(drift) * np.append(layout.scale, 1) <= _LEAST_DRIFT] = 0
+        vector[loop] = resting * scale[:, None]
         steady = np.vstack([vector[layout.spans["x"]], law @ vector])
-        return np.vstack([steady, self.outputs_at_rest(given, steady)])
+        return np.vstack([steady, self.outputs_at_rest(given, steady)]), drift * given.state_scale[:, None]
 
     def _absolute(self, matrix: Array, vectors: Array) -> list[Array]:
         stacked = (vectors - self.layout.origin) @ matrix[:, :-1].T + (matrix[:, -1] + self._origin)

@@ -94,6 +94,11 @@ class Objective:
             else None
         )
         steps = []
+        too_late = given.timing.delays.whole >= given.blocks[-1]
+        unweighted = (np.diag(given.R + given.R_rate) == 0) & ~given.D.any(axis=0) & ~weight[given.n_states :].any()
+        for index in np.flatnonzero(too_late & unweighted):
+            reason = f"The last moves of {given.inputs[index]!r} arrive after the horizon, and cost nothing"
+            raise InputError(f"{reason}: give it a weight in R or R_rate, or a shorter control_horizon.", "R")
         for length in reversed(given.blocks):
             gain, root, weight = regulator.held(length, final).backward_step(weight)
             steps.append((gain, root))

@@ -18,7 +18,7 @@ from htmpc.designs.result import Result
 from htmpc.designs.review import Review
 from htmpc.errors import Cancelled, InputError
 from htmpc.problems.definition import Problem
-from htmpc.problems.fields import with_units
+from htmpc.problems.fields import range_text, with_units
 from htmpc.qp.solver import ExactMPC
 from htmpc.reporting.svg_plot import Plot
 from htmpc.reporting.words import Rows, certificate_rows, noise_rows, result_rows, review_line
@@ -115,10 +115,10 @@ def _table(heading: str, rows: Rows) -> str:
 
 def _problem_rows(problem: Problem) -> Rows:
     def intervals(names: tuple[str, ...], lower: np.ndarray, upper: np.ndarray) -> str:
-        return ", ".join(f"{name} [{low:g}, {high:g}]" for name, low, high in zip(names, lower, upper))
+        return ", ".join(f"{name} [{range_text(low, high)}]" for name, low, high in zip(names, lower, upper))
 
     def values(names: tuple[str, ...], numbers: Array) -> str:
-        return ", ".join(f"{name} {number:g}" for name, number in zip(names, numbers))
+        return ", ".join(f"{name} {number:.10g}" for name, number in zip(names, numbers))
 
     entries, inputs = (
         with_units(problem.vector_names, problem.vector_units),

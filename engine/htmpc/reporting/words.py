@@ -15,6 +15,7 @@ from htmpc.designs.review import Review
 from htmpc.errors import require_choice
 from htmpc.networks.facts import ExactFacts
 from htmpc.problems.definition import Problem
+from htmpc.problems.fields import absolute_text
 
 _WORTH_SHOWING = 0.999
 """A bound over the domain gets a row of its own if it is below this share of the one over all inputs."""
@@ -52,6 +53,10 @@ def rounded(value: float, direction: str) -> str:
 
 def _listed(values: Iterable[float]) -> str:
     return ", ".join(f"{value + 0.0:.4g}" for value in values)
+
+
+def _absolute(values: Iterable[float], scales: Iterable[float]) -> str:
+    return ", ".join(map(absolute_text, values, scales))
 
 
 def cost_text(ratio: float | None) -> str:
@@ -136,7 +141,7 @@ def result_rows(result: Result) -> Rows:
         ("Largest error", f"{metrics.max_error:.3g} of the input range, found by search{where}"),
         ("Test split", f"RMS error {metrics.rms_error:.3g}, largest {metrics.test_max_error:.3g}"),
         ("Closed-loop cost", cost),
-        (origin, _listed(metrics.origin_output)),
+        (origin, _absolute(metrics.origin_output, problem.input_scale)),
         ("Size", f"{metrics.parameters:,} parameters, {metrics.multiply_adds:,} multiply-adds per step"),
         ("Time", f"{metrics.seconds:.1f} s"),
     ]
@@ -250,7 +255,8 @@ def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
     if slope.domain_upper is not None and slope.domain_upper < _WORTH_SHOWING * slope.upper:
         rows.insert(2, ("On the domain, at most", f"{rounded(slope.domain_upper, 'up')}, proved over the domain"))
     if error is not None:
-        found = f"{rounded(error.lower, 'down')} of the input range, found by search at {_listed(error.witness)}"
+        witness = _absolute(error.witness, problem.domain_scale)
+        found = f"{rounded(error.lower, 'down')} of the input range, found by search at {witness}"
         proved = "" if error.upper is None else f"{rounded(error.upper, 'up')}, proved over the domain: "
         rows += [("Error, at least", found), ("Error, at most", proved + error.method)]
         if error.scale:
@@ -261,10 +267,10 @@ def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
 
 
 def _stability_rows(problem: Problem, stability: Stability) -> Rows:
-    nominal = problem.parts(problem.set_point())
-    reference = _listed(nominal["r"]) + (
-        f" and the disturbance {_listed(nominal['d'])}" if problem.disturbances else ""
-    )
+    nominal, scales = problem.parts(problem.set_point()), problem.parts(problem.domain_scale)
+    reference = _absolute(nominal["r"], scales["r"])
+    if problem.disturbances:
+        reference += f" and the disturbance {_absolute(nominal['d'], scales['d'])}"
     ranges = "ranges of reference and disturbance" if problem.disturbances else "reference range"
     at_one = f", at the reference {reference} only" if problem.tracked else ""
     rows = []

@@ -8,7 +8,7 @@ import pytest
 import scipy.integrate
 
 import htmpc
-from support import EVERY_KEY, EVERY_LIMIT, example, uniform
+from support import EVERY_KEY, EVERY_LIMIT, example, result_of, uniform
 
 TANKS = example("two-tanks")
 
@@ -188,6 +188,7 @@ UNTRACKED = {"tracked": None, "r_min": None, "r_max": None}
         ({"target": "drect"}, "target", "did you mean 'direct'"),
         ({"target": "direct", "Q_y": [0, 1]}, "Q_y", "positive weight"),
         ({"target": "direct", "P": "lyapunov"}, "P", "needs a steady state"),
+        ({"P": "stage", "R": 0, "R_rate": 0, "D": 0, "control_horizon": 8}, "R", "arrive after the horizon"),
         ({"Q_y": None}, "Q", "with Q_y"),
         ({"Q_y": [1, -1]}, "Q_y", "semidefinite"),
         ({"x_op": [1, 2, 3]}, "x_op", "one entry per state"),
@@ -199,3 +200,31 @@ def test_bad_input_gets_one_sentence(changes, field, words):
     with pytest.raises(htmpc.InputError) as caught:
         EVERY_KEY.replace(**changes)
     assert caught.value.field == field and words in str(caught.value) and ". " not in str(caught.value)
+
+
+def test_an_integrator_that_a_direct_target_leaves_alone_drifts():
+    motor = example("toolbox-integrator").replace(
+        A=[[0, 1], [0, -0.5]], C=[[0, 1]], outputs=["speed"], tracked=["speed"]
+    )
+    (warning,) = htmpc.summarise(motor).warnings
+    assert "'x1' to drift" in warning and motor.steady_state(1.5)[1] == pytest.approx(0.75)
+    result = result_of(motor, "anchored", 0, layers=1)
+    assert any("'x1' to drift" in check.text for check in result.review.checks if check.status == "fail")
+    assert (htmpc.certify(result, time_limit=2).stability.mpc_fates == 1).mean() < 0.05
+
+
+@pytest.mark.parametrize("target", ["steady-state", "direct"])
+def test_spare_inputs_with_no_weight_rest_anywhere(target):
+    weights = {"Q_y": 1, "R": 0, "R_rate": 0.01, "horizon": 10, "control_horizon": 2, "target": target}
+    ranges = {"u_min": -50, "u_max": 50, "x_min": -15, "x_max": 15, "tracked": ["x1"], "r_min": -5, "r_max": 5}
+    problem = htmpc.Problem(-0.05, [0.02, -0.03], continuous=True, sample_time=5, **weights, **ranges)
+    result = result_of(problem, "anchored", 0, layers=1)
+    assert htmpc.summarise(problem).warnings == () and any("unit circle" in text for text in result.review.warnings)
+    assert htmpc.certify(result, time_limit=1).stability.region is None
+
+
+def test_figures_keep_their_digits_far_from_zero(tmp_path):
+    problem = htmpc.Problem(0.9, 1, 1, 1, 5, x_op=4000000, x_min=3999998.5, x_max=4000001, u_op=11772, u_min=11771)
+    result = result_of(problem, "anchored", 0, layers=1)
+    assert dict(htmpc.descriptions.result_rows(result))["Output at the operating point"] == "11772"
+    assert "[3999998.5, 4000001]" in htmpc.export(result, tmp_path, "m").files[0].read_text()
