@@ -12,7 +12,7 @@ from PyQt6.QtCore import QObject
 import htmpc
 from htmpc_gui.jobs import Job, JobRunner
 from htmpc_gui.model import tasks
-from htmpc_gui.model.session import Live, Session
+from htmpc_gui.model.session import PROBLEM, RESULTS, Live, Session
 from htmpc_gui.signals import signal
 
 STEPS = ("Problem", "Data", "Train", "Simulate", "Robustness", "Export")
@@ -39,6 +39,19 @@ class Workbench(QObject):
         for runner in (self.jobs, self.views):
             runner.failed.connect(self._report_failure)
             runner.changed.connect(lambda: self.changed.emit("jobs"))
+        self.changed.connect(self._retune_if_needed)
+
+    def _retune_if_needed(self, topic: str) -> None:
+        """A network stays when the estimator is tuned, and only the tests with the estimator are run again."""
+
+        def arguments() -> tuple[htmpc.Result] | None:
+            chosen = self.session.chosen
+            return (chosen,) if chosen is not None and chosen.needs_retuning else None
+
+        if topic in (PROBLEM, RESULTS) and arguments():
+            self.views.submit_latest(
+                Job("retune", "Testing the estimator", tasks.retune, arguments, self.session.set_retested)
+            )
 
     def close(self) -> None:
         self.jobs.close()
@@ -147,10 +160,12 @@ class Workbench(QObject):
     def export(self, folder: Path, formats: list[str], name: str, precision: str, after_training: bool = False) -> None:
         subject = _Subject(self.session, after_training)
 
+        options = {"name": name, "precision": precision, "scenario": self.session.chosen_scenario}
+
         def done(reports: list[htmpc.ExportReport]) -> None:
             self.session.set_exports(subject.result, reports)
 
-        arguments = partial(subject.arguments, folder, formats, name, precision)
+        arguments = partial(subject.arguments, folder, formats, options)
         self.jobs.submit(Job("Export", "Exporting", tasks.export, arguments, done))
 
 

@@ -17,6 +17,7 @@ import htmpc
 ROOT = Path(__file__).parents[1]
 UNFOLDED = ("u-htnn", "s-u-htnn", "ss-u-htnn")
 LEARNED = ("htnn", *UNFOLDED, "anchored")
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-Wdouble-promotion", "-Wshadow"]
 SMALL = htmpc.Recipe(trajectories=20, steps=20, fill=3000)
 
 example = cache(htmpc.load_problem)
@@ -218,6 +219,19 @@ EVERY_KEY = htmpc.Problem(
 )
 """Its QP has input bounds only. `EVERY_LIMIT` has the others too."""
 EVERY_LIMIT = EVERY_KEY.replace(du_min=-0.8, du_max=0.7, y_max=[np.inf, 2])
+
+WITH_SENSORS = EVERY_LIMIT.replace(
+    C=[[1, 0], [0.5, 1], [0.2, 1]],
+    D=[[0, 0], [0.3, 0.2], [0, 0]],
+    F=[[0.1], [0], [0]],
+    y_op=[100, 1, -40],
+    y_max=[np.inf, 2, np.inf],
+    Q_y=[4, 0.1, 0],
+    output_units=["mm", "", "m/s"],
+    measured_outputs=["y3", "y1"],
+    measured_disturbances=["load"],
+)
+"""Every key, with an estimator that adds two loads."""
 
 ODD_BOUNDS = {
     "asymmetric": ([-0.3, -2], [1.7, 0.1]),

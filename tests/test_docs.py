@@ -59,3 +59,12 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_estimator_page(tmp_path):
+    sensors, scenario = blocks(ROOT / "docs" / "estimator.md", "toml")
+    tanks = htmpc.load_problem("two-tanks")
+    assert htmpc.save_problem(tanks, tmp_path / "p.toml").read_text().endswith(sensors)
+    (tmp_path / "s.toml").write_text(scenario)
+    (level,) = htmpc.run_scenario(tanks, {}, *htmpc.load_scenarios(tmp_path / "s.toml"))["MPC"].responses
+    assert abs(level.offset) < 0.01 < level.peak

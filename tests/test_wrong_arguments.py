@@ -11,7 +11,7 @@ from support import example, result_of
 
 TANKS, MASSES, SCALAR = map(example, ("two-tanks", "masses2", "mpt-scalar"))
 LQR = htmpc.clipped_lqr(MASSES)
-WITH_DELAY = TANKS.replace(E=None, disturbances=None, d_min=None, d_max=None, input_delay=10)
+WITH_DELAY = TANKS.replace(E=None, disturbances=None, d_min=None, d_max=None, input_delay=10, measured_outputs=None)
 SLIPS = {
     "split": (lambda: TANKS.split(np.zeros(2)), "needs 5"),
     "contains": (lambda: TANKS.contains(np.zeros(1)), "needs 5"),

@@ -13,6 +13,11 @@ from .certificates.records import Stability as Stability
 from .certificates.slope_bounds import fast_lipschitz_bound as fast_lipschitz_bound
 from .closed_loop.curves import save_columns as save_columns
 from .closed_loop.curves import save_curves as save_curves
+from .closed_loop.response import Response as Response
+from .closed_loop.scenario import Scenario as Scenario
+from .closed_loop.scenario import load_scenarios as load_scenarios
+from .closed_loop.scenario_runs import default_scenarios as default_scenarios
+from .closed_loop.scenario_runs import run_scenario as run_scenario
 from .closed_loop.simulation import Run as Run
 from .closed_loop.simulation import clipped_lqr as clipped_lqr
 from .closed_loop.simulation import compare as compare
@@ -32,6 +37,7 @@ from .designs.pipeline import design as design
 from .designs.pipeline import train as train
 from .designs.result import Result as Result
 from .designs.retesting import retest as retest
+from .designs.retesting import retune as retune
 from .designs.review import Review as Review
 from .errors import BudgetExceeded as BudgetExceeded
 from .errors import Cancelled as Cancelled
@@ -56,6 +62,7 @@ from .importers.matrix_text import parse_matrix as parse_matrix
 from .importers.matrix_text import read_matrix as read_matrix
 from .importers.workspace import Imported as Imported
 from .importers.workspace import import_problem as import_problem
+from .networks.controller import Controller as Controller
 from .networks.layer import Layer as Layer
 from .networks.network import Network as Network
 from .problems.definition import Problem as Problem

@@ -1,6 +1,8 @@
 """Results in words, for front ends. The command line, the report and the app all use these, and so agree."""
 
 from htmpc.problems.fields import with_units as with_units
+from htmpc.reporting.estimator_words import estimator_rows as estimator_rows
+from htmpc.reporting.estimator_words import response_rows as response_rows
 from htmpc.reporting.words import Rows as Rows
 from htmpc.reporting.words import certificate_rows as certificate_rows
 from htmpc.reporting.words import cost_text as cost_text

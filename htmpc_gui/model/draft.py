@@ -17,8 +17,9 @@ Draft = dict[str, str]
 """Field name, as in `htmpc.Problem`, to text. An empty field takes its default."""
 
 UNIT_LISTS = ("state_units", "input_units", "output_units", "disturbance_units")
-NAME_LISTS = ("states", "inputs", "outputs", "tracked", "disturbances", "measured_disturbances")
-MATRICES = ("A", "B", "C", "D", "E", "F")
+NAME_LISTS = ("states", "inputs", "outputs", "tracked", "disturbances", "measured_disturbances", "measured_outputs")
+MATRICES = ("A", "B", "C", "D", "E", "F", "gain")
+_NOISE_LEVELS = ("process_noise", "disturbance_noise", "measurement_noise")
 REQUIRED = ("A", "B", "R", "horizon", "x_min", "x_max")
 _SIZED_BY = {
     "states": ("Q", "P", "x_min", "x_max", "x_op"),
@@ -33,7 +34,7 @@ _LARGEST_COUNT = 1e15
 _NEVER_FOLLOW = ("x_op", "u_op", "y_op", "input_delay")
 """A repeated entry would be a wrong fact about the plant, where elsewhere it is only a first tuning."""
 FIELDS = (
-    *("name", "continuous", "sample_time", "target"),
+    *("name", "continuous", "sample_time", "target", "integral_action", *_NOISE_LEVELS),
     *MATRICES,
     *_COUNTS,
     *NAME_LISTS,
@@ -59,6 +60,8 @@ def draft_of(problem: htmpc.Problem) -> Draft:
             draft[key] = _joined(list(getattr(problem, key))) if any(getattr(problem, key)) else ""
         elif key == "continuous":
             draft[key] = "yes" if value else ""
+        elif key == "integral_action":
+            draft[key] = "" if value else "no"
         elif key == "target":
             draft[key] = "direct" if value == "direct" else ""
         elif key == "control_horizon" and len(problem.blocks) == 1:
@@ -68,7 +71,7 @@ def draft_of(problem: htmpc.Problem) -> Draft:
             draft[key] = htmpc.format_matrix(getattr(problem, key))
         else:
             draft[key] = value if isinstance(value, str) else htmpc.format_matrix(value)
-    return draft
+    return draft | {"measured_outputs": _joined(list(problem.measured_outputs))}
 
 
 def _joined(names: list[str]) -> str:
@@ -110,6 +113,8 @@ def shape_test(key: str, draft: Draft) -> Callable[[tuple[int, ...]], bool]:
 
 def _shape_test(key: str, sizes: Mapping[str, int]) -> Callable[[tuple[int, ...]], bool]:
     n, outputs = sizes.get("states"), sizes.get("outputs")
+    if key in ("gain", *_NOISE_LEVELS):
+        return lambda _: True
     if key in MATRICES:
         rows = {"B": n, "D": outputs, "E": n, "F": outputs}
         return {"A": lambda s: s[0] == s[1], "C": lambda s: s[1] == n}.get(key, lambda s: s[0] == rows[key])
@@ -132,6 +137,9 @@ def _parse(draft: Draft, keys: tuple[str, ...]) -> tuple[dict[str, Any], dict[st
                 values[key] = text
             elif key == "continuous":
                 values[key] = True
+            elif key == "integral_action":
+                # The list shows a choice even where there is no estimator to choose for.
+                values |= {key: False} if draft.get("measured_outputs", "").strip() else {}
             elif key in NAME_LISTS:
                 values[key] = _names(text)
             elif key in UNIT_LISTS:

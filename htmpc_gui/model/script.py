@@ -43,6 +43,9 @@ def session_script(session: Session) -> str:
         "for name, run in runs.items():",
         '    print(name, "closed-loop cost", run.cost)',
     ]
+    for own in session.scenarios:
+        lines.append(f"runs = htmpc.run_scenario(problem, networks, htmpc.{own!r})")
+        lines.append("print({name: run.responses for name, run in runs.items()})")
     if chosen := session.chosen:
         lines += ["", f"chosen = results[{chosen.name!r}]"]
         if chosen.certificate is not None:

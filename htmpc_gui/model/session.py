@@ -11,10 +11,11 @@ from typing import Any
 
 import htmpc
 from htmpc_gui.model.draft import FIELDS, Draft, draft_of, read_draft
-from htmpc_gui.model.scenario import Scenario, ranges_of
+from htmpc_gui.model.quick_run import QuickRun, ranges_of
+from htmpc_gui.model.scenario_text import with_new_names
 
 PROBLEM, DATA, RESULTS, LIVE = "problem", "data", "results", "live"
-SCENARIO, FILE, EXPORTS = "scenario", "file", "exports"
+SCENARIO, SCENARIOS, FILE, EXPORTS = "scenario", "scenarios", "file", "exports"
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,15 @@ class Session:
         self.exports: list[htmpc.ExportReport] = []
         self.exported: tuple[str, htmpc.Problem] | None = None
         self.path, self.notes, self.dirty = path, notes, False
-        self.scenario = self._made_up = Scenario().fitted(self.problem)
+        self.scenario = self._made_up = QuickRun().fitted(self.problem)
+        self.scenarios, self.scenario_name = list(design.scenarios), str(design.view.get("scenario_name", ""))
         self._restore_view(design.view)
-        self._notify(FILE, PROBLEM, DATA, RESULTS, SCENARIO, EXPORTS)
+        self._notify(FILE, PROBLEM, DATA, RESULTS, SCENARIO, SCENARIOS, EXPORTS)
 
     def _restore_view(self, view: dict[str, Any]) -> None:
         """The view is a convenience, so one that does not fit is passed over."""
         with contextlib.suppress(TypeError, KeyError, ValueError):
-            scenario = Scenario(**view["scenario"]).fitted(self.problem)
+            scenario = QuickRun(**view["scenario"]).fitted(self.problem)
             one_step = replace(scenario, steps=min(scenario.steps, 1)).arguments(self.problem)
             htmpc.simulate(self.problem, htmpc.ExactMPC(self.problem), **one_step)
             self.scenario = scenario
@@ -63,9 +65,9 @@ class Session:
 
     def design(self) -> htmpc.Design:
         names = [result.name for result in self.results]
-        view = {"draft": self.draft, "scenario": asdict(self.scenario)}
+        view = {"draft": self.draft, "scenario": asdict(self.scenario), "scenario_name": self.scenario_name}
         selected = names.index(self.selected) if self.selected in names else 0
-        return htmpc.Design(self.problem, self.recipe, tuple(self.results), selected, view)
+        return htmpc.Design(self.problem, self.recipe, tuple(self.results), selected, view, tuple(self.scenarios))
 
     def save(self, path: Path) -> None:
         htmpc.save_design(self.design(), path)
@@ -91,9 +93,10 @@ class Session:
         if reading.problem is not None:
             earlier, problem = self.problem, reading.problem
             self.problem = problem
+            self.scenarios = [with_new_names(one, earlier, problem) for one in self.scenarios]
             self.results = [self._with_current_names(result) for result in self.results]
             if self.scenario == self._made_up and ranges_of(problem) != ranges_of(earlier):
-                self.scenario = self._made_up = Scenario().fitted(problem)
+                self.scenario = self._made_up = QuickRun().fitted(problem)
             self.scenario = self.scenario.fitted(problem)
         self._changed(PROBLEM)
 
@@ -135,6 +138,27 @@ class Session:
     def set_scenario(self, **changes: Any) -> None:
         self.scenario = replace(self.scenario, **changes)
         self._notify(SCENARIO)
+
+    @property
+    def all_scenarios(self) -> dict[str, htmpc.Scenario]:
+        return htmpc.Design(self.problem, scenarios=tuple(self.scenarios)).all_scenarios
+
+    @property
+    def chosen_scenario(self) -> htmpc.Scenario:
+        known = self.all_scenarios
+        return known.get(self.scenario_name) or next(iter(known.values()))
+
+    def choose_scenario(self, name: str) -> None:
+        self.scenario_name = name
+        self._notify(SCENARIOS)
+
+    def put_scenario(self, scenario: htmpc.Scenario | None, in_place_of: str = "") -> None:
+        """Keep a scenario, or with None, only remove that one. A default one that is edited becomes the user's own."""
+        names = [one.name for one in self.scenarios]
+        place = names.index(in_place_of) if in_place_of in names else len(names)
+        self.scenarios[place : place + 1] = [scenario] if scenario else []
+        self.scenario_name = scenario.name if scenario else self.scenario_name
+        self._changed(SCENARIOS)
 
     def set_live(self, live: Live | None) -> None:
         self.live = live

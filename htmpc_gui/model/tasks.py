@@ -25,9 +25,10 @@ def certify(result: htmpc.Result, seconds: float, progress: htmpc.Progress) -> h
 
 
 def export(
-    result: htmpc.Result, folder: Path, formats: list[str], name: str, precision: str, progress: htmpc.Progress
+    result: htmpc.Result, folder: Path, formats: list[str], options: dict[str, Any], progress: htmpc.Progress
 ) -> list[htmpc.ExportReport]:
-    return htmpc.export_formats(result, folder, formats, name=name, precision=precision, progress=progress)
+    result = retune(result, progress) if result.needs_retuning else result
+    return htmpc.export_formats(result, folder, formats, **options, progress=progress)
 
 
 def retest(result: htmpc.Result, progress: htmpc.Progress) -> htmpc.Result:
@@ -76,3 +77,13 @@ def simulate(
     problem: htmpc.Problem, controllers: dict[str, Any], arguments: dict[str, Any], progress: htmpc.Progress
 ) -> dict[str, htmpc.Run]:
     return htmpc.compare(problem, controllers, **arguments, progress=progress)
+
+
+def run_scenario(
+    problem: htmpc.Problem, controllers: dict[str, Any], scenario: htmpc.Scenario, progress: htmpc.Progress
+) -> dict[str, htmpc.Run]:
+    return htmpc.run_scenario(problem, controllers, scenario, progress=progress)
+
+
+def retune(result: htmpc.Result, progress: htmpc.Progress) -> htmpc.Result:
+    return htmpc.retune(result, result.problem, progress=progress)

@@ -63,23 +63,25 @@ class Page(QWidget):
         self._timer.start(0)
 
     def runs(self, controllers: dict[str, Any], **overrides: Any) -> dict[str, htmpc.Run] | None:
-        """The scenario's closed loops. If they take long they go to the worker, and this is None until then."""
+        """The quick run's closed loops."""
         problem = self.session.problem
-        arguments = self.session.scenario.arguments(problem) | overrides
-        key = (problem, tuple(controllers.items()), arguments)
+        return self.simulated(
+            tasks.simulate, problem, controllers, self.session.scenario.arguments(problem) | overrides
+        )
+
+    def simulated(self, task: Callable[..., dict[str, htmpc.Run]], *arguments: Any) -> dict[str, htmpc.Run] | None:
+        """If the task takes long it goes to the worker, and this is None until it is done."""
+        key = (task, arguments)
         if key == self._runs[0]:
             return self._runs[1]
         if key != self._requested:
             deadline = time.monotonic() + _PATIENCE
-            hurry = htmpc.Progress(should_cancel=lambda: time.monotonic() > deadline)
             try:
-                self._runs = key, tasks.simulate(problem, controllers, arguments, hurry)
+                self._runs = key, task(*arguments, htmpc.Progress(should_cancel=lambda: time.monotonic() > deadline))
                 return self._runs[1]
             except htmpc.Cancelled:
                 self._requested = key
-                self.in_background(
-                    "Simulating", tasks.simulate, (problem, controllers, arguments), lambda r: self._keep(key, r)
-                )
+                self.in_background("Simulating", task, arguments, lambda runs: self._keep(key, runs))
         return None
 
     def _keep(self, key: object, runs: dict[str, htmpc.Run]) -> None:

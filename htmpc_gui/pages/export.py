@@ -16,13 +16,13 @@ from htmpc_gui.model import session as topics
 from htmpc_gui.model.defaults import default_of
 from htmpc_gui.pages.base import Page
 from htmpc_gui.theme import Theme
-from htmpc_gui.widgets.basics import button, column, combo, fixed_font, form, label, row, scrolling, show_text
+from htmpc_gui.widgets.basics import button, column, combo, fixed_font, form, label, refill, row, scrolling, show_text
 from htmpc_gui.widgets.review_panel import warning_lines
 from htmpc_gui.workbench import QUEUED, RUNNING, STALE, Workbench
 
 
 class ExportPage(Page):
-    topics = (topics.PROBLEM, topics.RESULTS, topics.EXPORTS, "jobs")
+    topics = (topics.PROBLEM, topics.RESULTS, topics.EXPORTS, topics.SCENARIOS, "jobs")
 
     def __init__(self, bench: Workbench, theme: Theme) -> None:
         super().__init__(bench, theme)
@@ -54,7 +54,11 @@ class ExportPage(Page):
         self.lines.setReadOnly(True)
         self.lines.setFont(fixed_font())
         self.lines.setPlaceholderText("The lines to paste into MATLAB appear here after an export.")
-        options = form(("Network", self.chooser), ("Name", self.name), ("C type", self.precision))
+        self.scenario = combo("With an estimator: the scenario that the Simulink model replays.", characters=18)
+        self.scenario.textActivated.connect(lambda name: self.session.choose_scenario(name))
+        options = form(
+            ("Network", self.chooser), ("Name", self.name), ("C type", self.precision), ("Scenario", self.scenario)
+        )
         left = column(
             (scrolling(column(options, formats, None), 345), 1),
             row(label("Folder", wrap=False), (self.folder, 1), browse),
@@ -98,6 +102,9 @@ class ExportPage(Page):
     def refresh(self) -> None:
         session, chosen, folder = self.session, self.fill_chooser(self.chooser), self._written()
         status = self.bench.status("Export")
+        refill(self.scenario, list(session.all_scenarios))
+        self.scenario.setCurrentText(session.chosen_scenario.name)
+        self.scenario.setEnabled(session.problem.has_estimator)
         self.folder.setPlaceholderText(str(self._default_folder()))
         self.precision.setEnabled(any(htmpc.FORMATS[key].precisions for key in self._ticked()))
         self.export.setEnabled(chosen is not None and status not in (RUNNING, QUEUED) and bool(self._ticked()))

@@ -11,7 +11,7 @@ from PyQt6.QtGui import QUndoCommand, QUndoStack
 from PyQt6.QtWidgets import QFileDialog, QLayout
 
 import htmpc
-from htmpc.descriptions import run_notes
+from htmpc.descriptions import estimator_rows, run_notes
 from htmpc_gui.model import session as topics
 from htmpc_gui.model.draft import MATRICES, NAME_LISTS, UNIT_LISTS, Draft, follow_sizes, shape_test
 from htmpc_gui.pages.base import Page
@@ -168,12 +168,14 @@ class ProblemPage(Page):
             self.caption.setText("The preview returns once the problem is valid.")
             return
         summary = htmpc.summarise(problem)
-        show_rows(self.summary, _summary_rows(summary), self.theme.colours.muted)
+        show_rows(self.summary, [*_summary_rows(summary), *estimator_rows(problem)], self.theme.colours.muted)
         show_text(self.warnings, "\n".join(summary.warnings))
         if not runs:
             self.caption.setText("Simulating…")
             return
         caption, notes = "From the initial state of the Simulate page", run_notes(problem, runs[TRUE_MPC])
+        if problem.has_estimator:
+            caption += ", with the true state known"
         self.caption.setText(f"{caption}: {notes}." if notes else f"{caption}.")
 
 

@@ -7,6 +7,7 @@ _DOMAIN = "The box of states on which networks are trained, tested and certified
 _NAMES = "Separated by commas. They label the plots and the exported files."
 _UNITS = "One for all, or one for each, separated by commas. They are labels: nothing is converted."
 _POINT = "The equilibrium about which the model holds. Bounds, domains and plots are all in absolute values."
+_LEVEL = "A standard deviation in one step, for all or for each. Changing it needs no new training."
 _LOADS = "The range of disturbances to train for."
 
 FIELD_TEXTS = {
@@ -58,10 +59,36 @@ FIELD_TEXTS = {
         "A number of free moves, of which the last is held. Or lengths that add up to the horizon, as [1 1 3 5].",
         "every step is free",
     ),
+    "measured_outputs": (
+        "Measured outputs",
+        "The names of the outputs that have a sensor. This is all that an estimator needs.",
+        "none: the state is known",
+    ),
+    "process_noise": (
+        "Noise at the inputs",
+        f"{_LEVEL} Or a matrix: the covariance of the noise on the state.",
+        "automatic",
+    ),
+    "disturbance_noise": (
+        "Disturbances' change",
+        f"{_LEVEL} Larger values remove an offset sooner, and leave less margin.",
+        "automatic",
+    ),
+    "measurement_noise": ("Sensor noise", f"{_LEVEL} Larger values give a calmer estimate.", "automatic"),
+    "gain": (
+        "Gain",
+        "In place of the Kalman gain: a row for each state and estimated disturbance.",
+        "from the noise levels",
+    ),
     "rules": ("Rules", "1 keeps the law of a design from an earlier release. Clear it for the present rules.", ""),
 }
 
 CHOICES = {
+    "integral_action": (
+        "Integral action",
+        "Estimate a constant disturbance for each measurement, so that a wrong model leaves no offset.",
+        {"": "On", "no": "Off"},
+    ),
     "continuous": (
         "Time",
         "Continuous plants are sampled with a zero-order hold.",
@@ -88,6 +115,15 @@ SECTIONS = (
         "Disturbances",
         "Loads that the controller is told of, and cancels. They need set points.",
         (("E", "F"), ("disturbances", "disturbance_units", "measured_disturbances"), ("d_min", "d_max", "d_op")),
+    ),
+    (
+        "Sensors and estimator",
+        "For a plant whose state is not measured, or whose model is a little wrong.",
+        (
+            ("measured_outputs", "integral_action"),
+            ("process_noise", "disturbance_noise", "measurement_noise"),
+            ("gain",),
+        ),
     ),
     ("Dead time", "Inputs that reach the plant late.", (("input_delay",),)),
     ("Control horizon", "Fewer free moves make a smaller QP and a smaller network.", (("control_horizon",),)),

@@ -16,7 +16,7 @@ from htmpc_gui.jobs import Job
 from htmpc_gui.model import session as topics
 from htmpc_gui.model import tasks
 from htmpc_gui.model.defaults import default_of
-from htmpc_gui.model.scenario import Scenario
+from htmpc_gui.model.quick_run import QuickRun
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.noise_view import NoiseView, Subject, fast_bound
 from htmpc_gui.theme import Theme
@@ -105,7 +105,7 @@ class RobustnessPage(Page):
             return
         error = chosen.certificate.error if chosen.certificate else None
         worst = np.array(chosen.metrics.worst_vector) if error is None else error.witness
-        self.session.set_scenario(**asdict(Scenario.starting_at(chosen.problem, worst, self.session.scenario.steps)))
+        self.session.set_scenario(**asdict(QuickRun.starting_at(chosen.problem, worst, self.session.scenario.steps)))
         self.bench.navigate.emit("Simulate")
 
     def _save_report(self) -> None:

@@ -12,10 +12,12 @@ import htmpc
 from htmpc.descriptions import cost_text, run_notes
 from htmpc_gui.model import session as topics
 from htmpc_gui.model import tasks
-from htmpc_gui.model.scenario import tidy
+from htmpc_gui.model.quick_run import tidy
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.law_map import LawMap
 from htmpc_gui.pages.scenario_editor import ScenarioEditor
+from htmpc_gui.pages.scenario_form import ScenarioForm
+from htmpc_gui.pages.scenario_view import ScenarioView
 from htmpc_gui.theme import TRUE_MPC, Theme
 from htmpc_gui.widgets.basics import boxed, column, combo, dot, label, refill, row, show_text, silently, spin
 from htmpc_gui.widgets.phase_plane import PhasePlane
@@ -35,7 +37,7 @@ _TIPS = {
 
 
 class SimulatePage(Page):
-    topics = (topics.PROBLEM, topics.RESULTS, topics.LIVE, topics.SCENARIO)
+    topics = (topics.PROBLEM, topics.RESULTS, topics.LIVE, topics.SCENARIO, topics.SCENARIOS)
 
     def __init__(self, bench: Workbench, theme: Theme) -> None:
         super().__init__(bench, theme)
@@ -68,18 +70,31 @@ class SimulatePage(Page):
             boxed(column(row((self.key, 1), self.signals), (self.curves, 1), self.remarks, margin=6)), "Over time"
         )
         self.tabs.addTab(self.map, "Control law")
+        self.form, self.scenarios = ScenarioForm(bench.session), ScenarioView(theme)
+        self.tabs.addTab(self.scenarios, "Scenarios")
+        self.tabs.setTabToolTip(0, "The law on its own model, given the true state.")
+        self.tabs.setTabToolTip(2, "Saved runs with sensors, loads and a plant that differs from the model.")
+        self.tabs.currentChanged.connect(lambda: self.schedule())
+        bench.changed.connect(self._choose_tab)
         self.list.itemChanged.connect(self._tick_changed)
         self.iterations.valueChanged.connect(lambda: self.schedule())
         self.phase.moved.connect(self._start_dragged)
         self._drag_pause = QTimer(self)
         self._drag_pause.setSingleShot(True)
         self._drag_pause.timeout.connect(self.schedule)
-        for box in (*self.axes, self.signals):
+        for box in (*self.axes, self.signals, self.scenarios.signals):
             box.activated.connect(lambda: self.schedule())
         plane = row((self.axes[1], 1), label("against", wrap=False), (self.axes[0], 1))
-        left = boxed(column((self.list, 2), self.iterations, self.editor, plane, (self.phase, 4)))
+        self._quick_editors = boxed(column(self.editor, plane, (self.phase, 1)))
+        left = boxed(column((self.list, 1), self.iterations, (self._quick_editors, 4), (self.form, 4)))
         left.setFixedWidth(21 * self.fontMetrics().height())
         self.setLayout(row(left, (column(self.notice, (self.tabs, 1)), 1)))
+
+    def _choose_tab(self, topic: str) -> None:
+        if topic == "opened" and self.session.problem.has_estimator:
+            self.tabs.setCurrentWidget(self.scenarios)
+        elif topic in ("opened", topics.SCENARIO) and self.tabs.currentWidget() is self.scenarios:
+            self.tabs.setCurrentIndex(0)
 
     def _tick_changed(self, item: QTreeWidgetItem) -> None:
         self.ticked[item.text(0)] = item.checkState(0) == Qt.CheckState.Checked
@@ -133,12 +148,43 @@ class SimulatePage(Page):
         return {name: c for name, c in self._available().items() if name not in (IN_TRAINING, EXPLICIT)}
 
     def refresh(self) -> None:
-        session, problem, available = self.session, self.session.problem, self._available()
+        session, available = self.session, self._available()
         active = {name: c for name, c in available.items() if c is not None and self.ticked.get(name, True)}
-        runs = None if session.errors else self.runs(active)
-        self.shown_runs = runs = runs or {}
-        self.editor.show_scenario()
+        is_named = self.tabs.currentWidget() is self.scenarios
+        self._quick_editors.setVisible(not is_named)
+        self.form.setVisible(is_named)
         self.iterations.setVisible(APGD in active)
+        if is_named:
+            self._show_scenario(active)
+        else:
+            self._show_quick_run(active)
+        self._list_controllers([TRUE_MPC, *available], self.shown_runs)
+        about_loops = ("closed_loop", "stability", "output_limits", "estimator_loop", "offset", "margins")
+        warnings = [
+            f"{r.name}: {check.text}"
+            for r in session.current_results
+            if r.name in active
+            for check in r.review.checks
+            if check.name in about_loops and check.status != "pass"
+        ]
+        show_text(self.notice, "\n".join(warnings) if session.chosen or session.live_network else self.why_no_network())
+
+    def _show_scenario(self, active: dict[str, Any]) -> None:
+        session, runs, failure = self.session, None, ""
+        self.form.show_scenario()
+        try:
+            if not session.errors:
+                runs = self.simulated(tasks.run_scenario, session.problem, active, session.chosen_scenario)
+        except htmpc.InputError as error:
+            failure = str(error)
+        self.shown_runs = runs or {}
+        self.scenarios.show_runs(session.problem, self.shown_runs)
+        show_text(self.scenarios.remarks, failure or self._remarks())
+
+    def _show_quick_run(self, active: dict[str, Any]) -> None:
+        session, problem = self.session, self.session.problem
+        self.shown_runs = runs = (None if session.errors else self.runs(active)) or {}
+        self.editor.show_scenario()
         groups = signal_groups(problem, 8)
         refill(self.signals, list(groups))
         self.signals.setVisible(len(groups) > 1)
@@ -149,25 +195,20 @@ class SimulatePage(Page):
             plots.set_moving(self._drag_pause.isActive())
         self.curves.show_runs(problem, runs, signals, 1 if len(signals) <= 4 else 2)
         self.phase.show_runs(problem, runs, session.scenario.x0, self._plane())
-        self._list_controllers([TRUE_MPC, *available], runs)
         self.key.setText(legend([(name, self.theme.colour_of(name)) for name in runs]))
+        known = "Here the law is given the true state: Scenarios has the estimator. " if problem.has_estimator else ""
+        self.remarks.setText(known + self._remarks())
+
+    def _remarks(self) -> str:
         by_note: dict[str, list[str]] = {}
-        for name, run in runs.items():
-            by_note.setdefault(run_notes(problem, run), []).append(name)
+        for name, run in self.shown_runs.items():
+            by_note.setdefault(run_notes(self.session.problem, run), []).append(name)
         remarks = [f"{', '.join(names)}: {note}." for note, names in by_note.items() if note]
-        if any(run.left_domain for name, run in runs.items() if name not in (TRUE_MPC, LQR, APGD)):
+        if any(run.left_domain for name, run in self.shown_runs.items() if name not in (TRUE_MPC, LQR, APGD)):
             remarks.append(
                 "Networks are tested, or exact, only inside the domain. You can widen it on the Problem page."
             )
-        self.remarks.setText(" ".join(remarks) if runs or session.errors else "Simulating…")
-        warnings = [
-            f"{r.name}: {check.text}"
-            for r in session.current_results
-            if r.name in active
-            for check in r.review.checks
-            if check.name in ("closed_loop", "stability", "output_limits") and check.status != "pass"
-        ]
-        show_text(self.notice, "\n".join(warnings) if session.chosen or session.live_network else self.why_no_network())
+        return " ".join(remarks) if self.shown_runs or self.session.errors else "Simulating…"
 
     def _list_controllers(self, names: list[str], runs: dict[str, htmpc.Run]) -> None:
         with silently(self.list):

@@ -16,12 +16,12 @@ from htmpc_gui.widgets.plots import Plots, stairs
 
 class Signal(NamedTuple):
     kind: str
-    """The attribute of a Run: x, y, u or d."""
+    """The attribute of a Run: x, y, u or d, or measured for an entry of the input vector."""
     column: int
     name: str
 
 
-def signal_groups(problem: htmpc.Problem, most: int) -> dict[str, list[Signal]]:
+def signal_groups(problem: htmpc.Problem, most: int, estimates: bool = False) -> dict[str, list[Signal]]:
     """Pages of at most `most` signals. Inputs and disturbances are on every page if they leave room."""
 
     def all_of(kind: str, names: tuple[str, ...], units: tuple[str, ...]) -> list[Signal]:
@@ -35,6 +35,10 @@ def signal_groups(problem: htmpc.Problem, most: int) -> dict[str, list[Signal]]:
         "Outputs": [outputs[index] for index in sorted(watched)],
         "States": all_of("x", problem.states, problem.state_units),
     }
+    if estimates:
+        added = problem.parts(np.arange(problem.vector_size, dtype=float))["added"].astype(int)
+        entries = all_of("measured", problem.vector_names, problem.vector_units)
+        kinds["States and estimates"] = kinds.pop("States") + [entries[place] for place in added]
     shared = inputs if len(inputs) <= most // 2 else []
     kinds["Inputs"] = [] if shared else inputs
     groups, room = {}, most - len(shared)
@@ -72,8 +76,21 @@ class TimePlots(Plots):
             if kind == "d":
                 for run in list(runs.values())[:1]:
                     self.line(index, "disturbance", *stairs(run.time, run.d[:, column]), self.theme.colours.muted)
-                continue
             for name, run in runs.items():
+                if run.responses and problem.has_estimator and kind in ("x", "d", "measured"):
+                    estimates = run.measured if kind == "measured" else problem.parts(run.measured)[kind]
+                    line = self.line(
+                        index,
+                        f"{name}, estimate",
+                        run.time[:-1],
+                        estimates[:, column],
+                        self.theme.colour_of(name),
+                        "dashed",
+                    )
+                    line.setZValue(2)
+                # A plant of another order has states that are not the model's.
+                if kind in ("d", "measured") or (kind == "x" and run.x.shape[1] != problem.n_states):
+                    continue
                 values = getattr(run, kind)[:, column]
                 x, y = stairs(run.time, values) if kind == "u" else (run.time, values)
                 # The true MPC is wider and underneath, so that a network on top of it leaves it visible.

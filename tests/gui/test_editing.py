@@ -11,7 +11,7 @@ from PyQt6.QtWidgets import QInputDialog, QMessageBox
 
 import htmpc
 from htmpc_gui.model.draft import draft_of, follow_sizes, read_draft
-from htmpc_gui.model.scenario import Scenario
+from htmpc_gui.model.quick_run import QuickRun
 from htmpc_gui.model.script import session_script
 from htmpc_gui.model.session import Session
 from support import EVERY_LIMIT, ROOT, example, hostile_names
@@ -96,13 +96,13 @@ def test_typing_in_the_tanks(user):
 
 def test_a_scenario_can_start_at_any_input_vector():
     vector = np.random.default_rng(0).uniform(EVERY_LIMIT.domain_min, EVERY_LIMIT.domain_max)
-    arguments = Scenario.starting_at(EVERY_LIMIT, vector, 10).fitted(EVERY_LIMIT).arguments(EVERY_LIMIT)
+    arguments = QuickRun.starting_at(EVERY_LIMIT, vector, 10).fitted(EVERY_LIMIT).arguments(EVERY_LIMIT)
     assert (htmpc.simulate(EVERY_LIMIT, htmpc.ExactMPC(EVERY_LIMIT), **arguments).measured[0] == vector).all()
 
 
 def test_a_start_keeps_its_digits_far_from_zero():
     problem = htmpc.Problem(0.9, 1, 1, 1, 5, x_op=101325, x_min=101320, x_max=101330)
-    assert 101320 < Scenario().fitted(problem).x0[0] < 101330
+    assert 101320 < QuickRun().fitted(problem).x0[0] < 101330
 
 
 def test_a_stored_draft_that_lacks_newer_fields_keeps_its_text():

@@ -7,6 +7,7 @@ import numpy as np
 
 from htmpc.assessment import sampling
 from htmpc.assessment.records import LoopFindings
+from htmpc.closed_loop.equilibria import holdable
 from htmpc.closed_loop.rollout import GROWTH, roll_out
 from htmpc.closed_loop.settling import LEG, SETTLED, LoopOutcomes, follow
 from htmpc.common.arrays import Array, Indices
@@ -67,6 +68,8 @@ class ClosedLoopCost:
         starts = sampling.with_paths(problem, starts, random)
         if problem.tracked:
             starts[::4] = sampling.reference_steps(problem, len(starts[::4]), random)
+        # What integral action adds stays out of a start whose set point the limits rule out.
+        starts[~holdable(problem, starts), problem.layout.spans["added"]] = 0
         self._batches: list[_Batch] = []
         self._waiting = [starts[rows] for rows in batches(len(starts), _FIRST_BATCH)]
         self.extend(progress)

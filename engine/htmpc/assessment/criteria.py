@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from htmpc.assessment.records import LoopFindings
+from htmpc.assessment.records import EstimatorFindings, LoopFindings
 from htmpc.common import defaults
 from htmpc.common.arrays import positive_or_one
 from htmpc.problems.definition import Problem
@@ -19,7 +19,7 @@ def allowance(tolerance: float | None) -> float:
     return max(tolerance or 0.0, defaults.TOLERANCE)
 
 
-def excess_violation(problem: Problem, loops: LoopFindings) -> tuple[int, float]:
+def excess_violation(problem: Problem, loops: LoopFindings | EstimatorFindings) -> tuple[int, float]:
     """The output whose limits are broken furthest beyond the true MPC, and that excess over their size."""
     # A one-sided limit's size is its distance from the operating point, which may dwarf a narrow domain.
     size = np.minimum(problem.output_scale, positive_or_one(problem.scales.output_reach))

@@ -6,6 +6,7 @@ import numpy as np
 
 from htmpc.assessment import sampling
 from htmpc.assessment.closed_loop_cost import ClosedLoopCost
+from htmpc.assessment.estimator_test import estimator_findings
 from htmpc.assessment.labels import Labelled
 from htmpc.assessment.precision import single_precision_deviation
 from htmpc.assessment.records import Findings, Metrics, SearchFindings, SetPointFindings
@@ -56,6 +57,10 @@ class FinalTest:
             self.loops.extend(limit.stage(0.6))
         compared = self.loops.compare(network, limit.stage(0.4, least))
         loops = None if compared is None else compared.findings
+        with_estimator = None
+        if problem.has_estimator:
+            limit.progress.report("Testing", None, "with the estimator")
+            with_estimator = estimator_findings(network, worst_case.random, limit.part(0.4), 2 * least)
         limit.progress.report("Testing", None, "searching for the largest error")
         worst, search = self._search(network, known, limit, least)
         errors = worst_case.errors(network, worst)
@@ -74,7 +79,7 @@ class FinalTest:
             multiply_adds=network.multiply_adds,
             seconds=0.0,
         )
-        return metrics, Findings(quick.set_points, quick.single_precision, search, loops)
+        return metrics, Findings(quick.set_points, quick.single_precision, search, loops, with_estimator)
 
     def _search(
         self, network: Network, known: Labelled, limit: TimeLimit, least: float
@@ -92,14 +97,10 @@ class FinalTest:
         seeds = self._test + near_rest + fresh
         if problem.preview:
             points = sampling.covering(problem, scaled_count(problem, _PATH_STATES), worst_case.random)
-            on_paths = worst_case.label(
-                sampling.with_paths(problem, points, worst_case.random, 1), limit.stage(0.1, least / 5)
-            )
-            if len(on_paths):
-                seeds, search = (
-                    seeds + on_paths,
-                    replace(search, path_error=float(worst_case.errors(network, on_paths).max())),
-                )
+            points = sampling.with_paths(problem, points, worst_case.random, share=1)
+            if len(on_paths := worst_case.label(points, limit.stage(0.1, least / 5))):
+                seeds += on_paths
+                search = replace(search, path_error=float(worst_case.errors(network, on_paths).max()))
         return worst_case.climb(network, seeds, evaluations, limit.stage(1.0, least))[:1] + known, search
 
 
@@ -112,9 +113,12 @@ def quick_findings(network: Network) -> Findings:
 def _at_set_points(network: Network, problem: Problem) -> SetPointFindings:
     """The nominal set point, and with tracking others over the ranges of r and d, their corners included."""
     vectors, ruled_out = problem.layout.nominal[None], 0.0
-    if problem.tracked:
+    if problem.tracked or problem.integrators.added:
         random = np.random.default_rng(0)
-        ruled_out = 1 - float(holdable(problem, sampling.uniform(problem, 2000, random)).mean())
+        # The user answers for the ranges that were given, and not for those that integral action adds.
+        given = sampling.uniform(problem, 2000, random)
+        problem.layout.part(given, "added")[:] = 0
+        ruled_out = 1 - float(holdable(problem, given).mean())
         vectors = np.vstack([vectors, sampling.covering(problem, 50 * _SET_POINTS, random)])
     points = problem.model.rest_at(vectors[holdable(problem, vectors)])
     points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])][:_SET_POINTS]

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from htmpc.closed_loop.margins import WholeLoop
+
 
 @dataclass(frozen=True)
 class Metrics:
@@ -126,6 +128,60 @@ class SetPointFindings:
 
 
 @dataclass(frozen=True)
+class Offset:
+    """Where one of the default scenarios ends.
+
+    Attributes
+    ----------
+    scenario : str
+        Its name.
+    output : int
+        The place, among the outputs that have a `Response`, of the one that ends furthest from its reference.
+    share : float
+        That distance, over the range of the reference. It is infinite if the loop runs away.
+    mpc_share : float or None
+        The same for the true MPC with the same estimator, which is run only where the network has an offset.
+    """
+
+    scenario: str
+    output: int
+    share: float
+    mpc_share: float | None
+
+
+@dataclass(frozen=True)
+class EstimatorFindings:
+    """The network with the estimator in the loop.
+
+    Attributes
+    ----------
+    fingerprint : str
+        That of the estimator, for which alone this holds.
+    whole_loop : WholeLoop or None
+        Its poles, margins and noise at the set point, or None if it has no equilibrium there.
+    offsets : tuple of Offset
+        One for each default scenario, or none for lack of time.
+    episodes, mpc_lost : int
+        How many random episodes the true MPC holds with this estimator, and how many it does not.
+    runaways : int
+        Of the first, those in which the network's loop runs away.
+    worst_relative_cost : float
+        In the others, the largest cost over the true MPC's, and at least 1.
+    excess_violation : tuple of float, length n_outputs
+        How much further than the true MPC the network breaks each output's limits at worst, in the output's unit.
+    """
+
+    fingerprint: str
+    whole_loop: WholeLoop | None
+    offsets: tuple[Offset, ...] = ()
+    episodes: int = 0
+    mpc_lost: int = 0
+    runaways: int = 0
+    worst_relative_cost: float = 1.0
+    excess_violation: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
 class Findings:
     """What the final test measured for the review.
 
@@ -137,9 +193,12 @@ class Findings:
         The largest change that float32 makes to the move, as a fraction of the input range.
     search, loops : SearchFindings and LoopFindings, or None
         None where that test did not run, or had nothing to work with.
+    estimator : EstimatorFindings or None
+        None without an estimator, and for one that was changed after the test.
     """
 
     set_points: SetPointFindings
     single_precision: float
     search: SearchFindings | None = None
     loops: LoopFindings | None = None
+    estimator: EstimatorFindings | None = None

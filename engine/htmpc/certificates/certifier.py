@@ -16,6 +16,7 @@ from htmpc.certificates.records import Certificate, ErrorBracket, LipschitzBrack
 from htmpc.certificates.slope_bounds import ROUNDING_MARGIN, fast_lipschitz_bound, layerwise_bounds
 from htmpc.certificates.slope_sdp import MAX_NEURONS, neuron_count, sdp_bounds
 from htmpc.certificates.stability import stability
+from htmpc.closed_loop.margins import whole_loop
 from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import INSTANT, TimeLimit
@@ -65,7 +66,7 @@ class _Certifier:
         fast = fast_lipschitz_bound(network)
         lower, witness = steepest_pair(network, self._problem, self._random, limit.stage(_SLOPE_SEARCH_SHARE))
         bracket = LipschitzBracket(lower, fast, witness, "layer-wise, fast", "all inputs", fast, prior.product_of_norms)
-        self._certificate = Certificate(network.fingerprint, bracket)
+        self._certificate = Certificate(network.fingerprint, bracket, whole_loop=whole_loop(network, self._problem))
 
     def run(self) -> None:
         self._update("Lipschitz constant")

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from htmpc.closed_loop.margins import WholeLoop
 from htmpc.common.arrays import Array, Mask, quadratic
 from htmpc.errors import InputError, ProofError
 from htmpc.problems.definition import Problem
@@ -261,6 +262,8 @@ class Certificate:
         What its closed loop does.
     seconds : float
         The time spent.
+    whole_loop : WholeLoop or None
+        With an estimator in the loop: its poles, margins and noise. `stability` is for a law that has the true state.
     """
 
     fingerprint: str
@@ -268,6 +271,7 @@ class Certificate:
     error: ErrorBracket | None = None
     stability: Stability | None = None
     seconds: float = 0.0
+    whole_loop: WholeLoop | None = None
 
 
 def checked(certificate: Certificate, problem: Problem) -> Certificate:

@@ -72,13 +72,13 @@ def _share_over_references(
     network: Network, problem: Problem, states: Array, random: np.random.Generator, progress: Progress
 ) -> tuple[float, int]:
     """Proves a region at some set points. Every reference and disturbance has one in each slice of its range."""
-    lower, upper = np.concatenate([problem.r_min, problem.d_min]), np.concatenate([problem.r_max, problem.d_max])
-    slices = np.array([random.permutation(_REFERENCES) for _ in lower]).T
-    shares = []
-    for demand, part in zip(
-        lower + (slices + 0.5) / _REFERENCES * (upper - lower), np.array_split(states, _REFERENCES)
-    ):
-        loop = find_equilibrium(network, problem, problem.set_point(*np.split(demand, [problem.n_references])))
+    layout, shares = problem.layout, []
+    places = [*layout.references[-1], *layout.disturbances]
+    slices = np.array([random.permutation(_REFERENCES) for _ in places]).T
+    demands = np.tile(layout.nominal, (_REFERENCES, 1))
+    demands[:, places] = layout.domain.lower[places] + (slices + 0.5) / _REFERENCES * layout.domain.width[places]
+    for set_point, part in zip(problem.model.rest_at(demands), np.array_split(states, _REFERENCES)):
+        loop = find_equilibrium(network, problem, set_point)
         shares.append(_share(_region(loop, problem)[0], loop, part))
         if progress.cancelled:
             break

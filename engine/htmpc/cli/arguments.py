@@ -64,6 +64,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--max-memory", type=float, metavar="MB", default=defaults.MAX_MEGABYTES, help=summary)
 
     add = command("simulate", "run the closed loop beside the true MPC", "design").add_argument
+    summary = "a stored or default scenario, a TOML file of them, or all; may repeat (default with an estimator: all)"
+    add("--scenario", action="append", metavar="NAME", help=summary)
+    add("--keep", action="store_true", help="store the scenarios that were run in the design")
     add("--from", dest="start", metavar="VECTOR", help="the first state, or a whole input vector")
     add("--steps", type=int, default=defaults.SIMULATION_STEPS, metavar="N")
     add("--reference", action="append", metavar="[STEP:]VECTOR", help="the reference from a step on; may repeat")
@@ -89,10 +92,16 @@ def build_parser() -> argparse.ArgumentParser:
     add("--time-limit", type=float, default=defaults.RETEST_SECONDS, metavar="SECONDS", help="default: %(default)g")
     add("--seed", type=int, default=0, metavar="S")
 
+    summary = "give the design's network the estimator of a problem file, with no training"
+    add = command("retune", summary, "design").add_argument
+    add("problem", metavar="PROBLEM", help="the design's problem, with another [estimator]")
+    add("--seed", type=int, default=0, metavar="S")
+
     add = command("export", "write the controller, checked against the network", "design").add_argument
     add("--format", required=True, metavar="F", help=", ".join(FORMATS))
     add("--out", metavar="DIR", help="default: the design's folder")
     add("--name", default=defaults.EXPORT_NAME, help="of the files and the function")
+    add("--scenario", metavar="NAME", help="the one that the Simulink model replays (default: the design's first)")
     add("--precision", default=defaults.PRECISION, help=f"of C code: {' or '.join(PRECISIONS)} (default: %(default)s)")
 
     add = command("import", "make a problem file from a MATLAB or Octave file", None).add_argument

@@ -16,6 +16,7 @@ from htmpc.exact.budget import Budget
 from htmpc.exporters.formats import FORMATS
 from htmpc.exporters.writing import prepare
 from htmpc.problems.toml_file import load_problem
+from htmpc.reporting.estimator_words import estimator_rows
 from htmpc.reporting.words import result_rows, trial_rows
 from htmpc.training.data import Recipe
 from htmpc.training.settings import TrainingSettings
@@ -52,6 +53,9 @@ def run(options: argparse.Namespace) -> Outcome:
     summary |= {
         "meets_tolerance": result.meets_tolerance,
         "path_error": result.findings.search.path_error if result.findings and result.findings.search else None,
+        "input_vector": problem.vector_names,
+        "signals": problem.signal_names,
+        "added_disturbances": problem.layout.parts["added"].labels,
         "samples": len(data),
         "active_share": data.active_share,
         "trials": [asdict(trial) for trial in result.trials],
@@ -59,7 +63,7 @@ def run(options: argparse.Namespace) -> Outcome:
         "files": list(map(str, files)),
     }
     data_row = ("Data", f"{len(data):,} states, {data.active_share:.0%} with an active limit")
-    lines = table([("Problem", problem.name), data_row, *result_rows(result)])
+    lines = table([("Problem", problem.name), *estimator_rows(problem), data_row, *result_rows(result)])
     if result.trials:
         lines += ["", *table(trial_rows(result))]
     lines += ["", *map(str, checks), f"Wrote {', '.join(file.name for file in files)} in {folder}"]

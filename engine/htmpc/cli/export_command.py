@@ -4,10 +4,10 @@ import argparse
 from dataclasses import asdict
 from pathlib import Path
 
-from htmpc.cli.inputs import design_path, open_design
+from htmpc.cli.inputs import design_path, open_design, scenarios
 from htmpc.cli.output import Outcome, progress_bar
 from htmpc.common.files import write_files
-from htmpc.designs.retesting import retest
+from htmpc.designs.retesting import retest, retune
 from htmpc.errors import require_choice
 from htmpc.exporters.formats import FORMATS
 from htmpc.exporters.writing import prepare
@@ -20,7 +20,9 @@ def run(options: argparse.Namespace) -> Outcome:
     require_choice("format", options.format, FORMATS)
     with progress_bar() as progress:
         result = design.result if design.result.findings else retest(design.result, progress=progress)
-    (report,), files = prepare(result, folder, [options.format], options.name, options.precision)
+        result = retune(result, result.problem, progress=progress) if result.needs_retuning else result
+    scenario = scenarios(design, [options.scenario or "all"])[0]
+    (report,), files = prepare(result, folder, [options.format], options.name, options.precision, scenario=scenario)
     write_files(files)
     lines = list(map(str, report.checks))
     if report.footprint:

@@ -5,14 +5,14 @@ import argparse
 from htmpc.cli.inputs import open_design
 from htmpc.cli.output import Outcome, progress_bar, table
 from htmpc.common.limits import positive_number
+from htmpc.designs.grades import FAIL
 from htmpc.designs.retesting import retest
-from htmpc.designs.review import FAIL
 
 
 def run(options: argparse.Namespace) -> Outcome:
     design, warnings = open_design(options)
     result, seconds = design.result, positive_number("time_limit", options.time_limit)
-    retested = options.retest or result.findings is None
+    retested = options.retest or result.findings is None or result.needs_retuning
     if retested:
         with progress_bar() as progress:
             result = retest(result, time_limit=seconds, seed=options.seed, progress=progress)

@@ -1,16 +1,24 @@
 """The command `htmpc simulate`."""
 
 import argparse
+from dataclasses import asdict, replace
+from typing import Any
 
-from htmpc.cli.inputs import open_design, vector
+from htmpc.cli.inputs import design_path, open_design, scenarios, vector
 from htmpc.cli.output import Outcome, progress_bar, table
 from htmpc.closed_loop.curves import save_curves
-from htmpc.closed_loop.simulation import clipped_lqr, compare, example_start
+from htmpc.closed_loop.scenario_runs import run_scenario
+from htmpc.closed_loop.simulation import Run, clipped_lqr, compare, example_start
+from htmpc.common import defaults
 from htmpc.common.arrays import ControlLaw
+from htmpc.common.progress import Progress
+from htmpc.designs.file import load_design, save_design
 from htmpc.errors import InputError
 from htmpc.exact.regions import explicit_law
 from htmpc.networks.facts import ExactFacts
+from htmpc.problems.definition import Problem
 from htmpc.qp.first_order import GradientMPC
+from htmpc.reporting.estimator_words import response_rows
 from htmpc.reporting.words import run_notes
 
 
@@ -32,7 +40,11 @@ def _amplitude(flag: str, text: str) -> float | list[float]:
 def run(options: argparse.Namespace) -> Outcome:
     design, warnings = open_design(options)
     result, problem = design.result, design.result.problem
-    start = example_start(problem).tolist() if options.start is None else vector("--from", options.start)
+    own_run = (options.start, options.reference, options.d, options.noise, options.disturbance, options.steps)
+    has_own_run = own_run != (None, None, None, "0", "0", defaults.SIMULATION_STEPS)
+    if has_own_run and (options.scenario or options.keep):
+        raise InputError("A scenario sets the start, the steps, the references and the noise: leave out those flags.")
+    wanted = options.scenario or (["all"] if options.keep or (problem.has_estimator and not has_own_run) else [])
     controllers: dict[str, ControlLaw] = {result.name: result.network}
     with progress_bar() as progress:
         if options.apgd is not None:
@@ -41,33 +53,68 @@ def run(options: argparse.Namespace) -> Outcome:
             controllers["Clipped LQR"] = clipped_lqr(problem)
         if options.explicit:
             controllers["Explicit law"] = explicit_law(problem, progress=progress)
-        runs = compare(
-            problem,
-            controllers,
-            start,
-            options.steps,
-            reference=_changes("--reference", options.reference),
-            d=_changes("--d", options.d),
-            noise=_amplitude("--noise", options.noise),
-            disturbance=_amplitude("--disturbance", options.disturbance),
-            seed=options.seed,
-            progress=progress,
-        )
+        if wanted:
+            chosen = scenarios(design, wanted)
+            runs = {one.name: run_scenario(problem, controllers, one, progress=progress) for one in chosen}
+        else:
+            runs = _with_the_true_state(problem, controllers, options, progress)
+    if options.keep:
+        kept = {one.name: one for one in (*design.scenarios, *chosen)}
+        save_design(replace(load_design(design_path(options)), scenarios=tuple(kept.values())), design_path(options))
+    lines = [line for title, some in runs.items() for line in ("", title, *_lines(problem, some))][1:]
     if options.csv:
-        save_curves(problem, runs, options.csv)
-    keys = ("cost", "relative_cost", "diverged", "left_domain", "left_domain_at", "violation", "x", "u", "y")
-    data = {name: {key: getattr(one, key) for key in keys} for name, one in runs.items()}
+        first, *others = runs.values()
+        path = save_curves(problem, first, options.csv)
+        for number, some in enumerate(others, 2):
+            save_curves(problem, some, path.with_stem(f"{path.stem}-{number}"))
+    if problem.has_estimator and not wanted:
+        warnings.append("Here the law is given the true state. --scenario puts the estimator in the loop.")
+    if outside := [some[result.name] for some in runs.values() if some[result.name].left_domain]:
+        claim = "exact" if isinstance(result.facts, ExactFacts) else "tested"
+        warnings.append(
+            f"The loop is outside the domain at step {outside[0].left_domain_at}, and the network is {claim} only "
+            "inside it. Its output stays within the bounds. 'htmpc design --widen 2' covers more."
+        )
+    each = {title: _data(problem, some, result.name) for title, some in runs.items()}
+    data = {"network": result.name, **next(iter(each.values())), **({"scenarios": each} if wanted else {})}
+    return Outcome(data, lines, [*warnings, *result.warnings])
+
+
+def _with_the_true_state(
+    problem: Problem, controllers: dict[str, ControlLaw], options: argparse.Namespace, progress: Progress
+) -> dict[str, dict[str, Run]]:
+    """The runs under their title."""
+    start = example_start(problem).tolist() if options.start is None else vector("--from", options.start)
+    runs = compare(
+        problem,
+        controllers,
+        start,
+        options.steps,
+        reference=_changes("--reference", options.reference),
+        d=_changes("--d", options.d),
+        noise=_amplitude("--noise", options.noise),
+        disturbance=_amplitude("--disturbance", options.disturbance),
+        seed=options.seed,
+        progress=progress,
+    )
+    return {f"{options.steps} steps from {', '.join(f'{value:.10g}' for value in start)}": runs}
+
+
+def _lines(problem: Problem, runs: dict[str, Run]) -> list[str]:
     rows = [("controller", "cost", "over MPC", "notes")]
     for name, one in runs.items():
         ratio = "" if one.relative_cost is None else f"{one.relative_cost:.6f}"
         rows.append((name, f"{one.cost:.6g}", ratio, run_notes(problem, one)))
-    own = runs[result.name]
-    if own.left_domain:
-        claim = "exact" if isinstance(result.facts, ExactFacts) else "tested"
-        warnings.append(
-            f"The loop is outside the domain at step {own.left_domain_at}, and the network is {claim} only inside "
-            "it. Its output stays within the bounds. 'htmpc design --widen 2' covers more."
-        )
-    lines = [f"{options.steps} steps from {', '.join(f'{value:.10g}' for value in start)}", *table(rows)]
-    summary = {"network": result.name, "relative_cost": own.relative_cost, "time": own.time, "reference": own.reference}
-    return Outcome(summary | {"d": own.d, "runs": data}, lines, [*warnings, *result.warnings])
+    responses = response_rows(problem, runs)
+    return table(rows) + (table(responses) if responses[1:] else [])
+
+
+def _data(problem: Problem, runs: dict[str, Run], network: str) -> dict[str, Any]:
+    keys = ("cost", "relative_cost", "diverged", "left_domain", "left_domain_at", "violation", "x", "u", "y")
+    each = {name: {key: getattr(one, key) for key in keys} for name, one in runs.items()}
+    for name, one in runs.items():
+        if one.responses:
+            each[name] |= {"responses": list(map(asdict, one.responses)), "estimates": one.measured}
+    own = runs[network]
+    signals = {"time": own.time, "reference": own.reference, "d": own.d, "input_vector": problem.vector_names}
+    return {"relative_cost": own.relative_cost, **signals, "runs": each}

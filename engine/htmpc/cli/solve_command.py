@@ -4,14 +4,14 @@ import argparse
 
 from htmpc.cli.inputs import vector
 from htmpc.cli.output import Outcome, table
-from htmpc.problems.fields import input_vectors, with_units
+from htmpc.problems.fields import with_units
 from htmpc.problems.toml_file import load_problem
-from htmpc.qp.solver import solve
+from htmpc.qp.solver import solve, whole_vectors
 
 
 def run(options: argparse.Namespace) -> Outcome:
     problem = load_problem(options.problem)
-    solution = solve(problem, input_vectors(vector("--at", options.at), problem.vector_names, "--at"))
+    solution = solve(problem, whole_vectors(problem, vector("--at", options.at), "--at"))
     rows = [(step, *(f"{move + 0.0:.8g}" for move in moves)) for step, moves in enumerate(solution.u)]
     data = {
         "u": solution.u,

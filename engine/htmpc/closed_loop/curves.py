@@ -56,7 +56,7 @@ def save_curves(problem: Problem, runs: Mapping[str, Run], path: PathLike) -> Pa
     problem : Problem
         Names the signals.
     runs : mapping of str to Run
-        As `compare` returns them. The first gives the time, the reference and the disturbances.
+        As `compare` or `run_scenario` returns them. The first gives the time, the reference and the disturbances.
     path : str or path-like
         The file to write. A missing folder is made, and a failure leaves an earlier file whole.
 
@@ -82,10 +82,15 @@ def save_curves(problem: Problem, runs: Mapping[str, Run], path: PathLike) -> Pa
         problem.outputs != problem.states or problem.D.any() or problem.F.any() or "y_op" in problem.to_dict()
     )
     for controller, run in runs.items():
-        groups = [("state", with_units(problem.states, problem.state_units), run.x)]
+        states = with_units(problem.states, problem.state_units)
+        own_order = run.x.shape[1] != problem.n_states
+        groups = [("state", tuple(f"x{index + 1}" for index in range(run.x.shape[1])) if own_order else states, run.x)]
         groups.append(("input", with_units(problem.inputs, problem.input_units), run.u))
-        if outputs_differ:
+        if outputs_differ or run.responses:
             groups.append(("output", outputs, run.y))
+        if run.responses and problem.has_estimator:
+            places, entries = problem.estimator.places, with_units(problem.vector_names, problem.vector_units)
+            groups.append(("estimate", tuple(entries[place] for place in places), run.measured[:, places]))
         for kind, names, curves in groups:
             columns |= {f"{controller}: {kind} {name}": curve for name, curve in zip(names, curves.T)}
     return save_columns(columns, path)

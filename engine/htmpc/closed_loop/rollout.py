@@ -10,7 +10,7 @@ from htmpc.common.progress import Progress
 from htmpc.errors import InputError
 from htmpc.problems.definition import Problem
 
-_RUNAWAY = 1e4
+RUNAWAY = 1e4
 """A loop is stopped this many times further out than it began, or than the domain, long before it overflows."""
 _DRIFT_STEPS = 1000
 """A state that never rests is as far from rest as it drifts in this many steps."""
@@ -115,7 +115,7 @@ def roll_out(
         layout.part(vectors, "d")[:] = d[np.minimum(np.arange(steps + 1), len(d) - 1)]
     measured = vectors[:-1] if noise is None else vectors[:-1].copy()
     size = np.maximum(problem.state_scale, problem.scales.state_reach)
-    far = _RUNAWAY * np.abs((layout.part(starts, "x") - problem.x_op) / size).max(initial=1) * size
+    far = RUNAWAY * np.abs((layout.part(starts, "x") - problem.x_op) / size).max(initial=1) * size
     loops = Rollout(problem, vectors, np.full((steps, count, problem.n_inputs), np.nan), measured)
     advance = _advance_one if count == 1 else _advance_many
     advance(loops, controller, far + np.abs(problem.x_op), noise, disturbance, progress or Progress())

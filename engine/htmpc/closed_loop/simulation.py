@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeAlias
@@ -10,12 +10,14 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from htmpc.closed_loop.response import Response
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.common import defaults
 from htmpc.common.arrays import Array, ControlLaw
 from htmpc.common.limits import MAX_SIMULATION_STEPS, random_seed, whole_number
 from htmpc.common.progress import Progress
 from htmpc.errors import InputError
+from htmpc.networks.controller import require_fit
 from htmpc.networks.layer import Layer
 from htmpc.networks.network import Network
 from htmpc.networks.output_stage import controller_network
@@ -72,19 +74,21 @@ class Run:
     reference : ndarray, shape (steps, n_references)
         The reference at each move.
     measured : ndarray, shape (steps, vector_size)
-        The input vectors that the controller saw, noise included.
+        The input vectors that the law saw, noise included. With an estimator in the loop, these are its estimates.
     cost : float
-        The problem's stage costs, added up. It is infinite if the loop was stopped.
+        The stage costs, added up: in a scenario, those at `measured`. It is infinite if the loop was stopped.
     violation : ndarray, shape (n_outputs,)
         Each output's largest excursion beyond its limits after the start, dead time included.
     diverged : bool
         Whether the loop was stopped, or ended far outside the domain and still moving away.
     left_domain_at : int or None
-        The first step at which the true input vector is outside the domain.
+        The first step at which the true input vector is outside the domain, or in a scenario the law's.
     relative_cost : float or None
         The cost over the true MPC's. `compare` sets it, unless the true MPC diverges or costs nothing.
     d : ndarray, shape (steps, n_disturbances)
         The declared disturbances at each move.
+    responses : tuple of Response
+        After `run_scenario`: the overshoot, settling time and offset of each tracked output.
     """
 
     time: Array
@@ -99,6 +103,7 @@ class Run:
     left_domain_at: int | None
     relative_cost: float | None = None
     d: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    responses: tuple[Response, ...] = ()
 
     @property
     def left_domain(self) -> bool:
@@ -120,7 +125,7 @@ def simulate(
     progress: Progress | None = None,
     d: Reference = None,
 ) -> Run:
-    """Run one controller on the plant.
+    """Run one law on the model, given its true state. `run_scenario` puts the estimator in the loop.
 
     Parameters
     ----------
@@ -172,7 +177,7 @@ def simulate(
     """
     steps = whole_number("steps", steps, 1, MAX_SIMULATION_STEPS)
     start = start_vector(problem, x0, u_prev)
-    _require_fit(problem, controller)
+    require_fit(problem, controller)
     if reference is not None and not problem.tracked:
         raise InputError("This problem tracks no output, so it takes no reference.", "reference")
     if d is not None and not problem.disturbances:
@@ -206,21 +211,6 @@ def simulate(
         diverged=bool(loop.diverged[0]),
         left_domain_at=int(outside.argmax()) if outside.any() else None,
     )
-
-
-def _require_fit(problem: Problem, controller: ControlLaw) -> None:
-    """A controller may be for another plant, as long as it takes the same signals."""
-    if not callable(controller):
-        raise InputError(
-            f"A controller must be callable, as a result's network is, and not {type(controller).__name__}."
-        )
-    own = getattr(controller, "problem", None)
-    if isinstance(own, Problem) and (own.layout.spans, own.layout.past, own.n_inputs) != (
-        problem.layout.spans,
-        problem.layout.past,
-        problem.n_inputs,
-    ):
-        raise InputError(f"The controller was made for {own.name!r}, whose sizes differ from this problem's.")
 
 
 def compare(
@@ -268,15 +258,25 @@ def compare(
     >>> list(runs), runs["MPC"].relative_cost
     (['MPC', 'LQR'], 1.0)
     """
+    one_run = partial(
+        simulate, reference=reference, d=d, u_prev=u_prev, noise=noise, disturbance=disturbance, seed=seed
+    )
+    return beside_the_true_mpc(problem, controllers, lambda law: one_run(problem, law, x0, steps, progress=progress))
+
+
+def beside_the_true_mpc(
+    problem: Problem, controllers: Mapping[str, ControlLaw], run: Callable[[ControlLaw], Run]
+) -> dict[str, Run]:
+    if not isinstance(controllers, Mapping):
+        raise InputError('controllers must map names to controllers, as in {"network": result.network}.', "controllers")
     if TRUE_MPC in controllers:
         raise InputError(f"The name {TRUE_MPC!r} is taken by the true MPC.")
     everyone: dict[str, ControlLaw] = {TRUE_MPC: ExactMPC(problem), **controllers}
-    scenario = partial(simulate, reference=reference, d=d, u_prev=u_prev, noise=noise, disturbance=disturbance)
-    runs = {name: scenario(problem, one, x0, steps, seed=seed, progress=progress) for name, one in everyone.items()}
+    runs = {name: run(law) for name, law in everyone.items()}
     best = runs[TRUE_MPC]
     if best.diverged or best.cost == 0:
         return runs
-    return {name: replace(run, relative_cost=run.cost / best.cost) for name, run in runs.items()}
+    return {name: replace(one, relative_cost=one.cost / best.cost) for name, one in runs.items()}
 
 
 def example_start(problem: Problem) -> Array:
@@ -316,7 +316,7 @@ def start_vector(problem: Problem, x0: ArrayLike, u_prev: ArrayLike | None = Non
     given, start = fields.numbers("x0", x0), problem.layout.nominal.copy()
     if given.size != max(given.shape, default=1):
         raise InputError(f"The start is {fields.shape_text(given)}, and must be one vector.", "x0")
-    given = given.ravel()
+    given = given.ravel() if given.size == problem.n_states else problem.layout.completed(given.ravel())
     if len(given) == problem.vector_size:
         start[:] = given
     elif len(given) == problem.n_states:

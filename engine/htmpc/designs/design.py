@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from htmpc.certificates.records import Certificate
+from htmpc.closed_loop.scenario import Scenario, named_apart
+from htmpc.closed_loop.scenario_runs import default_scenarios
 from htmpc.designs.result import Result
 from htmpc.errors import InputError, suggestion
 from htmpc.networks.network import Network
@@ -28,11 +30,13 @@ class Design:
         The place in `results` of the one that commands use.
     view : dict, optional
         JSON that a front end keeps for itself.
+    scenarios : sequence of Scenario, optional
+        The user's own. `all_scenarios` adds the default ones.
 
     Raises
     ------
     InputError
-        If `selected` is not a place in `results`.
+        If `selected` is not a place in `results`, or two scenarios have the same name.
     """
 
     problem: Problem
@@ -40,8 +44,10 @@ class Design:
     results: tuple[Result, ...] = ()
     selected: int = 0
     view: dict[str, Any] = field(default_factory=dict)
+    scenarios: tuple[Scenario, ...] = ()
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "scenarios", named_apart(tuple(self.scenarios)))
         object.__setattr__(self, "results", tuple(self.results))
         if not 0 <= self.selected < max(len(self.results), 1):
             raise InputError(f"selected is {self.selected}, but there are {len(self.results)} networks.", "selected")
@@ -57,6 +63,12 @@ class Design:
     def network(self) -> Network:
         """The selected result's network. Raises `InputError` if the design holds none."""
         return self.result.network
+
+    @property
+    def all_scenarios(self) -> dict[str, Scenario]:
+        """By name: the user's own, and then those of `default_scenarios` whose names are free."""
+        own = {scenario.name: scenario for scenario in self.scenarios}
+        return own | {one.name: one for one in default_scenarios(self.problem) if one.name not in own}
 
     def is_current(self, result: Result) -> bool:
         """Whether a result was made for the design's present problem.
@@ -137,7 +149,7 @@ class Design:
         Parameters
         ----------
         tested : Result
-            From `retest`. It replaces the result that has the same name and network.
+            From `retest` or `retune`. It replaces the result that has the same name and network.
 
         Returns
         -------
@@ -149,7 +161,10 @@ class Design:
             if stored.name != tested.name:
                 return stored
             fresh = replace(tested, certificate=None)
-            return fresh if stored.certificate is None else fresh.with_certificate(stored.certificate)
+            if stored.certificate is None:
+                return fresh
+            loop = tested.certificate.whole_loop if tested.certificate else stored.certificate.whole_loop
+            return fresh.with_certificate(replace(stored.certificate, whole_loop=loop))
 
         return self._changed(tested.network.fingerprint, updated)
 

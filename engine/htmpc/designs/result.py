@@ -10,7 +10,8 @@ from htmpc.assessment.criteria import is_inflated
 from htmpc.assessment.records import Findings, Metrics
 from htmpc.certificates.records import Certificate, joined
 from htmpc.common.arrays import Array
-from htmpc.designs.review import Goal, Review, review
+from htmpc.designs.grades import Goal
+from htmpc.designs.review import Review, review
 from htmpc.errors import InputError, require_type
 from htmpc.networks.facts import typed_facts
 from htmpc.networks.network import Network
@@ -93,6 +94,12 @@ class Result:
         if not self.is_measured:
             for name, nothing in (("facts", {}), ("findings", None), ("warnings", (_OTHER_NETWORK,))):
                 object.__setattr__(self, name, nothing)
+        # The filter can be tuned under a network that stays, and what was found with the old one goes.
+        tuning = self.network.problem and self.network.problem.estimator.fingerprint
+        if self.findings and self.findings.estimator and self.findings.estimator.fingerprint != tuning:
+            object.__setattr__(self, "findings", replace(self.findings, estimator=None))
+        if self.certificate and self.certificate.whole_loop and self.certificate.whole_loop.fingerprint != tuning:
+            object.__setattr__(self, "certificate", replace(self.certificate, whole_loop=None))
 
     @property
     def problem(self) -> Problem:
@@ -114,6 +121,11 @@ class Result:
         """Whether the controller is good, from the figures stored here. Without `findings`, see `retest`."""
         goal = Goal(self.tolerance, self.architecture == "exact", bool(self.trials))
         return review(self.problem, goal, self.metrics if self.is_measured else None, self.findings)
+
+    @property
+    def needs_retuning(self) -> bool:
+        """Whether the estimator has changed since the final test, so that `retune` has work to do."""
+        return self.problem.has_estimator and self.findings is not None and self.findings.estimator is None
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -162,18 +174,18 @@ class Result:
             warnings = (f"Certifying found an error above the tolerance of {self.tolerance:g}.", *warnings)
         return replace(worse, warnings=warnings)
 
-    def renamed_like(self, problem: Problem) -> Self:
-        """A copy that takes the names of a problem which has the same numbers.
+    def renamed_like(self, problem: Problem) -> "Result":
+        """A copy that takes the names, the units and the estimator of a problem which has the same law.
 
         Parameters
         ----------
         problem : Problem
-            It differs from this result's in its title and the names and units of its signals at most.
+            It has the `fingerprint` of this result's.
 
         Returns
         -------
         Result
-            The copy, with its figures and certificate.
+            The copy, with its figures and certificate. Those of another estimator are gone: see `retune`.
 
         Raises
         ------
@@ -184,6 +196,8 @@ class Result:
             raise InputError(f"{self.name} was made for another problem.")
         old = self.network
         renamed = replace(self, network=Network(old.input_size, old.layers, problem, old.input_limit))
+        if problem.estimator.fingerprint != self.problem.estimator.fingerprint:
+            return with_warnings(renamed, work_notes(self))
         reworded = dict(zip(self.review.warnings, renamed.review.warnings))
         return replace(renamed, warnings=tuple(reworded.get(text, text) for text in self.warnings))
 
@@ -197,6 +211,11 @@ def trusted_error_scale(result: Result) -> Array | None:
 def with_warnings(result: Result, notes: Sequence[str] = ()) -> Result:
     """`warnings` become these notes, what the review does not pass, and what is amiss with the problem."""
     return replace(result, warnings=(*notes, *result.review.warnings, *problem_warnings(result.problem)))
+
+
+def work_notes(result: Result) -> list[str]:
+    """The notes on how the work went."""
+    return [note for note in result.notes if note not in problem_warnings(result.problem)]
 
 
 def network_of(controller: Network | Result) -> Network:

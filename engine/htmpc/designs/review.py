@@ -5,9 +5,7 @@ in `assessment` measured, and runs none itself.
 """
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +16,9 @@ from htmpc.assessment.records import Findings, LoopFindings, Metrics, SearchFind
 from htmpc.closed_loop.settling import SETTLED
 from htmpc.common import defaults
 from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE
+from htmpc.designs.estimator_checks import estimator_checks
+from htmpc.designs.grades import FAIL, PASS, WARN, Goal, Grade, for_each_input, graded, not_tested, percent, with_unit
 from htmpc.problems.definition import Problem
-
-PASS, WARN, FAIL = "pass", "warn", "fail"
-_FAILING_MULTIPLE = 4
-"""A cost or a violation passes up to its allowance, and fails beyond this many times that."""
 
 _RATE_WINDOW_SHARE = 0.1
 _NEGLIGIBLE_OFFSET = 1e-6
@@ -31,7 +27,6 @@ _UNSOLVED_SHARE = 0.01
 _THOROUGH_SHARE = 0.1
 _LEAST_STATES = 200
 _LEAST_STARTS = 5
-_LISTED = 3
 
 
 @dataclass(frozen=True)
@@ -41,7 +36,8 @@ class Verdict:
     Attributes
     ----------
     name : str
-        "error", "closed_loop", "stability", "output_limits", "labels" or "single_precision".
+        "error", "closed_loop", "stability", "output_limits", "labels" or "single_precision". With an estimator, also
+        "estimator_loop", "offset", "margins" and "sensor_noise".
     status : {"pass", "warn", "fail"}
         What could not be tested is never a pass.
     text : str
@@ -85,28 +81,6 @@ class Review:
         return tuple(check.text for status in (FAIL, WARN) for check in self.checks if check.status == status)
 
 
-class _Grade(NamedTuple):
-    """A `status` of None means that the test could not be done."""
-
-    status: str | None
-    text: str
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What was asked of a network. `searched` says that `auto` chose it, which changes the advice."""
-
-    tolerance: float | None = None
-    exact: bool = False
-    searched: bool = False
-
-    @property
-    def advice(self) -> str:
-        if self.searched:
-            return "Try a longer time limit, a smaller domain, a larger R or a tighter tolerance."
-        return "Try a wider domain, as it is exact only there." if self.exact else "Try the auto architecture."
-
-
 def review(problem: Problem, goal: Goal, metrics: Metrics | None, findings: Findings | None) -> Review:
     """Without `metrics` or `findings`, the checks that need them warn that they were not tested."""
     tested = findings is not None and findings.search is not None
@@ -115,186 +89,163 @@ def review(problem: Problem, goal: Goal, metrics: Metrics | None, findings: Find
     judged = {
         "error": _error(problem, goal, metrics, search),
         "closed_loop": _closed_loop(goal, loops) if tested else _stored_closed_loop(goal, metrics),
-        "stability": _stability(problem, goal, findings.set_points) if findings else _not_tested("The set point"),
-        "output_limits": _output_limits(problem, goal, loops) if tested else _not_tested(limits),
-        "labels": _labels(search) if search else _not_tested("The share of the domain with checked labels"),
-        "single_precision": _precision(findings.single_precision) if findings else _not_tested("Single precision"),
+        "stability": _stability(problem, goal, findings.set_points) if findings else not_tested("The set point"),
+        "output_limits": _output_limits(problem, goal, loops) if tested else not_tested(limits),
+        "labels": _labels(search) if search else not_tested("The share of the domain with checked labels"),
+        "single_precision": _precision(findings.single_precision) if findings else not_tested("Single precision"),
     }
+    if problem.has_estimator:
+        judged |= estimator_checks(problem, goal, findings.estimator if findings else None)
     checks = []
     for name, one in judged.items():
         if name != "output_limits" or problem.output_limited.any():
             promised = (goal.tolerance is not None and name != "single_precision") or (goal.exact and name == "error")
             # A goal that the final test could not show to be met is not met.
-            status = one.status or (FAIL if promised and tested else WARN)
+            was_run = tested and (name != "estimator_loop" or (findings is not None and findings.estimator is not None))
+            status = one.status or (FAIL if promised and was_run else WARN)
             checks.append(Verdict(name, status, one.text, promised, one.status is not None))
     return Review(tuple(checks))
 
 
-def _not_tested(subject: str) -> _Grade:
-    advice = "run 'htmpc review', or Test again in the app"
-    return _Grade(None, f"{subject} has not been tested for this network: {advice}.")
-
-
-def _amount(value: float, unit: str) -> str:
-    return f"{value:.3g} {unit}".strip()
-
-
-def _listed(problem: Problem, amounts: Iterable[float]) -> str:
-    inputs = zip(problem.inputs, problem.input_units, amounts)
-    parts = [f"{_amount(amount, unit)} in {name!r}" for name, unit, amount in inputs]
-    return ", ".join(parts if len(parts) <= _LISTED else [*parts[:_LISTED], "and so on"])
-
-
-def _share(value: float) -> str:
-    percent = 100 * value
-    if 0 < percent < 0.1:
-        return "under 0.1%"
-    return f"{percent:,.0f}%" if percent >= 10 else f"{percent:.2g}%"
-
-
-def _graded(value: float, allowed: float) -> str:
-    if value <= allowed:
-        return PASS
-    return WARN if value <= _FAILING_MULTIPLE * allowed else FAIL
-
-
-def _error(problem: Problem, goal: Goal, metrics: Metrics | None, search: SearchFindings | None) -> _Grade:
+def _error(problem: Problem, goal: Goal, metrics: Metrics | None, search: SearchFindings | None) -> Grade:
     if metrics is None:
-        return _not_tested("The error")
+        return not_tested("The error")
     if search is None and is_inflated(problem, metrics.error_scale):
-        return _not_tested("The error, over the range that the input really uses,")
+        return not_tested("The error, over the range that the input really uses,")
     error, amounts = metrics.max_error, metrics.max_error * np.array(metrics.error_scale)
     where = " over all previews in the reference range" if problem.preview else ""
-    text = f"The largest error found{where} is {error:.3g} of the input range (up to {_listed(problem, amounts)}"
+    text = f"The largest error found{where} is {error:.3g} of the input range (up to {for_each_input(problem, amounts)}"
     window = problem.near_limits.du.width
     windowed = np.isfinite(window) & ~problem.model.fixed_inputs
     rate_share = float(np.minimum(amounts[windowed] / window[windowed], 1).max(initial=0.0))
-    text += f", and {_share(rate_share)} of the rate window)" if windowed.any() else ")"
+    text += f", and {percent(rate_share)} of the rate window)" if windowed.any() else ")"
     tolerance, which = (goal.tolerance, "tolerance") if goal.tolerance else (defaults.TOLERANCE, "usual tolerance")
     if goal.exact and not error <= EXACT_TOLERANCE:
-        return _Grade(FAIL, f"{text}, so this network is not exact. Try the auto architecture.")
+        return Grade(FAIL, f"{text}, so this network is not exact. Try the auto architecture.")
     if not error <= tolerance:
         advice = goal.advice.replace("tighter", "looser")
         text += f", which is {error / tolerance:.3g} times the {which}"
-        return _Grade(FAIL if goal.tolerance else WARN, f"{text} of {tolerance:g}. {advice}")
+        return Grade(FAIL if goal.tolerance else WARN, f"{text} of {tolerance:g}. {advice}")
     if search is not None and search.states < _THOROUGH_SHARE * search.planned:
         text += f", but the search had time for only {search.states:,} states. Allow more time."
-        return _Grade(WARN if search.states >= _LEAST_STATES else None, text)
+        return Grade(WARN if search.states >= _LEAST_STATES else None, text)
     if rate_share > _RATE_WINDOW_SHARE:
-        return _Grade(WARN, f"{text}, which is much for so slow an input. Try a tighter tolerance.")
+        return Grade(WARN, f"{text}, which is much for so slow an input. Try a tighter tolerance.")
     if goal.exact:
-        return _Grade(PASS, f"{text}, so this network is exact on the domain.")
-    return _Grade(PASS, f"{text}, within the {which} of {tolerance:g}.")
+        return Grade(PASS, f"{text}, so this network is exact on the domain.")
+    return Grade(PASS, f"{text}, within the {which} of {tolerance:g}.")
 
 
-def _closed_loop(goal: Goal, loops: LoopFindings | None) -> _Grade:
+def _closed_loop(goal: Goal, loops: LoopFindings | None) -> Grade:
     if loops is None:
-        return _Grade(None, "The closed loop could not be tested in the time allowed. Allow more time.")
+        return Grade(None, "The closed loop could not be tested in the time allowed. Allow more time.")
     if loops.starts == 0:
         advice = "Shrink the domain, or widen the limits."
-        return _Grade(FAIL, f"Even the true MPC runs away from every start tried. {advice}")
+        return Grade(FAIL, f"Even the true MPC runs away from every start tried. {advice}")
     starts = f"{loops.starts:,} starts that the true MPC holds"
     if loops.runaways:
-        return _Grade(FAIL, f"The closed loop runs away from {loops.runaways:,} of {starts}. {goal.advice}")
+        return Grade(FAIL, f"The closed loop runs away from {loops.runaways:,} of {starts}. {goal.advice}")
     if loops.restless:
-        return _Grade(FAIL, f"The closed loop does not settle from {loops.restless:,} of {starts}. {goal.advice}")
+        return Grade(FAIL, f"The closed loop does not settle from {loops.restless:,} of {starts}. {goal.advice}")
     extra = max(loops.worst_relative_cost - 1, 0.0)
-    status = _graded(extra, allowance(goal.tolerance) / 2)
-    text = f"The closed loop costs {_share(extra)} more than the true MPC's from the worst of {loops.starts:,} starts"
+    status = graded(extra, allowance(goal.tolerance) / 2)
+    text = f"The closed loop costs {percent(extra)} more than the true MPC's from the worst of {loops.starts:,} starts"
     if status != PASS:
-        return _Grade(status, f"{text}, where {_share(allowance(goal.tolerance) / 2)} is allowed. {goal.advice}")
+        return Grade(status, f"{text}, where {percent(allowance(goal.tolerance) / 2)} is allowed. {goal.advice}")
     if loops.starts < THOROUGH_STARTS:
         text += ", which are too few to go by. Allow more time, or shrink the domain."
-        return _Grade(WARN if loops.starts >= _LEAST_STARTS else None, text)
+        return Grade(WARN if loops.starts >= _LEAST_STARTS else None, text)
     if loops.mpc_lost:
-        text += f", but from about {_share(loops.mpc_lost)} of the domain even the true MPC runs away."
-        return _Grade(WARN, f"{text} Keep the plant out of there, or widen the limits.")
+        text += f", but from about {percent(loops.mpc_lost)} of the domain even the true MPC runs away."
+        return Grade(WARN, f"{text} Keep the plant out of there, or widen the limits.")
     if loops.mpc_astray:
-        text += f", but from {_share(loops.mpc_astray)} of them even the true MPC comes to rest"
-        return _Grade(WARN, f"{text} away from the set point. Check that the inputs can bring every state back.")
+        text += f", but from {percent(loops.mpc_astray)} of them even the true MPC comes to rest"
+        return Grade(WARN, f"{text} away from the set point. Check that the inputs can bring every state back.")
     if loops.mpc_under_way:
-        text += f", but from {_share(loops.mpc_under_way)} of them even the true MPC had not come to rest"
-        return _Grade(WARN, f"{text} when the test ended, after up to {loops.steps:,} steps. Simulate for longer.")
-    return _Grade(PASS, f"{text}, and runs away from none.")
+        text += f", but from {percent(loops.mpc_under_way)} of them even the true MPC had not come to rest"
+        return Grade(WARN, f"{text} when the test ended, after up to {loops.steps:,} steps. Simulate for longer.")
+    return Grade(PASS, f"{text}, and runs away from none.")
 
 
-def _stored_closed_loop(goal: Goal, metrics: Metrics | None) -> _Grade:
+def _stored_closed_loop(goal: Goal, metrics: Metrics | None) -> Grade:
     """Format version 1 kept only a cost, over 150 steps. That can fail a loop, but cannot pass one."""
     ratio = None if metrics is None else metrics.worst_relative_cost
-    if ratio is None or _graded(ratio - 1, allowance(goal.tolerance) / 2) != FAIL:
-        return _not_tested("The closed loop, in the long run,")
-    what = "runs away" if math.isinf(ratio) else f"costs {_share(ratio - 1)} more than the true MPC's"
-    return _Grade(FAIL, f"The closed loop {what} from its worst start. {goal.advice}")
+    if ratio is None or graded(ratio - 1, allowance(goal.tolerance) / 2) != FAIL:
+        return not_tested("The closed loop, in the long run,")
+    what = "runs away" if math.isinf(ratio) else f"costs {percent(ratio - 1)} more than the true MPC's"
+    return Grade(FAIL, f"The closed loop {what} from its worst start. {goal.advice}")
 
 
-def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> _Grade:
-    ranges = "the ranges of reference and disturbance" if problem.disturbances else "the reference range"
+def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> Grade:
+    ranges = "the ranges of reference and disturbance" if problem.layout.disturbances else "the reference range"
     where = f"at {found.count} set points over {ranges}" if found.count > 1 else "at the set point"
     somewhere = "at some set points" if found.count > 1 else "at the set point"
     if problem.model.counts_on_fixed_inputs and found.ruled_out > 0.5:
         cause = "because its set points count on an input that cannot move"
         old_rules = problem.rules == 1 and problem.scales.depends_on_rules
         advice = "Remove rules = 1." if old_rules else "Track fewer outputs."
-        return _Grade(FAIL, f"The closed loop settles away from the reference, {cause}. {advice}")
+        return Grade(FAIL, f"The closed loop settles away from the reference, {cause}. {advice}")
     if found.count == 0:
-        return _Grade(WARN, "The limits allow no set point, so the closed loop settles away from it. Widen them.")
+        return Grade(WARN, "The limits allow no set point, so the closed loop settles away from it. Widen them.")
     if problem.model.drifting:
-        return _Grade(
+        return Grade(
             FAIL, f"The closed loop does not come to rest, as the cost leaves {problem.model.drifting[0]!r} to drift."
         )
     if found.restless:
-        return _Grade(FAIL, f"The closed loop does not come to rest {somewhere}. {goal.advice}")
+        return Grade(FAIL, f"The closed loop does not come to rest {somewhere}. {goal.advice}")
     if found.radius > 1 + ON_THE_UNIT_CIRCLE:
         text = f"The closed loop is unstable {somewhere}, with a pole of magnitude {found.radius:.6g}."
         advice = "Check that the true MPC is stable there." if goal.searched or goal.exact else goal.advice
-        return _Grade(FAIL, f"{text} {advice}")
+        return Grade(FAIL, f"{text} {advice}")
     offsets = np.array(found.offset) / (problem.state_width / 2)
     worst = int(offsets.argmax())
     if offsets[worst] > _NEGLIGIBLE_OFFSET:
-        offset = f"{problem.states[worst]!r} is off by up to {_amount(found.offset[worst], problem.state_units[worst])}"
+        offset = (
+            f"{problem.states[worst]!r} is off by up to {with_unit(found.offset[worst], problem.state_units[worst])}"
+        )
         text = f"The closed loop settles away from the set point: {offset}."
         status = WARN if offsets[worst] <= SETTLED else FAIL
-        return _Grade(status, f"{text} The auto and anchored architectures leave no offset.")
+        return Grade(status, f"{text} The auto and anchored architectures leave no offset.")
     if found.radius >= 1 - ON_THE_UNIT_CIRCLE:
         text = "The closed loop has a pole on the unit circle, so it need not return to the set point."
-        return _Grade(WARN, f"{text} Weight every state that has to return, and spare inputs in R.")
+        return Grade(WARN, f"{text} Weight every state that has to return, and spare inputs in R.")
     # A direct target can leave the true MPC itself off the reference, which the problem's warnings say.
     offset = "and rests where the true MPC does" if problem.target == "direct" else "with no offset"
     text = f"The closed loop is stable, {offset}, {where}"
     if found.ruled_out:
-        text += f", but the limits rule out about {_share(found.ruled_out)} of {ranges}. Narrow it."
-        return _Grade(WARN, text)
-    return _Grade(PASS, f"{text}.")
+        text += f", but the limits rule out about {percent(found.ruled_out)} of {ranges}. Narrow it."
+        return Grade(WARN, text)
+    return Grade(PASS, f"{text}.")
 
 
-def _output_limits(problem: Problem, goal: Goal, loops: LoopFindings | None) -> _Grade:
+def _output_limits(problem: Problem, goal: Goal, loops: LoopFindings | None) -> Grade:
     if loops is None or loops.starts == loops.runaways:
-        return _Grade(None, "The output limits have not been tested, as there were no closed loops to test them in.")
+        return Grade(None, "The output limits have not been tested, as there were no closed loops to test them in.")
     worst, share = excess_violation(problem, loops)
-    excess = _amount(loops.excess_violation[worst], problem.output_units[worst])
-    status = _graded(share, allowance(goal.tolerance))
+    excess = with_unit(loops.excess_violation[worst], problem.output_units[worst])
+    status = graded(share, allowance(goal.tolerance))
     text = f"The output {problem.outputs[worst]!r} breaks its limits by up to {excess} more than under the true MPC"
     if share <= _NEGLIGIBLE_OFFSET:
         text = "No output breaks its limits by more than under the true MPC"
     if status != PASS:
-        return _Grade(status, f"{text}, which is {_share(share)} of their size. {goal.advice}")
+        return Grade(status, f"{text}, which is {percent(share)} of their size. {goal.advice}")
     if loops.starts < THOROUGH_STARTS:
-        return _Grade(WARN, f"{text}, but in only {loops.starts} closed loops. Allow more time.")
-    return _Grade(PASS, f"{text}.")
+        return Grade(WARN, f"{text}, but in only {loops.starts} closed loops. Allow more time.")
+    return Grade(PASS, f"{text}.")
 
 
-def _labels(search: SearchFindings) -> _Grade:
+def _labels(search: SearchFindings) -> Grade:
     if search.unsolved == 0:
-        return _Grade(PASS, f"The true MPC's move passed the optimality check at all {search.states:,} test states.")
+        return Grade(PASS, f"The true MPC's move passed the optimality check at all {search.states:,} test states.")
     share = min(search.unsolved / search.states, 1.0)
-    text = f"The true MPC has no checked move at {_share(share)} of the test states, so the error there is unknown."
-    return _Grade(WARN if share <= _UNSOLVED_SHARE else FAIL, f"{text} Shrink the domain or the horizon.")
+    text = f"The true MPC has no checked move at {percent(share)} of the test states, so the error there is unknown."
+    return Grade(WARN if share <= _UNSOLVED_SHARE else FAIL, f"{text} Shrink the domain or the horizon.")
 
 
-def _precision(deviation: float) -> _Grade:
+def _precision(deviation: float) -> Grade:
     text = f"Single precision changes the move by up to {deviation:.2g} of the input range"
     if deviation <= FLOAT32_TOLERANCE / 2:
-        return _Grade(PASS, f"{text}.")
+        return Grade(PASS, f"{text}.")
     if deviation <= FLOAT32_TOLERANCE:
-        return _Grade(WARN, f"{text}, so near {FLOAT32_TOLERANCE:g} that an export may refuse it. Prefer double.")
-    return _Grade(FAIL, f"{text}, above {FLOAT32_TOLERANCE:g}. Export mat, m, or c in double, or lower the gain.")
+        return Grade(WARN, f"{text}, so near {FLOAT32_TOLERANCE:g} that an export may refuse it. Prefer double.")
+    return Grade(FAIL, f"{text}, above {FLOAT32_TOLERANCE:g}. Export mat, m, or c in double, or lower the gain.")

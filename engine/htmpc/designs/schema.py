@@ -10,8 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from htmpc.assessment.records import Findings, LoopFindings, Metrics, SearchFindings, SetPointFindings
+from htmpc.assessment.records import (
+    EstimatorFindings,
+    Findings,
+    LoopFindings,
+    Metrics,
+    Offset,
+    SearchFindings,
+    SetPointFindings,
+)
 from htmpc.certificates.records import AttractionRegion, Certificate, ErrorBracket, LipschitzBracket, Stability
+from htmpc.closed_loop.margins import WholeLoop
+from htmpc.closed_loop.scenario import Scenario
 from htmpc.designs.design import Design
 from htmpc.designs.result import Result
 from htmpc.networks.layer import Layer
@@ -116,15 +126,31 @@ LOOPS = _record(
     ("relative_cost worst_relative_cost mpc_lost mpc_astray mpc_under_way", NUMBER),
     ("worst_start excess_violation", NUMBERS),
 )
+SEARCH = _record(SearchFindings, ("states planned unsolved", WHOLE), ("path_error", _optional(NUMBER)))
+WHOLE_LOOP = _record(
+    WholeLoop,
+    ("fingerprint", TEXT),
+    ("poles", _several(NUMBERS)),
+    ("least_gain most_gain delay noise_rms noise_peak", NUMBERS),
+    ("estimate_error", NUMBER),
+)
+OFFSET = _record(Offset, ("scenario", TEXT), ("output", WHOLE), ("share", NUMBER), ("mpc_share", _optional(NUMBER)))
+ESTIMATOR = _record(
+    EstimatorFindings,
+    ("fingerprint", TEXT),
+    ("whole_loop", _optional(WHOLE_LOOP)),
+    ("offsets", _several(OFFSET)),
+    ("episodes mpc_lost runaways", WHOLE),
+    ("worst_relative_cost", NUMBER),
+    ("excess_violation", NUMBERS),
+)
 FINDINGS = _record(
     Findings,
     ("set_points", SET_POINTS),
     ("single_precision", NUMBER),
-    (
-        "search",
-        _optional(_record(SearchFindings, ("states planned unsolved", WHOLE), ("path_error", _optional(NUMBER)))),
-    ),
+    ("search", _optional(SEARCH)),
     ("loops", _optional(LOOPS)),
+    ("estimator", _optional(ESTIMATOR)),
 )
 LIPSCHITZ = _record(
     LipschitzBracket,
@@ -157,6 +183,7 @@ CERTIFICATE = _record(
     ("error", _optional(ERROR)),
     ("stability", _optional(STABILITY)),
     ("seconds", NUMBER),
+    ("whole_loop", _optional(WHOLE_LOOP)),
 )
 RESULT = _record(
     Result,
@@ -175,6 +202,14 @@ RESULT = _record(
     ("certificate", _optional(CERTIFICATE)),
     ("findings", _optional(FINDINGS)),
 )
+SCENARIO = _record(
+    Scenario,
+    ("name", TEXT),
+    ("duration start gain input_delay", _optional(_plain(float, int, list))),
+    ("seed", WHOLE),
+    # Signals' names are the user's text, which must never be taken for the keys of the file.
+    ("reference disturbances loads noise plant", Codec(lambda named: list(named.items()), dict)),
+)
 DESIGN = _record(
     Design,
     ("problem", PROBLEM),
@@ -182,6 +217,7 @@ DESIGN = _record(
     ("results", _several(RESULT)),
     ("selected", WHOLE),
     ("view", OBJECT),
+    ("scenarios", _several(SCENARIO)),
 )
 
 

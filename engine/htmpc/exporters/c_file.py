@@ -9,17 +9,27 @@ from htmpc.assessment.precision import FLOAT32_TOLERANCE
 from htmpc.common import defaults
 from htmpc.common.arrays import Array
 from htmpc.errors import require_choice, require_type
+from htmpc.exporters import c_controller
 from htmpc.exporters.c_layers import CProgram, Footprint
 from htmpc.exporters.formats import PRECISIONS
 from htmpc.exporters.matlab_text import source_file
-from htmpc.exporters.task import FLOAT64_TOLERANCE, Check, ExportTask, Rendered
+from htmpc.exporters.task import (
+    FLOAT32_LOOP_TOLERANCE,
+    FLOAT64_LOOP_TOLERANCE,
+    FLOAT64_TOLERANCE,
+    Check,
+    ExportTask,
+    Rendered,
+)
 from htmpc.exporters.tools import scratch_folder, tool_output
 from htmpc.networks.network import Network
 from htmpc.networks.single_precision import guarded_for_float32
 
+_LOOP_TOLERANCES = {"float": FLOAT32_LOOP_TOLERANCE, "double": FLOAT64_LOOP_TOLERANCE}
+
 
 def c_footprint(network: Network, precision: str = defaults.PRECISION) -> Footprint:
-    """What the C export needs, apart from its machine code, which depends on the compiler.
+    """What the C export of a law needs, apart from an estimator and the machine code, which depends on the compiler.
 
     Parameters
     ----------
@@ -48,6 +58,9 @@ def _header(task: ExportTask, footprint: Footprint) -> list[str]:
     safe = task.rest_text
     if task.problem.uses_previous_input:
         safe = f"the previous input in `in` ({safe}, if that is not finite)"
+    with_estimator, estimator = [], task.problem.estimator
+    if task.problem.has_estimator:
+        with_estimator = ["", *task.signals_description(0, "[]")]
     comments = [
         *task.description(0, "[]"),
         "",
@@ -57,7 +70,9 @@ def _header(task: ExportTask, footprint: Footprint) -> list[str]:
         "",
         f"Constants (flash): {footprint.constants} bytes. Stack arrays (RAM): {footprint.stack} bytes.",
         f"Multiply-adds per step: {footprint.multiply_adds}. The function keeps no state.",
+        *with_estimator,
     ]
+    sizes = {"SIGNALS": len(estimator.signal_names), "MEMORY": estimator.memory_size}
     return [
         "/*",
         *(f" * {line}" for line in comments),
@@ -67,9 +82,11 @@ def _header(task: ExportTask, footprint: Footprint) -> list[str]:
         "",
         f"#define {guard}_INPUTS {task.network.input_size}",
         f"#define {guard}_OUTPUTS {task.network.output_size}",
+        *(f"#define {guard}_{key} {size}" for key, size in sizes.items() if with_estimator),
         "",
         *("#ifdef __cplusplus", 'extern "C" {', "#endif", ""),
         f"void {task.name}_step(const {real} *in, {real} *u);",
+        *(f"{prototype};" for prototype in c_controller.prototypes(task) if with_estimator),
         *("", "#ifdef __cplusplus", "}", "#endif", "", "#endif"),
     ]
 
@@ -102,6 +119,7 @@ def _source(task: ExportTask, network: Network, program: CProgram) -> list[str]:
         f"    u[i] = invalid == {zero} ? {program.result}[i] : safe;",
         "}",
     ]
+    around_it = c_controller.functions(task, program) if task.problem.has_estimator else []
     return [
         f'#include "{task.name}.h"',
         "",
@@ -124,6 +142,7 @@ def _source(task: ExportTask, network: Network, program: CProgram) -> list[str]:
         "{",
         *(f"    {line}" for line in body),
         "}",
+        *around_it,
     ]
 
 
@@ -135,6 +154,14 @@ def _self_test(task: ExportTask, program: CProgram, tolerance: float) -> list[st
         rows = (f"    {{{', '.join(map(program.literal, row))}}}," for row in values)
         return [f"static const {real} {name}_{title}[{len(values)}][{guard}_{width}] = {{", *rows, "};"]
 
+    loop, in_the_loop = [], []
+    if task.problem.has_estimator:
+        gap, limit = (
+            f"(double)u[i] - {name}_loop_moves[k][i]",
+            f"{_LOOP_TOLERANCES[real] / tolerance:g} * (double){name}_allowed[i]",
+        )
+        loop = c_controller.closed_loop(task, program)
+        in_the_loop = c_controller.loop_statements(task, f"wrong += !({gap} <= {limit} && {gap} >= -{limit});")
     return [
         f"/* Replays stored vectors. On a target, define HTMPC_NO_MAIN and call {name}_selftest(). */",
         f'#include "{name}.h"',
@@ -142,6 +169,7 @@ def _self_test(task: ExportTask, program: CProgram, tolerance: float) -> list[st
         *table("inputs", "INPUTS", vectors),
         *table("expected", "OUTPUTS", task.network(vectors)),
         f"static const {real} {name}_allowed[{guard}_OUTPUTS] = {{{allowed}}};",
+        *loop,
         "",
         "/* Returns the number of wrong outputs. */",
         f"int {name}_selftest(void);",
@@ -156,6 +184,7 @@ def _self_test(task: ExportTask, program: CProgram, tolerance: float) -> list[st
         f"            wrong += !(gap <= {name}_allowed[i] && -gap <= {name}_allowed[i]);",
         "        }",
         "    }",
+        *in_the_loop,
         "    return wrong;",
         "}",
         *("", "#ifndef HTMPC_NO_MAIN", "#include <stdio.h>", "", "int main(void)", "{"),
@@ -166,34 +195,46 @@ def _self_test(task: ExportTask, program: CProgram, tolerance: float) -> list[st
     ]
 
 
-def _run_here(task: ExportTask, files: dict[str, bytes], tolerance: float) -> Check:
-    file, real, network = f"{task.name}.c", task.precision, task.network
-    driver = f"""#include <stdio.h>
-#include "{task.name}.h"
-int main(void) {{
-    {real} in[{network.input_size}], u[{network.output_size}];
-    int i;
-    FILE *vectors = fopen("vectors.bin", "rb");
-    while (fread(in, sizeof in, 1, vectors) == 1) {{
-        {task.name}_step(in, u);
-        for (i = 0; i < {network.output_size}; ++i) printf("%.17g\\n", (double)u[i]);
-    }}
-    return 0;
-}}
-"""
-    vectors = task.vectors.astype(np.float32 if real == "float" else np.float64).tobytes()
+def _printed(files: dict[str, bytes], file: str, driver: str) -> Array | None:
+    """The numbers that a driver prints, or None if there is no compiler."""
     compiler = next(filter(None, map(shutil.which, ("cc", "gcc", "clang"))), None)
     sources = {"htmpc-driver.c": driver.encode(), "htmpc-probe.c": b"int main(void) { return 0; }\n"}
-    with scratch_folder(files | sources | {"vectors.bin": vectors}) as folder:
+    with scratch_folder(files | sources) as folder:
         program = str(folder / ("check.exe" if sys.platform == "win32" else "check"))
         # A compiler that cannot build an empty program says nothing about our code.
-        if compiler and tool_output([compiler, "htmpc-probe.c", "-o", program], folder) is not None:
-            built = tool_output([compiler, "-std=c99", "-O1", file, "htmpc-driver.c", "-o", program], folder, file)
-            printed = None if built is None else tool_output([program], folder, file)
-            if printed is not None:
-                outputs = np.array(printed.split(), dtype=float).reshape(len(task.vectors), -1)
-                return task.check(file, "compiled and run", task.vectors, outputs, tolerance)
-    return Check(file, f"not run, as no C compiler is available; build and run {task.name}_selftest.c")
+        if compiler is None or tool_output([compiler, "htmpc-probe.c", "-o", program], folder) is None:
+            return None
+        built = tool_output([compiler, "-std=c99", "-O1", file, "htmpc-driver.c", "-o", program], folder, file)
+        printed = None if built is None else tool_output([program], folder, file)
+    return None if printed is None else np.array(printed.split(), dtype=float)
+
+
+def _run_here(task: ExportTask, files: dict[str, bytes], tolerance: float) -> list[Check]:
+    file, real, network, print_move = (
+        f"{task.name}.c",
+        task.precision,
+        task.network,
+        'printf("%.17g\\n", (double)u[i]);',
+    )
+    in_the_loop = c_controller.loop_statements(task, print_move) if task.problem.has_estimator else []
+    driver = [
+        *("#include <stdio.h>", "#define HTMPC_NO_MAIN", f'#include "{task.name}_selftest.c"', "int main(void) {"),
+        f"    {real} in[{network.input_size}], u[{network.output_size}];",
+        *("    int i, k;", '    FILE *vectors = fopen("vectors.bin", "rb");'),
+        "    while (fread(in, sizeof in, 1, vectors) == 1) {",
+        f"        {task.name}_step(in, u);",
+        f"        for (i = 0; i < {network.output_size}; ++i) {print_move}",
+        *("    }", *in_the_loop, "    return 0;", "}", ""),
+    ]
+    vectors = task.vectors.astype(np.float32 if real == "float" else np.float64).tobytes()
+    printed = _printed(files | {"vectors.bin": vectors}, file, "\n".join(driver))
+    if printed is None:
+        return [Check(file, f"not run, as no C compiler is available; build and run {task.name}_selftest.c")]
+    outputs, moves = np.vsplit(printed.reshape(-1, network.output_size), [len(task.vectors)])
+    checks = [task.check(file, "compiled and run", task.vectors, outputs, tolerance)]
+    return (
+        [*checks, task.check_loop(file, "compiled and run", moves, _LOOP_TOLERANCES[real])] if in_the_loop else checks
+    )
 
 
 def render(task: ExportTask) -> Rendered:
@@ -201,12 +242,15 @@ def render(task: ExportTask) -> Rendered:
     network = guarded_for_float32(task.network) if single else task.network
     tolerance = FLOAT32_TOLERANCE if single else FLOAT64_TOLERANCE
     program, name = CProgram(network, task.precision, task.name), task.name
-    size = program.footprint
+    source, size = _source(task, network, program), program.footprint
+    if task.problem.has_estimator:
+        numbers, work = c_controller.work(task)
+        size = Footprint(program.constant_bytes, size.stack + numbers * program.bytes, size.multiply_adds + work)
     files = {
-        f"{name}.c": source_file(_source(task, network, program)),
+        f"{name}.c": source_file(source),
         f"{name}.h": source_file(_header(task, size)),
         f"{name}_selftest.c": source_file(_self_test(task, program, tolerance)),
     }
     footprint = {"flash_bytes": size.constants, "ram_bytes": size.stack, "multiply_adds": size.multiply_adds}
     next_steps = f"cc -std=c99 -O2 {name}.c {name}_selftest.c -o selftest && ./selftest"
-    return Rendered(files, [_run_here(task, files, tolerance)], next_steps, footprint)
+    return Rendered(files, _run_here(task, files, tolerance), next_steps, footprint)

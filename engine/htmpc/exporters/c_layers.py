@@ -58,7 +58,7 @@ class CProgram:
         self.body: list[str] = []
         self.kernels: dict[str, list[str]] = {}
         self._inlined = network.multiply_adds <= _INLINED_WORK
-        self._constant_bytes = self._work = 0
+        self.constant_bytes = self._work = 0
         self._known: dict[tuple[str, bytes], str] = {}
         self._padded = [network.input_size, *(_padded(layer.size) for layer in network.layers)]
         self._arrays = ["h0"]
@@ -74,7 +74,7 @@ class CProgram:
             free += [self._arrays[source] for source in layer.weights if source and last_use[source] == number]
         self.result = self._arrays[-1]
         stack = self.bytes * (network.input_size + sum(self.buffers.values()) + _BLOCK)
-        self.footprint = Footprint(self._constant_bytes, stack, self._work)
+        self.footprint = Footprint(self.constant_bytes, stack, self._work)
 
     def literal(self, value: float) -> str:
         if self.real == "double":
@@ -93,7 +93,7 @@ class CProgram:
             rows = [", ".join(items[i : i + _NUMBERS_PER_LINE]) for i in range(0, len(items), _NUMBERS_PER_LINE)]
             declaration = f"static const {key[0]} {name}[{len(array)}] = {{"
             self.constants += [declaration, *(f"    {row}," for row in rows), "};"]
-            self._constant_bytes += len(array) * (_INDEX_BYTES[kind] if kind else self.bytes)
+            self.constant_bytes += len(array) * (_INDEX_BYTES[kind] if kind else self.bytes)
         return self._known[key]
 
     def _entry(self, values: Array, size: int, index: str = "i") -> str:

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse
 
 from htmpc.common.arrays import Array
-from htmpc.exporters.matlab_text import index_range, matrix, number, source_file
-from htmpc.exporters.task import FLOAT64_TOLERANCE, Check, ExportTask, Rendered
+from htmpc.exporters import m_controller
+from htmpc.exporters.matlab_text import column, index_range, matrix, number, source_file
+from htmpc.exporters.task import FLOAT64_LOOP_TOLERANCE, FLOAT64_TOLERANCE, Check, ExportTask, Rendered
 from htmpc.exporters.tools import scratch_folder, tool_output
 from htmpc.networks.layer import Layer
 from htmpc.networks.weights import Weight, dense, diagonal_of, padded_rows
@@ -78,21 +79,32 @@ def _products(source: str, weight: Weight) -> Iterator[str]:
         yield f"{matrix(dense(weight), _INDENT)} * {source}"
 
 
-def _run_in_octave(task: ExportTask, file: str, files: dict[str, bytes]) -> Check:
-    program = shutil.which("octave-cli")
-    vectors = task.stored_vectors
-    script = f"fprintf('%.17g\\n', {task.name}({matrix(vectors.T)}));\n"
+def _run_in_octave(task: ExportTask, file: str, files: dict[str, bytes]) -> list[Check]:
+    program, vectors, printed = shutil.which("octave-cli"), task.stored_vectors, None
+    script = [f"fprintf('%.17g\\n', {task.name}({matrix(vectors.T)}));"]
+    if task.problem.has_estimator:
+        script += [f"loop.{key} = {matrix(values)};" for key, values in task.loop.in_columns(task.problem.u_op).items()]
+        script += [*m_controller.loop_statements(task.name), "fprintf('%.17g\\n', moves);"]
     if program is not None:
-        with scratch_folder(files | {"htmpc_run_check_.m": script.encode()}) as folder:
+        with scratch_folder(files | {"htmpc_run_check_.m": source_file(script)}) as folder:
             printed = tool_output([program, "--norc", "--quiet", "--no-history", "htmpc_run_check_.m"], folder, file)
-        if printed is not None:
-            outputs = np.loadtxt(io.StringIO(printed)).reshape(len(vectors), -1)
-            return task.check(file, "run in GNU Octave", vectors, outputs, FLOAT64_TOLERANCE)
-    return Check(file, "not run, as GNU Octave is not available; the simulink format has a self-check for MATLAB")
+    if printed is None:
+        return [Check(file, "not run, as GNU Octave is not available; the simulink format has a self-check for MATLAB")]
+    outputs, moves = np.vsplit(np.loadtxt(io.StringIO(printed)).reshape(-1, task.problem.n_inputs), [len(vectors)])
+    checks = [task.check(file, "run in GNU Octave", vectors, outputs, FLOAT64_TOLERANCE)]
+    if task.problem.has_estimator:
+        checks.append(task.check_loop(f"{task.name}_update.m", "run in GNU Octave", moves, FLOAT64_LOOP_TOLERANCE))
+    return checks
 
 
 def render(task: ExportTask) -> Rendered:
-    file = f"{task.name}.m"
-    files = {file: function_source(task)}
-    next_steps = f"u = {task.name}({task.example_column})"
-    return Rendered(files, [_run_in_octave(task, file, files)], next_steps)
+    file, name = f"{task.name}.m", task.name
+    files, next_steps = {file: function_source(task)}, f"u = {name}({task.example_column})"
+    if task.problem.has_estimator:
+        files |= {f"{function}.m": source_file(lines) for function, lines in m_controller.functions(task).items()}
+        next_steps = (
+            f"signals = {column(task.problem.estimator.signal_origin)};\n"
+            f"memory = {name}_reset(signals, {column(task.problem.u_op)});\n"
+            f"[u, memory] = {name}_update(signals, memory)"
+        )
+    return Rendered(files, _run_in_octave(task, file, files), next_steps)

@@ -65,6 +65,16 @@ def _closed_loop(task: ExportTask) -> tuple[Array, Array]:
     return loops.measured[:steps, best], loops.u[:steps, best]
 
 
+def _with_estimator(task: ExportTask) -> dict[str, Any]:
+    problem, estimator = task.problem, task.problem.estimator
+    matrices = {key: getattr(estimator, key) for key in ("gain", "prediction", "observation", "correction", "resting")}
+    matrices |= {"signal_op": estimator.signal_origin, "places": np.array(estimator.given_places) + 1}
+    return {
+        "estimator": {key: _doubles(value) for key, value in matrices.items()},
+        "test_loop": task.loop.in_columns(problem.u_op),
+    }
+
+
 def content(task: ExportTask) -> bytes:
     network, problem = task.network, task.problem
     loop_inputs, loop_outputs = _closed_loop(task)
@@ -100,6 +110,8 @@ def content(task: ExportTask) -> bytes:
         }
         for layer in network.layers
     )
+    if problem.has_estimator:
+        variables |= _with_estimator(task)
     stream = io.BytesIO()
     scipy.io.savemat(stream, variables, do_compression=True)
     texts: dict[str, str | Sequence[str]] = {
@@ -109,6 +121,7 @@ def content(task: ExportTask) -> bytes:
         "output_names": problem.inputs,
         "input_units": problem.vector_units,
         "output_units": problem.input_units,
+        "signal_names": problem.signal_names,
         "warnings": task.warnings,
         "problem_json": json.dumps(problem.to_dict()),
     }

@@ -23,6 +23,11 @@ def matrix(values: ArrayLike, indent: str = "    ") -> str:
     return f"[{next_row.join(rows)}]"
 
 
+def column(values: Array) -> str:
+    """On one line."""
+    return f"[{'; '.join(map(number, values))}]"
+
+
 def _lines(values: Array, separator: str) -> list[str]:
     return [separator.join(map(number, values[i : i + _PER_LINE])) for i in range(0, len(values), _PER_LINE)]
 

@@ -3,192 +3,32 @@
 from __future__ import annotations
 
 import json
-import math
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import onnx
-import scipy.sparse
-from onnx import helper, numpy_helper
+from onnx import helper
 
 from htmpc.assessment.precision import FLOAT32_TOLERANCE
-from htmpc.common.arrays import Array, Indices, magnitude, positive_or_one
-from htmpc.common.tolerances import SINGLE_EPSILON
+from htmpc.common.arrays import Array
 from htmpc.errors import ExportError
+from htmpc.exporters import onnx_controller
 from htmpc.exporters.matlab_text import quoted
-from htmpc.exporters.task import ExportTask, Rendered
-from htmpc.networks.layer import Layer
-from htmpc.networks.network import Network
-from htmpc.networks.single_precision import LARGEST_SINGLE, guarded_for_float32
-from htmpc.networks.weights import Weight, dense, diagonal_of
-from htmpc.version import __version__
+from htmpc.exporters.onnx_graph import Graph
+from htmpc.exporters.task import FLOAT32_LOOP_TOLERANCE, ExportTask, Rendered
+from htmpc.networks.single_precision import guarded_for_float32
 
-_OPSET, _IR_VERSION = 13, 7
-_SPARSE_BLOCK = 64
-_MOST_RATIOS = 4
 _MOST_BYTES = 1.9e9
 """Protocol buffers end at 2 GB."""
 
 
-@dataclass
-class _Affine:
-    """bias + the sum of weight @ tensor, kept symbolic so that scalings fold into the next Gemm."""
-
-    terms: dict[str, Weight]
-    bias: Array
-
-    def mapped(self, matrix: Weight, shift: Array | float = 0.0) -> _Affine:
-        return _Affine({name: matrix @ weight for name, weight in self.terms.items()}, matrix @ self.bias + shift)
-
-    def __add__(self, other: _Affine) -> _Affine:
-        terms = dict(self.terms)
-        for name, weight in other.terms.items():
-            terms[name] = terms[name] + weight if name in terms else weight
-        return _Affine(terms, self.bias + other.bias)
-
-
-def _tensor(name: str, size: int) -> _Affine:
-    return _Affine({name: scipy.sparse.eye_array(size, format="csr")}, np.zeros(size))
-
-
-def _select(rows: Indices, size: int, factors: Array | float = 1.0) -> Weight:
-    values = np.ones(len(rows)) * factors
-    return scipy.sparse.csr_array((values, (np.arange(len(rows)), rows)), shape=(len(rows), size))
-
-
-class _Graph:
-    def __init__(self, network: Network, relu: bool) -> None:
-        self.nodes: list[onnx.NodeProto] = []
-        self.constants: list[onnx.TensorProto] = []
-        self._relu, self._prefix, self._size_of = relu, "input", {"input": network.input_size}
-        limit = network.input_limit
-        first = _tensor("input", network.input_size)
-        values = [self._clip(first, -limit, limit, keep_small=True)]
-        for number, layer in enumerate(network.layers, 1):
-            self._prefix = f"layer{number}"
-            total = _Affine({}, layer.bias)
-            for source, weight in layer.weights.items():
-                total += values[source].mapped(scipy.sparse.csr_array(weight))
-            values.append(self._layer(total, layer))
-        self._prefix = "output"
-        result = self._compute(values[-1])
-        if result != self.nodes[-1].output[0]:
-            self._gemm(result, np.eye(network.output_size), np.zeros(network.output_size))
-        self.nodes[-1].output[0] = "u"
-
-    def _constant(self, values: Array | float) -> str:
-        name = f"{self._prefix}_constant{len(self.constants)}"
-        self.constants.append(numpy_helper.from_array(np.asarray(values, dtype=np.float32), name))
-        return name
-
-    def _node(self, operator: str, *inputs: str, **attributes: int) -> str:
-        name = f"{self._prefix}_{operator.lower()}{len(self.nodes)}"
-        self.nodes.append(helper.make_node(operator, inputs, [f"{name}_out"], name, **attributes))  # type: ignore[arg-type]
-        return f"{name}_out"
-
-    def _gemm(self, tensor: str, weight: Array, bias: Array) -> str:
-        return self._node("Gemm", tensor, self._constant(weight), self._constant(bias), transB=1)
-
-    def _compute(self, value: _Affine) -> str:
-        """Emit the nodes for a value. Zero blocks are skipped, and the bias rides on the first Gemm."""
-        size = len(value.bias)
-        terms = {name: weight for name, weight in value.terms.items() if weight.count_nonzero()}
-        terms = terms or {"input": scipy.sparse.csr_array((size, self._size_of["input"]))}
-        total, bias = "", value.bias
-        for name, weight in terms.items():
-            diagonal = diagonal_of(weight)
-            if diagonal is None or (diagonal != 1).any() or bias.any():
-                name = self._gemm(name, dense(weight), bias)
-            total = self._node("Add", total, name) if total else name
-            bias = np.zeros(size)
-        return total
-
-    def _clip(self, value: _Affine, low: float, high: float, keep_small: bool = False) -> _Affine:
-        size = len(value.bias)
-        if not self._relu:
-            limits = [self._constant(np.clip(limit, -LARGEST_SINGLE, LARGEST_SINGLE)) for limit in (low, high)]
-            return _tensor(self._node("Clip", self._compute(value), *limits), size)
-        if keep_small:
-            # In Relu form a far limit would cost small inputs all their digits, so the input goes unclipped.
-            return value
-        # high - relu(high - low - relu(s - low)) cannot leave the limits, whatever the rounding.
-        eye = scipy.sparse.eye_array(size, format="csr")
-        above = _tensor(self._node("Relu", self._compute(value.mapped(eye, -low))), size)
-        if np.isinf(high):
-            return above.mapped(eye, low)
-        return _tensor(self._node("Relu", self._compute(above.mapped(-eye, high - low))), size).mapped(-eye, high)
-
-    def _layer(self, total: _Affine, layer: Layer) -> _Affine:
-        """Clip takes scalar limits, so neurons are grouped by kind of limit and scaled to common ones."""
-        result = _Affine({}, np.where(layer.lower == layer.upper, layer.lower, 0.0))
-        for rows, centre, scale, low, high in _groups(layer, self._relu):
-            part = total.mapped(_select(rows, layer.size, 1 / scale), -centre / scale)
-            unclipped = np.isinf([low, high]).all()
-            part = _tensor(self._compute(part), len(rows)) if unclipped else self._clip(part, low, high)
-            spread = _select(rows, layer.size).T.tocsr()
-            result += part.mapped(spread @ scipy.sparse.diags_array(scale), spread @ centre)
-        return result
-
-
-_Group = tuple[Indices, Array, Array, float, float]
-"""Rows, centre, scale, low and high: some neurons, each of which is its centre + its scale * clip(., low, high)."""
-
-
-def _groups(layer: Layer, relu: bool) -> Iterator[_Group]:
-    sparse = all(map(scipy.sparse.issparse, layer.weights.values())) or layer.size > 500
-    block = _SPARSE_BLOCK if sparse and layer.size > 4 * _SPARSE_BLOCK else layer.size
-    for start in range(0, layer.size, block):
-        rows = start + np.flatnonzero((layer.lower < layer.upper)[start : start + block])
-        unshifted = [] if relu else list(_by_ratio(layer, rows))
-        few = 0 < len(unshifted) <= (math.inf if layer.guard else _MOST_RATIOS)
-        yield from unshifted if few else _by_kind(layer, rows)
-
-
-def _by_ratio(layer: Layer, rows: Indices) -> Iterator[_Group]:
-    """Scaling alone keeps zero exact and small values precise. Promised limits are not even scaled."""
-    limits = np.column_stack([layer.lower, layer.upper])[rows]
-    sizes = positive_or_one(np.where(np.isfinite(limits), np.abs(limits), 0).max(axis=1))
-    scale = np.ones(len(rows)) if layer.guard else sizes
-    pairs, member = np.unique((limits / scale[:, None]).astype(np.float32), axis=0, return_inverse=True)
-    for index, (low, high) in enumerate(pairs.tolist()):
-        yield rows[member == index], np.zeros((member == index).sum()), scale[member == index], low, high
-
-
-def _by_kind(layer: Layer, rows: Indices) -> Iterator[_Group]:
-    lower, upper = layer.lower, layer.upper
-    finite_ends = 1 * np.isfinite(lower[rows]) + np.isfinite(upper[rows])
-    free, one_sided, two_sided = (rows[finite_ends == count] for count in range(3))
-    if len(free):
-        yield free, np.zeros(len(free)), np.ones(len(free)), -np.inf, np.inf
-    if len(one_sided):
-        from_below = np.isfinite(lower[one_sided])
-        yield one_sided, np.where(from_below, lower[one_sided], upper[one_sided]), 2.0 * from_below - 1, 0.0, np.inf
-    if len(two_sided):
-        low, high = lower[two_sided], upper[two_sided]
-        half = (high - low) / 2
-        if layer.guard:
-            # Scaling back rounds, so a promised limit gives up a few units in the last place.
-            half = np.maximum(half - 4 * SINGLE_EPSILON * magnitude(low, high), half / 2)
-        yield two_sided, (low + high) / 2, half, -1.0, 1.0
-
-
-def _model(task: ExportTask, relu: bool) -> onnx.ModelProto:
-    network, problem = task.network, task.problem
-    built = _Graph(guarded_for_float32(network), relu)
-    ends = [
-        [helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["batch", size])]
-        for name, size in (("input", network.input_size), ("u", network.output_size))
-    ]
-    model = helper.make_model(
-        helper.make_graph(built.nodes, task.name, ends[0], ends[1], built.constants),
-        opset_imports=[helper.make_opsetid("", _OPSET)],
-        ir_version=_IR_VERSION,
-        producer_name="htmpc",
-        producer_version=__version__,
-    )
+def _models(task: ExportTask, relu: bool) -> dict[str, onnx.ModelProto]:
+    """By the ending of their files' names."""
+    network, problem, graph = guarded_for_float32(task.network), task.problem, Graph(relu)
+    graph.add_network(network, "input")
+    models = {"": graph.model(task.name, (network.input_size, network.output_size), "u")}
     metadata = {"input_names": problem.vector_names, "output_names": problem.inputs, "warnings": task.warnings}
     metadata |= {"input_units": problem.vector_units, "output_units": problem.input_units}
     limits = {
@@ -196,9 +36,14 @@ def _model(task: ExportTask, relu: bool) -> onnx.ModelProto:
         for key in ("domain_min", "domain_max", "u_min", "u_max", "du_min", "du_max")
     }
     limits |= {"input_op": problem.layout.origin.tolist(), "u_op": problem.u_op.tolist()}
+    if problem.has_estimator:
+        models["_update"] = onnx_controller.update_model(network, problem, f"{task.name}_update", relu)
+        models["_reset"] = onnx_controller.reset_model(problem, f"{task.name}_reset")
+        metadata |= {"signal_names": problem.signal_names, "signal_units": problem.signal_units}
     entries = {key: json.dumps(value) for key, value in (metadata | limits).items()}
-    helper.set_model_props(model, {"name": problem.name, "sample_time": repr(problem.sample_time), **entries})
-    return model
+    for model in models.values():
+        helper.set_model_props(model, {"name": problem.name, "sample_time": repr(problem.sample_time), **entries})
+    return models
 
 
 def load_onnxruntime() -> Any:
@@ -210,25 +55,40 @@ def load_onnxruntime() -> Any:
     return onnxruntime
 
 
-def render(task: ExportTask, relu: bool = False) -> Rendered:
-    file = f"{task.stem}.onnx"
-    with np.errstate(over="ignore"):
-        model = _model(task, relu)
-    if model.ByteSize() > _MOST_BYTES:
-        raise ExportError(f"{file} was not written: it would pass the 2 GB that one ONNX file can hold.")
-    onnx.checker.check_model(model, full_check=True)
-    content = model.SerializeToString()
+def _runner(content: bytes) -> Callable[[Array], Array]:
+    """For one vector, or one in each row."""
     onnxruntime = load_onnxruntime()
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 3
     session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
-    outputs = session.run(None, {"input": task.vectors.astype(np.float32)})[0]
-    check = task.check(file, "run in onnxruntime", task.vectors, outputs, FLOAT32_TOLERANCE)
+
+    def run(vectors: Array) -> Array:
+        outputs = session.run(None, {"input": np.atleast_2d(vectors).astype(np.float32)})[0]
+        return np.asarray(outputs.reshape(*vectors.shape[:-1], -1))
+
+    return run
+
+
+def render(task: ExportTask, relu: bool = False) -> Rendered:
+    file, files = f"{task.stem}.onnx", {}
+    with np.errstate(over="ignore"):
+        models = _models(task, relu)
+    for ending, model in models.items():
+        if model.ByteSize() > _MOST_BYTES:
+            raise ExportError(f"{file} was not written: it would pass the 2 GB that one ONNX file can hold.")
+        onnx.checker.check_model(model, full_check=True)
+        files[f"{task.stem}{ending}.onnx"] = model.SerializeToString()
+    law, *around_it = map(_runner, files.values())
+    checks = [task.check(file, "run in onnxruntime", task.vectors, law(task.vectors), FLOAT32_TOLERANCE)]
+    if around_it:
+        update, reset = around_it
+        moves = task.loop.run(reset, update, task.problem.u_op)
+        checks.append(task.check_loop(f"{task.stem}_update.onnx", "run in onnxruntime", moves, FLOAT32_LOOP_TOLERANCE))
     next_steps = (
         f"net = importNetworkFromONNX({quoted(file)}, 'InputDataFormats', 'BC');\n"
         f"u = predict(net, single({task.example_column}'))"
     )
-    return Rendered({file: content}, [check], next_steps)
+    return Rendered(files, checks, next_steps)
 
 
 def render_relu(task: ExportTask) -> Rendered:

@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from htmpc.assessment.precision import probe_vectors
+from htmpc.closed_loop.scenario import Scenario
 from htmpc.common.arrays import Array
 from htmpc.errors import ExportError
-from htmpc.exporters.matlab_text import number
+from htmpc.exporters.matlab_text import column
 from htmpc.exporters.names import comment_text
+from htmpc.exporters.replay import Replay, checking_loop
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import range_text, with_units
@@ -18,6 +20,8 @@ from htmpc.version import __version__
 
 FLOAT64_TOLERANCE = 1e-10
 """Of the input range. A file in double precision only adds up in another order."""
+FLOAT64_LOOP_TOLERANCE, FLOAT32_LOOP_TOLERANCE = 1e-7, 1e-3
+"""Feedback and memory can magnify rounding from step to step."""
 _UNSATURATED = 1e-6
 """Of the input range. A move this far from its limits is off them in single precision too."""
 _STORED_VECTORS = 40
@@ -67,6 +71,12 @@ class ExportTask:
     name: str
     precision: str
     warnings: tuple[str, ...]
+    scenario: Scenario | None = None
+
+    @cached_property
+    def loop(self) -> Replay:
+        """With an estimator: the closed loop that each file is run in."""
+        return checking_loop(self.network, self.problem, self.error_scale)
 
     @cached_property
     def vectors(self) -> Array:
@@ -87,10 +97,17 @@ class ExportTask:
         return self.vectors[list(dict.fromkeys(rows))[:_STORED_VECTORS]]
 
     def check(self, file: str, method: str, vectors: Array, outputs: Array, tolerance: float) -> Check:
-        deviation = float((np.abs(outputs - self.network(vectors)) / self.error_scale).max())
+        return self._checked(file, method, outputs - self.network(vectors), tolerance)
+
+    def check_loop(self, file: str, method: str, moves: Array, tolerance: float) -> Check:
+        method = f"{method}, with its estimator in a closed loop of {len(moves)} steps"
+        return self._checked(file, method, moves - self.loop.moves, tolerance)
+
+    def _checked(self, file: str, method: str, differences: Array, tolerance: float) -> Check:
+        deviation = float((np.abs(differences) / self.error_scale).max())
         if not deviation <= tolerance:
             reason = f"it differs from the network by {deviation:.1e} of the input range, above {tolerance:g}."
-            if tolerance > FLOAT64_TOLERANCE:
+            if tolerance > FLOAT64_LOOP_TOLERANCE:
                 reason += " Single precision is too coarse for it: use mat, m, or c in double."
             raise ExportError(f"{file} was not written: {reason}")
         return Check(file, method, deviation, tolerance)
@@ -99,7 +116,7 @@ class ExportTask:
     def example_column(self) -> str:
         """The operating point's input vector, in MATLAB."""
         origin = self.problem.layout.origin
-        return f"[{'; '.join(map(number, origin))}]" if origin.any() else f"zeros({len(origin)}, 1)"
+        return column(origin) if origin.any() else f"zeros({len(origin)}, 1)"
 
     @property
     def rest_text(self) -> str:
@@ -136,4 +153,19 @@ class ExportTask:
             *elements("u", inputs, problem.u_min, problem.u_max, problem.u_op),
             *notes,
             *(f"WARNING: {comment_text(warning)}" for warning in self.warnings),
+        ]
+
+    def signals_description(self, first_index: int, brackets: str) -> list[str]:
+        """Comment lines on the controller with its estimator."""
+        problem, (left, right) = self.problem, tuple(brackets)
+        names = enumerate(with_units(problem.signal_names, problem.signal_units), first_index)
+        return [
+            "Signals, in absolute values:",
+            *(f"  signals{left}{index}{right}  {comment_text(name)}" for index, name in names),
+            "Reset starts the memory at rest with the present signals and input, so that there is no bump.",
+            "Update corrects the estimate with the signals, and gives the move. Call it once per sample.",
+            "If the plant is then given another input, tell it with override, so that nothing winds up.",
+            "If a measured output is NaN or infinite, the estimate is predicted only. Any other signal",
+            "that is so keeps its last value. The memory is the last move and the law's last input, as",
+            "departures from the operating point, so all zeros is at rest there.",
         ]

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from htmpc.assessment.final_test import quick_findings
+from htmpc.closed_loop.scenario import Scenario
 from htmpc.common import defaults
 from htmpc.common.files import PathLike, writable_folder, write_files
 from htmpc.common.progress import Progress
+from htmpc.designs.grades import Goal
 from htmpc.designs.result import Result, network_of
-from htmpc.designs.review import Goal, review
+from htmpc.designs.review import review
 from htmpc.errors import ExportError, InputError, require_choice
 from htmpc.exporters.formats import FORMATS, PRECISIONS
 from htmpc.exporters.names import file_stem, identifier
@@ -56,8 +58,11 @@ def export(
     *,
     name: str = defaults.EXPORT_NAME,
     precision: str = defaults.PRECISION,
+    scenario: Scenario | None = None,
 ) -> ExportReport:
     """Write a controller, after checking the files against it. Nothing is written if a check fails.
+
+    With an estimator, the law comes with functions that reset and update a `Controller`.
 
     Parameters
     ----------
@@ -71,6 +76,8 @@ def export(
         In a folder, the name of the files and of the function.
     precision : {"float", "double"}, default "float"
         For C.
+    scenario : Scenario, optional
+        With an estimator: what the Simulink model replays. The default is the set-point step.
 
     Returns
     -------
@@ -98,7 +105,7 @@ def export(
     format = implied[0] if format is None else format
     if format in implied and not target.is_dir():
         target, name = target.parent, target.stem
-    reports, files = prepare(controller, target, [format], name, precision)
+    reports, files = prepare(controller, target, [format], name, precision, scenario=scenario)
     write_files(files)
     return reports[0]
 
@@ -110,6 +117,7 @@ def export_formats(
     *,
     name: str = defaults.EXPORT_NAME,
     precision: str = defaults.PRECISION,
+    scenario: Scenario | None = None,
     progress: Progress | None = None,
 ) -> list[ExportReport]:
     """Write several formats into a folder in one step: if a file cannot be replaced, none is.
@@ -122,7 +130,7 @@ def export_formats(
         It is made if it is missing.
     formats : sequence of str
         Keys of `FORMATS`.
-    name, precision
+    name, precision, scenario
         As for `export`.
     progress : Progress, optional
         Receives updates, and can cancel the work.
@@ -140,7 +148,9 @@ def export_formats(
     Cancelled
         If `progress` is cancelled. No file is written then.
     """
-    reports, files = prepare(controller, Path(folder), formats, name, precision, keep_going=True, progress=progress)
+    reports, files = prepare(
+        controller, Path(folder), formats, name, precision, scenario=scenario, keep_going=True, progress=progress
+    )
     write_files(files)
     return reports
 
@@ -152,6 +162,7 @@ def prepare(
     name: str = defaults.EXPORT_NAME,
     precision: str = defaults.PRECISION,
     *,
+    scenario: Scenario | None = None,
     keep_going: bool = False,
     progress: Progress | None = None,
 ) -> tuple[list[ExportReport], dict[Path, bytes]]:
@@ -176,7 +187,7 @@ def prepare(
         if any(other in formats for other in entry.clashes):
             stem += entry.mark
         # Formats of the same name share a task, and so its test vectors.
-        task = ExportTask(network, problem, stem, function_name, precision, warnings)
+        task = ExportTask(network, problem, stem, function_name, precision, warnings, scenario)
         task = tasks.setdefault((stem, function_name), task)
         try:
             rendered: Rendered = pkgutil.resolve_name(f"{__package__}.{entry.renderer}")(task)

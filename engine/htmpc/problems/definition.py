@@ -14,6 +14,7 @@ from htmpc.common.arrays import Array, Mask, frozen
 from htmpc.common.limits import positive_number
 from htmpc.common.tolerances import EPSILON, ROUNDING
 from htmpc.problems import fields
+from htmpc.problems.estimator import Estimator
 from htmpc.problems.layout import Layout, parts_of
 from htmpc.problems.model import DiscreteModel
 from htmpc.problems.objective import terminal_matrix
@@ -34,8 +35,8 @@ class Problem(Specification):
         + |x_N - x_s|_P^2 + y_penalty * (violation of the output limits)^2,
 
     where the target (x_s, u_s, y_s) holds the tracked outputs at the reference r, and is the operating point without
-    tracking. The law's input vector is [x; r; u_prev; d; r_1 .. r_k; delayed inputs], each part only where it applies.
-    u_prev is there with a rate weight or a rate limit.
+    tracking. The law's input vector is [x; r; u_prev; d; r_1 .. r_k; delayed inputs; added disturbances], each
+    part only where it applies. u_prev is there with a rate weight or a rate limit.
 
     Use any units, as long as matrices, weights and limits agree. A weight is a scalar, a diagonal or a symmetric
     positive semidefinite matrix. A limit is a scalar for all, or a vector.
@@ -111,9 +112,26 @@ class Problem(Specification):
     d_min, d_max : float or array_like, shape (n_disturbances,), optional
         The range of the disturbances. `E` and `F` need them.
     measured_disturbances : sequence of str, optional
-        The names of the disturbances that have a sensor. The law takes all of them alike.
+        The names of the disturbances that have a sensor. The law takes all of them, and an estimator supplies the rest.
     state_units, input_units, output_units, disturbance_units : str or sequence of str, optional
         Labels for plots, messages and exports. Nothing is converted.
+    measured_outputs : sequence of str, optional
+        The names of the outputs that have a sensor. This, or any argument below, gives the problem an estimator: a
+        steady-state Kalman filter. By default it measures every output that has no feedthrough.
+    integral_action : bool, default True
+        Whether the filter estimates a constant disturbance for each measurement: the declared ones that have no
+        sensor, then loads at the inputs, and then biases of the outputs. Those that it adds end the input vector.
+    process_noise : float or array_like, shape (n_inputs,) or (n_states, n_states), optional
+        The standard deviation of white noise at each input, by default 1% of its range. A matrix is the covariance of
+        the noise on the state in one step.
+    disturbance_noise : float or array_like, shape (declared and added disturbances,), optional
+        The standard deviation of an estimated disturbance's change in one step, and of white noise on any other. The
+        default is 1% of its range, or of the signal's that it was added to. This default and the last are scaled by
+        powers of ten where the loop would be slow or unstable on a plant with 20% less or 25% more gain.
+    measurement_noise : float or array_like, shape (measured outputs,), optional
+        The standard deviation of each sensor's noise, by default 0.3% of its output's range over the domain.
+    gain : array_like, shape (n_states + estimated disturbances, measured outputs), optional
+        M, in place of the Kalman gain: the estimate is the prediction plus M times the error in the measured outputs.
 
     Attributes
     ----------
@@ -125,6 +143,8 @@ class Problem(Specification):
         For how many steps each free move is held.
     vector_names, vector_units : tuple of str
         The name and the unit of each entry of the input vector.
+    signal_names, signal_units : tuple of str
+        The same for the signals that a `Controller` takes.
     domain_min, domain_max : ndarray, shape (vector_size,)
         The domain: the box of input vectors on which errors are measured and proved.
     state_scale, input_scale, output_scale, domain_scale : ndarray, shape (count,)
@@ -139,19 +159,21 @@ class Problem(Specification):
         The row of C for each tracked output.
     rate_limited, output_limited : ndarray of bool, shapes (n_inputs,) and (n_outputs,)
         Which inputs have a rate limit, and which outputs have a limit.
-    uses_previous_input, has_input_bounds_only, has_operating_point : bool
-        Whether the input vector holds u_prev, there is no rate or output limit, and the operating point is not zero.
+    uses_previous_input, has_input_bounds_only : bool
+        Whether the input vector holds u_prev, and whether there is no rate or output limit.
+    has_operating_point, has_estimator : bool
+        Whether the operating point is not zero, and whether there is an estimator.
 
     Raises
     ------
     InputError
-        If an argument is wrong, the plant is not stabilisable, the tracked outputs cannot be held, or the best move is
-        not unique. Its `field` names the argument.
+        If an argument is wrong, the plant is not stabilisable or not detectable, the tracked outputs cannot be held,
+        or the best move is not unique. Its `field` names the argument.
 
     Notes
     -----
     Every argument but `control_horizon` is also an attribute, at its full size. Setting one raises AttributeError.
-    `layout`, `timing`, `model` and `scales` are the engine's own, and may change.
+    `layout`, `timing`, `model`, `scales` and `estimator` are the engine's own, and may change.
 
     Examples
     --------
@@ -217,6 +239,12 @@ class Problem(Specification):
         input_units: Sequence[str] | None = None,
         output_units: Sequence[str] | None = None,
         disturbance_units: Sequence[str] | None = None,
+        measured_outputs: Sequence[str] | None = None,
+        integral_action: bool | None = None,
+        process_noise: ArrayLike | None = None,
+        disturbance_noise: ArrayLike | None = None,
+        measurement_noise: ArrayLike | None = None,
+        gain: ArrayLike | None = None,
     ) -> None:
         arguments = {key: value for key, value in locals().items() if key != "self"}
         Specification.__init__(self, arguments)
@@ -226,9 +254,18 @@ class Problem(Specification):
         layout = Layout(parts_of(self))
         self.model = model = DiscreteModel(self, layout, P)
         self.scales = scales = Scales(self, layout, model, y_penalty)
-        self.layout = layout = layout.with_input_range(scales.previous_input)
+        self.layout = layout = layout.with_input_range(scales.previous_input).with_added_range(scales.added)
+        self.estimator = estimator = Estimator(self, layout, model, scales, arguments)
+        self.process_noise, self.disturbance_noise = estimator.process_noise, estimator.disturbance_noise
+        self.measurement_noise, self.gain = estimator.measurement_noise, estimator.gain
+        self.signal_names, self.signal_units = estimator.signal_names, estimator.signal_units
 
-        self.Ad, self.Bd, self.Ed, self.P = model.dynamics.A, model.dynamics.B, model.dynamics.E, model.P
+        self.Ad, self.Bd, self.Ed, self.P = (
+            model.dynamics.A,
+            model.dynamics.B,
+            model.dynamics.E[:, : self.n_disturbances],
+            model.P,
+        )
         self.regulator, self.riccati_steps = model.regulator, model.riccati_steps
         self.steady_state_gain = frozen(model.rest[: self.n_states + self.n_inputs, layout.references[-1]])
         self.input_scale, self.output_scale = scales.input, scales.output
@@ -298,7 +335,7 @@ class Problem(Specification):
 
     @cached_property
     def fingerprint(self) -> str:
-        """Equal for problems that differ only in names and units, or in how the same numbers were written."""
+        """Equal for problems with the same law, which differ only in names, units, notation or the filter's tuning."""
         digest = hashlib.sha256(repr((self.horizon, self.sample_time, self.continuous, self.tracked_rows)).encode())
         # Only what was given goes in, because computed matrices differ in the last bit between machines.
         terminal = self._given.get("P", "stage")
@@ -328,6 +365,8 @@ class Problem(Specification):
             used |= {key: getattr(self, key) for key in ("E", "F", "d_min", "d_max")}
         if "y_op" in self._given and self.has_operating_point:
             used["y_op"] = self.y_op
+        if self.integrators.added:
+            used["added"] = np.array([(where == "input", number) for where, number in self.integrators.added])
         return used
 
     def split(self, vectors: Array) -> tuple[Array, Array, Array]:
@@ -357,7 +396,7 @@ class Problem(Specification):
         Returns
         -------
         dict of str to ndarray, shape (..., size)
-            Views of "x", "r", "u_prev", "d", "preview" and "delayed". A part that the law lacks has no columns.
+            Views of "x", "r", "u_prev", "d", "preview", "delayed" and "added". One that the law lacks has no columns.
         """
         vectors = fields.along_last_axis(vectors, self.vector_names)
         return {name: self.layout.part(vectors, name) for name in self.layout.parts}
@@ -473,6 +512,8 @@ class Problem(Specification):
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Problem) or self.fingerprint != other.fingerprint:
+            return False
+        if self.estimator.fingerprint != other.estimator.fingerprint:
             return False
         return all(getattr(self, field) == getattr(other, field) for field in _NAME_FIELDS + _UNIT_FIELDS)
 

@@ -15,7 +15,12 @@ _NEGLIGIBLE_OFFSET = 1e-6
 
 
 def problem_warnings(problem: Problem) -> tuple[str, ...]:
-    return (*_about_the_law(problem), *_about_the_set_points(problem), *_about_the_operating_point(problem))
+    return (
+        *_about_the_law(problem),
+        *_about_the_set_points(problem),
+        *_about_the_operating_point(problem),
+        *_about_the_sensors(problem),
+    )
 
 
 def _about_the_law(problem: Problem) -> Iterator[str]:
@@ -75,7 +80,7 @@ def _about_the_set_points(problem: Problem) -> Iterator[str]:
 
 def _needed_ranges(problem: Problem) -> list[Interval]:
     """Of x, u and y at rest. A signal that a direct target leaves wherever it began needs no range, and has NaN."""
-    model, layout = problem.model, problem.layout
+    model, layout = problem.model, problem.layout.with_added_range(0)
     ends = np.hstack(model.steady_ranges(layout))
     if problem.target == "direct":
         from_the_start = np.abs(model.rest[:, layout.loop_state]) @ layout.scale[layout.loop_state]
@@ -111,3 +116,17 @@ def _about_the_operating_point(problem: Problem) -> Iterator[str]:
             f"The range of {excluding[0]!r} excludes zero, and it has no operating point. If the model was linearised "
             f"about one, give it: the middle of the ranges is {' and '.join(middles)}. If not, give zero."
         )
+
+
+def _about_the_sensors(problem: Problem) -> Iterator[str]:
+    if not problem.integral_action:
+        return
+    for index, name in enumerate(problem.disturbances):
+        if name not in problem.measured_disturbances and index not in problem.integrators.declared:
+            reason = "The measurements cannot tell it from the state and the earlier disturbances"
+            yield f"The disturbance {name!r} is not estimated, and is taken at its operating value. {reason}."
+    sensed = problem.model.dynamics.observation * problem.domain_scale / problem.scales.output_range[:, None]
+    measured = sensed[list(problem.measured_rows)]
+    for name, row in zip(problem.tracked, sensed[list(problem.tracked_rows)]):
+        if np.abs(row - row @ np.linalg.pinv(measured) @ measured).max() > _NEGLIGIBLE_OFFSET:
+            yield f"The tracked output {name!r} is not measured, so a wrong model can leave it with an offset."

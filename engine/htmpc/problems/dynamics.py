@@ -4,12 +4,12 @@ import numpy as np
 
 from htmpc.common.arrays import Array, Indices, frozen
 from htmpc.problems.layout import Layout
-from htmpc.problems.plant import zero_order_hold
+from htmpc.problems.plant import split_input, zero_order_hold
 from htmpc.problems.specification import Specification
 
 
 class Dynamics:
-    """`A`, `B` and `E` are the sampled plant without its delays.
+    """`A`, `B` and `E` are the sampled plant without its delays. E includes the added disturbances.
 
     In departures from the operating point, the next input vector is `transition` @ q + `control` @ u, and the outputs
     are `observation` @ q + `feedthrough` @ u. The `loop_` matrices are their parts for the loop's state.
@@ -18,26 +18,26 @@ class Dynamics:
     def __init__(self, given: Specification, layout: Layout) -> None:
         self._layout, self._origins = layout, (given.x_op, given.u_op, given.y_op)
         self._has_origin = given.has_operating_point
-        self.A, self.B, self.E = given.A, given.B, given.E
+        self.A, self.B, self.E = given.A, given.B, given.all_E
         if given.continuous:
             self.A, self.B = zero_order_hold(given.A, given.B, given.sample_time, given.state_scale)
-            self.E = zero_order_hold(given.A, given.E, given.sample_time, given.state_scale)[1]
+            self.E = zero_order_hold(given.A, given.all_E, given.sample_time, given.state_scale)[1]
 
         # Each signal is a matrix that acts on [q; u].
         size, delays = layout.size, given.timing.delays
         basis = np.eye(size + given.n_inputs)
-        x, d = basis[layout.spans["x"]], basis[layout.spans["d"]]
+        x, d = basis[layout.spans["x"]], basis[layout.disturbances]
 
         def inputs(ages: Indices) -> Array:
             return basis[[layout.past[index, age] if age else size + index for index, age in enumerate(ages)]]
 
-        newer, older = self._split_input(given)
+        newer, older = split_input(given.A, given.B, self.B, delays.fraction, given.sample_time, given.state_scale)
         following = layout.ahead(1)[:size, :size] @ basis[:size]
         following[layout.spans["x"]] = (
             self.A @ x + newer @ inputs(delays.whole) + older @ inputs(delays.stored) + self.E @ d
         )
         layout.remember(following.T, basis[:size].T, basis[size:].T)
-        outputs = given.C @ x + given.D @ inputs(delays.stored) + given.F @ d
+        outputs = given.C @ x + given.D @ inputs(delays.stored) + given.all_F @ d
         self.transition, self.control = map(frozen, np.hsplit(following, [size]))
         self.observation, self.feedthrough = map(frozen, np.hsplit(outputs, [size]))
 
@@ -45,20 +45,6 @@ class Dynamics:
         self.loop_A, self.loop_B = self.transition[np.ix_(loop, loop)], self.control[loop]
         self.loop_C = self.observation[:, loop]
         self._state_gains = self.transition[layout.spans["x"]].T.copy(), self.control[layout.spans["x"]].T.copy()
-
-    def _split_input(self, given: Specification) -> tuple[Array, Array]:
-        """The parts of B that act on two successive moves, where a dead time ends between two samples.
-
-        With a fraction f of the sample time T, the older move acts for fT and then the newer one for (1 - f)T:
-        B_newer = B((1 - f)T) and B_older = A((1 - f)T) B(fT), where A(t) and B(t) hold the input over t.
-        """
-        newer, older = np.array(self.B), np.zeros_like(self.B)
-        for index, fraction in enumerate(given.timing.delays.fraction):
-            if fraction:
-                column, time = given.B[:, [index]], given.sample_time
-                coasting, newer[:, [index]] = zero_order_hold(given.A, column, (1 - fraction) * time, given.state_scale)
-                older[:, [index]] = coasting @ zero_order_hold(given.A, column, fraction * time, given.state_scale)[1]
-        return newer, older
 
     def step(self, vectors: Array, moves: Array, following: Array) -> Array:
         """Write the next state and past moves into the vectors `following`. Gives a view of that state."""

@@ -27,7 +27,7 @@ class Part(NamedTuple):
 
 
 def parts_of(given: Specification) -> dict[str, Part]:
-    """In the order of the vector. Past inputs start with the range of an input at rest, which `Scales` widens."""
+    """In the order of the vector. Past inputs and added disturbances start at rest, and `Scales` widens them."""
 
     def steps(count: int) -> str:
         return "1 step" if count == 1 else f"{count} steps"
@@ -48,6 +48,18 @@ def parts_of(given: Specification) -> dict[str, Part]:
         units = [given.input_units[index] for index in inputs]
         return Part(labels, units, Interval(resting, resting), given.u_op[inputs], past)
 
+    def added() -> Part:
+        signals = {
+            "input": (given.inputs, given.input_units, "load at"),
+            "output": (given.outputs, given.output_units, "bias of"),
+        }
+        labels, units, zero = [], [], np.zeros(len(given.integrators.added))
+        for where, number in given.integrators.added:
+            names, all_units, kind = signals[where]
+            labels.append(f"{kind} {names[number]}")
+            units.append(all_units[number])
+        return Part(labels, units, Interval(zero, zero), zero)
+
     previous = [(index, 1) for index in range(given.n_inputs) if given.uses_previous_input]
     on_the_way = [(index, age + 1) for index, count in enumerate(given.timing.delays.stored) for age in range(count)]
     return {
@@ -57,6 +69,7 @@ def parts_of(given: Specification) -> dict[str, Part]:
         "d": Part(given.disturbances, given.disturbance_units, Interval(given.d_min, given.d_max), given.d_op),
         "preview": references(range(1, given.preview + 1)),
         "delayed": past_inputs([move for move in on_the_way if move not in previous]),
+        "added": added(),
     }
 
 
@@ -82,6 +95,8 @@ class Layout:
         """The place of each remembered move, by its input's number and its age."""
         self.loop_state = [*places["x"], *self.past.values()]
         """The entries that the closed loop changes."""
+        self.disturbances = [*places["d"], *places["added"]]
+        """The declared ones, and then those that integral action adds."""
         count = len(places["r"])
         self.references = np.array(places["r"] + places["preview"], dtype=int).reshape(-1 if count else 1, count)
         """The places of r_0 to r_k, with a row for each step."""
@@ -97,6 +112,13 @@ class Layout:
 
         return type(self)({name: widened(part) for name, part in self.parts.items()})
 
+    def with_added_range(self, reach: Array | float) -> Self:
+        """The layout in which each added disturbance goes this far from zero."""
+        part = self.parts["added"]
+        return type(self)(
+            self.parts | {"added": part._replace(range=Interval.around(part.origin, reach + part.origin))}
+        )
+
     def part(self, vectors: Array, name: str) -> Array:
         """A view, so writing to it changes the vectors."""
         return vectors[..., self.spans[name]]
@@ -104,6 +126,17 @@ class Layout:
     def selector(self, name: str) -> Array:
         """The matrix that takes [q; 1] to a part's departure."""
         return np.eye(self.size + 1)[self.spans[name]]
+
+    @property
+    def disturbance_selector(self) -> Array:
+        return np.eye(self.size + 1)[self.disturbances]
+
+    def completed(self, vectors: Array) -> Array:
+        """Vectors that leave out the added disturbances get zeros for them. Any others stay as they are."""
+        added = len(self.parts["added"].labels)
+        if added and vectors.shape[-1:] == (self.size - added,):
+            return np.concatenate([vectors, np.zeros((*vectors.shape[:-1], added))], axis=-1)
+        return vectors
 
     def ahead(self, steps: int) -> Array:
         """Takes [q; 1] to the same with the references moved on by that many steps. The last one stays."""

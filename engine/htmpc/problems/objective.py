@@ -30,9 +30,9 @@ class Objective:
         A, B, n = self.dynamics.A, self.dynamics.B, given.n_states
         self._input_scale = plant.balancing_input_scale(B, scale)
         self.scaled_A, self.scaled_B = A * scale / scale[:, None], B * self._input_scale / scale[:, None]
-        self._constants = plant.constant_states(self.scaled_A, self.scaled_B) if given.tracked else np.zeros((0, n))
+        self.constants = plant.constant_states(self.scaled_A, self.scaled_B) if given.tracked else np.zeros((0, n))
         # The steady state takes up the constant states, so the departure from it has none.
-        departure_A = A - A @ (self._constants.T @ self._constants * scale[:, None] / scale)
+        departure_A = A - A @ (self.constants.T @ self.constants * scale[:, None] / scale)
         self.departure_A = departure_A * scale / scale[:, None]
         plant.require_stabilisable(self.departure_A, self.scaled_B, tracking=bool(given.tracked))
         self._require_constants_undisturbed(given)
@@ -50,8 +50,8 @@ class Objective:
         self._set_target(given)
 
     def _require_constants_undisturbed(self, given: Specification) -> None:
-        effect = self.dynamics.E / given.state_scale[:, None]
-        drifting = np.abs(self._constants @ effect) > ROUNDING * positive_or_one(np.linalg.norm(effect, axis=0))
+        effect = self.dynamics.E[:, : given.n_disturbances] / given.state_scale[:, None]
+        drifting = np.abs(self.constants @ effect) > ROUNDING * positive_or_one(np.linalg.norm(effect, axis=0))
         for index in np.flatnonzero(drifting.any(axis=0)):
             reason = "drives a state that no input reaches, so that it drifts for ever"
             raise InputError(f"The disturbance {given.disturbances[index]!r} {reason}.", "E")
@@ -120,7 +120,7 @@ class Objective:
         moves[pinned, -1] = (given.u_min - given.u_op)[pinned]
         self.fixed_moves = moves[self.fixed_inputs]
         """Takes [q; 1] to the moves of the `fixed_inputs`."""
-        self._constant_values = self._constants / given.state_scale @ self.layout.selector("x")
+        self._constant_values = self.constants / given.state_scale @ self.layout.selector("x")
         self.invariants = frozen(np.vstack([self._constant_values, moves[is_frozen]])[:, :-1])
         """Rows c for which c @ p stays as it is in any closed loop: constant states and frozen inputs."""
 
@@ -142,6 +142,10 @@ class Objective:
                 self.depends_on_rules = True
                 if given.rules > 1:
                     steady, self.counts_on_fixed_inputs = around_fixed, False
+        for place, (where, number) in zip(self.layout.disturbances[given.n_disturbances :], given.integrators.added):
+            if where == "input" and not given.tracked:
+                # The set point stays at the operating point, with the input that cancels the load.
+                steady[given.n_states + number, place] = -1
         outputs = self.outputs_at_rest(given, steady)
         if given.target == "direct":
             outputs[:] = 0
@@ -151,19 +155,19 @@ class Objective:
 
     def outputs_at_rest(self, given: Specification, steady: Array) -> Array:
         """The outputs for a steady state [x; u], both as matrices that act on [q; 1]."""
-        return np.hstack([given.C, given.D]) @ steady + given.F @ self.layout.selector("d")
+        return np.hstack([given.C, given.D]) @ steady + given.all_F @ self.layout.disturbance_selector
 
     def _steady_state(self, given: Specification, fixed: Mask) -> Array:
         """Holds the tracked outputs at r under d, the constant states where they are, and the `fixed` inputs."""
-        n, rows, d = given.n_states, list(given.tracked_rows), self.layout.selector("d")
+        n, rows, d = given.n_states, list(given.tracked_rows), self.layout.disturbance_selector
         unit = np.concatenate([given.state_scale, self._input_scale])
-        others = scipy.linalg.block_diag(self._constants / given.state_scale, np.eye(given.n_inputs)[fixed])
+        others = scipy.linalg.block_diag(self.constants / given.state_scale, np.eye(given.n_inputs)[fixed])
         held = np.vstack([np.hstack([given.C, given.D])[rows], others]) * unit
-        references = self.layout.selector("r") - given.F[rows] @ d
+        references = self.layout.selector("r") - given.all_F[rows] @ d
         values = [references, self._constant_values, self.fixed_moves[fixed[self.fixed_inputs]], d]
         effort = (given.R if given.R.any() else given.R_rate) * np.outer(self._input_scale, self._input_scale)
         scaled_plant = self.scaled_A, self.scaled_B, self.dynamics.E / given.state_scale[:, None]
-        gain = steady_state_gain(*scaled_plant, self._constants, held, self.regulator.Q[:n, :n], effort)
+        gain = steady_state_gain(*scaled_plant, self.constants, held, self.regulator.Q[:n, :n], effort)
         return gain * unit[:, None] @ np.vstack(values)
 
 

@@ -56,6 +56,19 @@ def zero_order_hold(A: Array, B: Array, sample_time: float, state_scale: Array) 
     return frozen(held[:n, :n]), frozen(held[:n, n:])
 
 
+def split_input(A: Array, B: Array, Bd: Array, fractions: Array, time: float, scale: Array) -> tuple[Array, Array]:
+    """The parts of Bd that act on two successive moves, where a continuous plant's dead time ends between two samples.
+
+    With a fraction f of the sample time T, the older move acts for fT and then the newer one for (1 - f)T:
+    B_newer = B((1 - f)T) and B_older = A((1 - f)T) B(fT), where A(t) and B(t) hold the input over t.
+    """
+    newer, older = np.array(Bd), np.zeros_like(Bd)
+    for index in np.flatnonzero(fractions):
+        coasting, newer[:, [index]] = zero_order_hold(A, B[:, [index]], (1 - fractions[index]) * time, scale)
+        older[:, [index]] = coasting @ zero_order_hold(A, B[:, [index]], fractions[index] * time, scale)[1]
+    return newer, older
+
+
 def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
     """An orthonormal basis of the span of B, AB, A^2 B and so on."""
     step = A / max(float(np.linalg.norm(A, 2)), TINY)
@@ -71,7 +84,7 @@ def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
     return reached
 
 
-def _unreachable_basis(A: Array, B: Array) -> Array:
+def unreachable_basis(A: Array, B: Array) -> Array:
     # A - I has the same reachable space as A, and keeps its digits when the sample time is short.
     reached = reachable_basis(A - np.eye(len(A)), B, RANK_TOLERANCE)
     return scipy.linalg.null_space(reached.T) if reached.size else np.eye(len(A))
@@ -79,14 +92,14 @@ def _unreachable_basis(A: Array, B: Array) -> Array:
 
 def constant_states(A: Array, B: Array) -> Array:
     """Orthonormal rows c with c A = c and c B = 0, so that c x never changes. Takes a scaled plant."""
-    rest = _unreachable_basis(A, B)
+    rest = unreachable_basis(A, B)
     left, sizes, _ = np.linalg.svd(rest.T @ A @ rest - np.eye(rest.shape[1]))
     return (rest @ left[:, sizes <= RANK_TOLERANCE]).T
 
 
 def unreachable_radius(A: Array, B: Array) -> float:
     """The magnitude of the largest pole that no input reaches. Takes a scaled plant."""
-    rest = _unreachable_basis(A, B)
+    rest = unreachable_basis(A, B)
     return spectral_radius(rest.T @ A @ rest)
 
 

@@ -29,9 +29,9 @@ class Prediction:
             cast, (dynamics.loop_A, dynamics.loop_B, dynamics.loop_C, dynamics.feedthrough)
         )
         self.start, self._previous = known[layout.loop_state], layout.selector("u_prev")[:, layout.loop_state]
-        d = layout.selector("d") @ known
-        self.drift = layout.part(dynamics.transition, "d")[layout.loop_state] @ d
-        self._output_shift = cast(given.F @ d)
+        d = layout.disturbance_selector @ known
+        self.drift = dynamics.transition[np.ix_(layout.loop_state, layout.disturbances)] @ d
+        self._output_shift = cast(given.all_F @ d)
         self._latest_target: tuple[int, list[Array]] = (-1, [])
 
     def target(self, step: int) -> list[Array]:

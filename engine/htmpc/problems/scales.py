@@ -17,6 +17,8 @@ from htmpc.problems.specification import Specification
 
 FAR = 20.0
 """A limit stands for none if it is this many times further from a signal's middle than the signal goes."""
+_ADDED_REACH = {"input": 0.2, "output": 0.1}
+"""Of the signal's range, to each side. At an input it covers a gain that is off by a fifth, with a load beside it."""
 _STEPS = 200
 _IDLE = 1e-12
 """An input that is asked for less than this share of what moves the state is not used at all."""
@@ -59,6 +61,12 @@ class Scales:
         y_limits, y_size = Interval(given.y_min, given.y_max), np.abs(given.C) @ given.state_scale + magnitude(*direct)
         self.near_limits = NearLimits(near_u, near_du, _without_far_ends(y_limits, outputs))
         self.output = frozen(_output_size(self.near_limits.y.shifted(-given.y_op), y_size))
+        self.output_range = frozen(positive_or_one(np.abs(given.C) @ given.state_width + direct.width))
+        """The width of each output's values over the domain."""
+        ranges = {"input": 2 * self.input, "output": self.output_range}
+        self.added_to = frozen([ranges[where][number] for where, number in given.integrators.added])
+        """The range of the signal that each added disturbance acts on."""
+        self.added = self.added_to * [_ADDED_REACH[where] for where, _ in given.integrators.added]
         as_given = _output_size(y_limits.shifted(-given.y_op), y_size)
         self.depends_on_rules = model.depends_on_rules or (y_penalty is None and bool((as_given != self.output).any()))
         """Whether the law is another one under the rules of format version 1."""

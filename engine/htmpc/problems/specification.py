@@ -10,17 +10,20 @@ from htmpc.common.arrays import Array, Mask, frozen, magnitude, positive_or_one
 from htmpc.common.limits import MAX_DISTURBANCES, MAX_HORIZON, MAX_QP_ROWS, positive_number, whole_number
 from htmpc.errors import InputError, require_choice, suggestion
 from htmpc.problems import fields, plant
+from htmpc.problems.detectability import Added, Integrators, choose_integrators, require_detectable
 from htmpc.problems.timing import Timing, block_lengths, delays_in_steps, preview_steps
 
 RULES = 2
 TARGETS = ("steady-state", "direct")
 _OF_DISTURBANCES = ("disturbances", "E", "F", "d_min", "d_max", "d_op", "disturbance_units", "measured_disturbances")
+NOISE_LEVELS = ("process_noise", "disturbance_noise", "measurement_noise")
+OF_THE_ESTIMATOR = ("measured_outputs", *NOISE_LEVELS, "gain", "integral_action")
 _FARTHEST_OPERATING_POINT = 1e7
 """In widths of the domain. Beyond it, doubles near the operating point are too coarse for a checked label."""
 
 
 class Specification:
-    """Takes every argument of `Problem` by name, and keeps each as an attribute. P and y_penalty need the model."""
+    """Takes every argument of `Problem` by name, and keeps each that needs no model as an attribute."""
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
         given = SimpleNamespace(**arguments)
@@ -33,6 +36,8 @@ class Specification:
         self._set_tracking(given)
         self._set_disturbances(given)
         self._set_operating_point(given)
+        self._set_sensors(given)
+        self._set_integrators()
         self._check_size()
 
     def _set_plant(self, given: SimpleNamespace) -> None:
@@ -170,6 +175,58 @@ class Specification:
                 if 0 < _FARTHEST_OPERATING_POINT * width < abs(value):
                     ratio = f"over {_FARTHEST_OPERATING_POINT:g} times its range, which leaves too few digits"
                     raise InputError(f"The operating point of {name!r} is {ratio}: measure it from nearer by.", field)
+
+    def _set_sensors(self, given: SimpleNamespace) -> None:
+        self.has_estimator = any(getattr(given, key) is not None for key in OF_THE_ESTIMATOR)
+        if not isinstance(given.integral_action, bool | np.bool_ | None):
+            raise InputError(
+                f"integral_action must be true or false, not {given.integral_action!r}.", "integral_action"
+            )
+        self.integral_action = self.has_estimator and bool(given.integral_action in (None, True))
+        names = [name for name, row in zip(self.outputs, self.D) if self.has_estimator and not row.any()]
+        field = "measured_outputs"
+        self.measured_outputs = fields.name_list(
+            field, names if given.measured_outputs is None else given.measured_outputs
+        )
+        if self.has_estimator and not self.measured_outputs:
+            raise InputError("An estimator needs a measured output with no feedthrough: name one.", field)
+        for name in self.measured_outputs:
+            if name not in self.outputs:
+                raise InputError(
+                    f"The measured output {name!r} is not an output: {suggestion(name, self.outputs)}", field
+                )
+            if name not in names:
+                reason = "it would depend on the move that is worked out from it"
+                raise InputError(f"The measured output {name!r} must have a zero row of D, or {reason}.", field)
+        self.measured_rows = tuple(self.outputs.index(name) for name in self.measured_outputs)
+
+    def _set_integrators(self) -> None:
+        """`all_E` and `all_F` have a column for each declared disturbance, and then for each added one."""
+        self.integrators, self.all_E, self.all_F = Integrators(), self.E, self.F
+        if not self.has_estimator:
+            return
+        A, both, scale, rows = self.A, np.hstack([self.B, self.E]), self.state_width, list(self.measured_rows)
+        if self.continuous:
+            A, both = plant.zero_order_hold(A, both, self.sample_time, scale)
+        sizes = positive_or_one(np.linalg.norm(self.C[rows] * scale, axis=1))[:, None]
+        A, C, (B, E) = (
+            A * scale / scale[:, None],
+            self.C[rows] * scale / sizes,
+            np.hsplit(both / scale[:, None], [self.n_inputs]),
+        )
+        require_detectable(A, C, self.states)
+        if not self.integral_action:
+            return
+        unmeasured = np.array([name not in self.measured_disturbances for name in self.disturbances], dtype=bool)
+        movable = (self.u_min < self.u_max) & (self.du_min < self.du_max)
+        B = B / positive_or_one(np.linalg.norm(B, axis=0))
+        declared, found = choose_integrators(A, B, E, C, self.F[rows] / sizes, unmeasured, movable)
+        inputs = [number for where, number in found if where == "input"]
+        outputs = [rows[number] for where, number in found if where == "output"]
+        added = (*(Added("input", number) for number in inputs), *(Added("output", row) for row in outputs))
+        self.integrators = Integrators(declared, added)
+        self.all_E = np.hstack([self.E, self.B[:, inputs], np.zeros((self.n_states, len(outputs)))])
+        self.all_F = np.hstack([self.F, self.D[:, inputs], np.eye(len(self.C))[:, outputs]])
 
     def _check_size(self) -> None:
         rows = len(self.blocks) * int(self.n_inputs + self.rate_limited.sum()) + int(self.timing.limited.sum())

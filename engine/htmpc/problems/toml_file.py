@@ -24,12 +24,14 @@ _TABLES = {
     "bounds": ("u_min", "u_max", "du_min", "du_max", "y_min", "y_max", "y_penalty"),
     "domain": ("x_min", "x_max"),
     "tracking": ("outputs", "r_min", "r_max", "preview", "target"),
+    "estimator": ("measured", "integral_action", "process_noise", "disturbance_noise", "measurement_noise", "gain"),
 }
 _ARGUMENTS = {
     ("tracking", "outputs"): "tracked",
     ("disturbances", "names"): "disturbances",
     ("disturbances", "units"): "disturbance_units",
     ("disturbances", "measured"): "measured_disturbances",
+    ("estimator", "measured"): "measured_outputs",
     **{("operating_point", key): f"{key}_op" for key in _TABLES["operating_point"]},
 }
 """The keys that `Problem` takes under another name, since theirs says too little without its table."""
@@ -82,19 +84,23 @@ def load_problem(source: PathLike) -> Problem:
         raise InputError(f"There is no file or example '{source}': {suggestion(str(source), example_names())}")
     if path.suffix.lower() == ".mat":
         raise InputError(f"{path} is a MATLAB file: turn it into a problem file with 'htmpc import'.")
-    # Web pages and word processors turn spaces and minus signs into look-alikes that TOML rejects.
-    text = read_text(path)
-    try:
-        try:
-            document = tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            document = tomllib.loads(text.replace("\u00a0", " ").replace("\u2212", "-").rstrip("\x1a"))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    document = read_toml(path)
     try:
         return Problem(**_arguments({"name": path.stem[:MAX_NAME_LENGTH]} | document))
     except InputError as error:
         raise InputError(_in_the_file(str(error)), error.field) from None
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            # Web pages and word processors turn spaces and minus signs into look-alikes that TOML rejects.
+            return tomllib.loads(text.replace("\u00a0", " ").replace("\u2212", "-").rstrip("\x1a"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
 def _in_the_file(message: str) -> str:
@@ -121,9 +127,11 @@ def _arguments(document: dict[str, Any]) -> dict[str, Any]:
             for key, value in entries.items():
                 if key not in _TABLES[table]:
                     raise _unknown(key, f"in [{table}]", _TABLES[table])
-                if _holds_boolean(value) and key != "continuous":
+                if _holds_boolean(value) and key not in ("continuous", "integral_action"):
                     raise InputError(f"{key} cannot hold true or false.", key)
                 arguments[_argument_name(table, key)] = value
+    if document.get("estimator") == {}:
+        arguments["integral_action"] = True
     required = _REQUIRED | {table: keys for table, keys in _REQUIRED_IN_ITS_TABLE.items() if table in document}
     for table, keys in required.items():
         for key in keys:

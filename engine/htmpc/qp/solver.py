@@ -308,6 +308,13 @@ def rates_can_be_met(problem: Problem, vectors: Array) -> bool:
     return not ((previous + problem.du_min > problem.u_max) | (previous + problem.du_max < problem.u_min)).any()
 
 
+def whole_vectors(problem: Problem, vectors: ArrayLike, field: str = "The input vector") -> Array:
+    """Checked input vectors, with zeros for added disturbances that were left out."""
+    with contextlib.suppress(TypeError, ValueError):
+        vectors = problem.layout.completed(np.atleast_1d(np.asarray(vectors, dtype=float)))
+    return input_vectors(vectors, problem.vector_names, field)
+
+
 def solve(problem: Problem, vectors: ArrayLike, *, progress: Progress | None = None) -> Solution:
     """The true MPC's moves, each checked against the optimality conditions.
 
@@ -316,7 +323,8 @@ def solve(problem: Problem, vectors: ArrayLike, *, progress: Progress | None = N
     problem : Problem
         The MPC problem.
     vectors : array_like, shape (vector_size,) or (count, vector_size)
-        One input vector, or one in each row, in the problem's units.
+        One input vector, or one in each row, in the problem's units. Disturbances that integral action adds may be
+        left out, and are then zero.
     progress : Progress, optional
         Can cancel the work.
 
@@ -342,7 +350,7 @@ def solve(problem: Problem, vectors: ArrayLike, *, progress: Progress | None = N
     >>> solution.u.round(3).tolist(), bool(solution.active)
     ([[-1.0], [-0.618], [-0.236]], True)
     """
-    points = input_vectors(vectors, problem.vector_names)
+    points = whole_vectors(problem, vectors)
     if not rates_can_be_met(problem, points):
         raise InputError("u_prev is so far outside the input bounds that no move meets the rate limits.")
     solution = ExactMPC(problem).solve(points, progress)

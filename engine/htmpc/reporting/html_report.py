@@ -20,6 +20,7 @@ from htmpc.errors import Cancelled, InputError
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import range_text, with_units
 from htmpc.qp.solver import ExactMPC
+from htmpc.reporting.estimator_words import estimator_rows
 from htmpc.reporting.svg_plot import Plot
 from htmpc.reporting.words import Rows, certificate_rows, noise_rows, result_rows, review_line
 from htmpc.version import __version__
@@ -92,9 +93,9 @@ def write_report(result: Result, path: PathLike, run: Run, bands: NoiseBands, ti
         f"<p>htmpc {__version__}. Fingerprint of the weights and the problem: {escape(certificate.fingerprint[:16])}.",
         "Proofs are for the nominal plant and the double-precision network, and are checked in floating point.</p>",
         *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in result.notes),
-        _table("Problem and network", [*_problem_rows(problem), *result_rows(result)]),
+        _table("Problem and network", [*_problem_rows(problem), *estimator_rows(problem), *result_rows(result)]),
         _table("Certificates", [*certificate_rows(problem, certificate), *noise_rows(bands)]),
-        "<h2>Plots</h2><p>Blue: the network. Dashed: the true MPC, if time allowed.",
+        "<h2>Plots</h2><p>Blue: the network, given the true state. Dashed: the true MPC, if time allowed.",
         "In the maps, green starts settle, red ones run away and grey ones are undecided. Starts are projected,",
         "and the proved region is cut through the equilibrium, at the set point nearest the operating point.</p>",
         f'<div class="plots">{"".join(plot.svg() for plot in plots)}</div></body></html>',

@@ -8,8 +8,11 @@ import numpy as np
 
 from htmpc.certificates.noise import NoiseBands
 from htmpc.certificates.records import Certificate, Stability
+from htmpc.closed_loop.margins import WholeLoop
 from htmpc.closed_loop.simulation import Run
 from htmpc.common.tolerances import ROUNDING
+from htmpc.designs.estimator_checks import margin_text, noise_text
+from htmpc.designs.grades import for_each_input
 from htmpc.designs.result import Result
 from htmpc.designs.review import Review
 from htmpc.errors import require_choice
@@ -21,6 +24,7 @@ _WORTH_SHOWING = 0.999
 """A bound over the domain gets a row of its own if it is below this share of the one over all inputs."""
 _NO_OFFSET = 1e-12
 """Of a state's size: the rounding of the equilibrium itself."""
+_SHOWN_POLES = 6
 Rows = list[tuple[str, str]]
 
 
@@ -263,7 +267,29 @@ def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
             sizes = (f"{size:.4g} {unit}".strip() for size, unit in zip(error.scale, problem.input_units))
             ranges = ", ".join(f"{size} for {name!r}" for name, size in zip(problem.inputs, sizes))
             rows.append(("The input range", ranges))
-    return rows + ([] if certificate.stability is None else _stability_rows(problem, certificate.stability))
+    if certificate.stability is not None:
+        rows += _stability_rows(problem, certificate.stability)
+    if certificate.whole_loop is not None:
+        rows += _whole_loop_rows(problem, certificate.whole_loop, slope.global_upper)
+    return rows
+
+
+def _whole_loop_rows(problem: Problem, loop: WholeLoop, lipschitz: float) -> Rows:
+    sizes = np.sort(np.linalg.norm(loop.poles, axis=1))[::-1]
+    poles = f"{_listed(sizes[:_SHOWN_POLES])}{', and smaller ones' if len(sizes) > _SHOWN_POLES else ''}"
+    rows = [
+        ("With the estimator", f"poles of magnitude {poles}, at the set point. The region above is for the true state")
+    ]
+    errors = f"errors within {noise_text(problem)}"
+    if loop.delay:
+        near_rest = f"{errors} change the move by at most {for_each_input(problem, loop.noise_peak)}"
+        rows += [("Margins", f"it bears {margin_text(problem, loop)}, computed there")]
+        rows += [("Sensor noise there", f"{near_rest}, computed for a loop in which no limit becomes active")]
+    if math.isfinite(loop.estimate_error):
+        bound = rounded(lipschitz * loop.estimate_error, "up")
+        anywhere = f"at most {bound} from the one with perfect sensors and the same past"
+        rows += [("Sensor noise anywhere", f"{errors} leave the move {anywhere}, proved")]
+    return rows
 
 
 def _stability_rows(problem: Problem, stability: Stability) -> Rows:
@@ -271,8 +297,10 @@ def _stability_rows(problem: Problem, stability: Stability) -> Rows:
     reference = _absolute(nominal["r"], scales["r"])
     if problem.disturbances:
         reference += f" and the disturbance {_absolute(nominal['d'], scales['d'])}"
-    ranges = "ranges of reference and disturbance" if problem.disturbances else "reference range"
+    ranges = "ranges of reference and disturbance" if problem.layout.disturbances else "reference range"
     at_one = f", at the reference {reference} only" if problem.tracked else ""
+    if problem.integrators.added:
+        at_one += ", with the added disturbances at zero"
     rows = []
     if stability.offset is not None:
         negligible = np.abs(stability.offset / problem.layout.part(problem.layout.magnitude, "x")).max() < _NO_OFFSET
@@ -292,7 +320,7 @@ def _stability_rows(problem: Problem, stability: Stability) -> Rows:
         f"{name} settles from {(outcomes > 0).sum()} and runs away from {(outcomes < 0).sum()}"
         for name, outcomes in (("the network", stability.network_fates), ("the true MPC", stability.mpc_fates))
     ]
-    over = f" over the whole {ranges}" if stability.references else at_one
+    over = f" over the whole {ranges}" if stability.references else at_one if problem.tracked else ""
     sampled = f"of {len(stability.starts)}{over}, within {stability.steps} steps {'; '.join(counts)}"
     sampled = sampled if len(stability.starts) else "none, for lack of time"
     return [*rows, ("Region of attraction", proved), ("Sampled starts", sampled)]

@@ -10,9 +10,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from htmpc.assessment import sampling
+from htmpc.assessment.episodes import random_episodes
 from htmpc.assessment.labels import Labelled, label_until_cancelled
+from htmpc.closed_loop.feedback import close_loops
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.closed_loop.settling import runs_away
+from htmpc.closed_loop.true_plant import true_plant
 from htmpc.common.arrays import Array, Indices, Mask
 from htmpc.common.limits import MAX_SAMPLES, random_seed, whole_number
 from htmpc.common.progress import Progress
@@ -37,7 +40,7 @@ class Recipe:
     Parameters
     ----------
     trajectories : int, default 400
-        Closed loops of the true MPC, from uniform starts.
+        Closed loops of the true MPC, from uniform starts. With an estimator, half are the estimates of random episodes.
     steps : int, default 50
         The length of each.
     fill : int, default 50000
@@ -293,6 +296,7 @@ def _closed_loops(problem: Problem, recipe: Recipe, random: np.random.Generator,
     if problem.disturbances:
         stepped = np.arange(steps)[:, None] >= random.integers(steps // 4, steps, count)
         loads = np.where(stepped[:, :, None], problem.layout.part(sampling.uniform(problem, count, random), "d"), loads)
+    episodes = random_episodes(problem, count, steps, random) if problem.has_estimator else None
     done = _Loops(Labelled.none(problem), np.zeros(0, dtype=int), 0, 0)
     with contextlib.suppress(Cancelled):
         for rows in batches(count, _FIRST_BATCH):
@@ -300,6 +304,11 @@ def _closed_loops(problem: Problem, recipe: Recipe, random: np.random.Generator,
             loops = roll_out(problem, mpc, starts[rows], steps, reference=r, d=d, progress=progress)
             lost = runs_away(mpc, loops, progress)
             keep = np.repeat(~lost[:, None], steps, axis=1)
+            if episodes is not None:
+                # Every second loop gives way to the estimates of one on a plant that differs from the model.
+                some = episodes.of_loops(slice(rows.start, rows.stop, 2))
+                seen = close_loops(problem, mpc, true_plant(problem), some, progress).believed
+                loops.measured[:, ::2], loops.u[:, ::2], keep[::2] = seen.measured, seen.u, ~seen.diverged[:, None]
             states = Labelled(loops.measured.swapaxes(0, 1)[keep], loops.u.swapaxes(0, 1)[keep])
             trajectory = np.concatenate([done.trajectory, rows.start + np.nonzero(keep)[0]])
             done = _Loops(done.states + states, trajectory, rows.stop, done.lost + int(lost.sum()))

@@ -171,3 +171,30 @@ def test_a_plant_with_an_operating_point_and_a_load(run, tmp_path):
     assert moves[:10] == pytest.approx(40) and moves[-1] == pytest.approx(40 - 5 * 0.00526 / 0.00474)
     assert "disturbance room (°C),MPC: state temperature (°C)" in (tmp_path / "c.csv").read_text(encoding="utf-8")
     assert "declares no disturbances" in run("simulate", "d.htmpc", "--d=1", status=2)
+
+
+def test_the_loop_with_an_estimator(run, tmp_path):
+    assert run("solve", "toolbox-integrator", "--at=0,0,0.1,0", "--json")["u"][0] == pytest.approx([0.62555], abs=1e-6)
+    design = run("design", "heater", "--out", "o", "--arch", "anchored", "--max-steps", "0", *QUICK, "--json")
+    assert design["added_disturbances"] == ["load at power"] and (tmp_path / "o" / "controller_update.onnx").exists()
+    assert list(run("simulate", "o", "--json")["scenarios"]) == ["Set-point step", "Load step", "Gain 20% high"]
+    assert "given the true state" in run("simulate", "o", "--from=50")
+    (tmp_path / "s.toml").write_text(
+        '[[scenario]]\nname = "Cold"\ndisturbances.room = [40, 16]\ngain = 0.8\nduration = 900'
+    )
+    assert "settling time" in run("simulate", "o", "--scenario", "s.toml", "--keep", "--csv", "c.csv")
+    assert "estimate load at power (%)" in (tmp_path / "c.csv").read_text(encoding="utf-8")
+    (found,) = run("simulate", "o", "--scenario", "Cold", "--json")["runs"]["MPC"]["responses"]
+    assert found["peak"] > 0.1 > 1e4 * abs(found["offset"])
+    assert "did you mean 'Cold'" in run("simulate", "o", "--scenario", "cold", status=2)
+    assert "leave out" in run("simulate", "o", "--scenario", "Cold", "--from=50", status=2)
+
+    before = htmpc.load_design("o/design.htmpc")
+    calmer = before.problem.replace(measurement_noise=2)
+    assert "passes" in run("retune", "o", str(htmpc.save_problem(calmer, "calmer.toml")))
+    after = htmpc.load_design("o/design.htmpc")
+    assert after.problem == after.result.problem == calmer and after.scenarios == before.scenarios
+    assert after.network.fingerprint == before.network.fingerprint and after.result.findings != before.result.findings
+    assert "design again" in run("retune", "o", "two-tanks", status=2)
+    run("export", "o", "--format", "simulink")
+    assert "%   Cold" in (tmp_path / "o" / "controller_build_model.m").read_text()

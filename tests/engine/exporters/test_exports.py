@@ -20,6 +20,7 @@ from support import (
     EVERY_LIMIT,
     LEARNED,
     ODD_BOUNDS,
+    STRICT,
     awkward,
     example,
     hostile_names,
@@ -46,7 +47,6 @@ CASES |= {
     "hostile names": (hostile_names(STAGE), "u-htnn"),
 }
 every_case = pytest.mark.parametrize("case", CASES)
-STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-Wdouble-promotion", "-Wshadow"]
 
 
 def in_onnxruntime(path):

@@ -1,16 +1,19 @@
 """Octave runs the model builder against stand-ins for Simulink's functions, which tests its logic only."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.io
 
 import htmpc
-from support import EVERY_LIMIT, example, network_of, octave
+from support import EVERY_LIMIT, WITH_SENSORS, example, network_of, octave
 
 STAND_INS = {
     "add_block": "function add_block(library, path, varargin)\nfprintf('block|%s|%s', path(17:end), library);\n"
     "fprintf('|%s', varargin{3:end}); fprintf('\\n');",
-    "add_line": "function add_line(model, a, b, varargin)\nfprintf('line|%s|%s\\n', a, b);",
+    "add_line": "function add_line(system, a, b, varargin)\nin = regexprep([system, '/'], '^[^/]*/', '');\n"
+    "fprintf('line|%s|%s\\n', [in, a], [in, b]);",
     "bdIsLoaded": "function r = bdIsLoaded(m)\nr = false;",
     "sfroot": "function r = sfroot()\nr = 0;",
     "find": "function r = find(varargin)\n"
@@ -23,65 +26,91 @@ STAND_INS = {
             function self = Recorded(title)\n self.title = title;\n end
             function self = subsasgn(self, where, value)
                 fprintf('set|%s %s %s\\n', self.title, strjoin({where.subs}, '.'), strtok(value));
+                if strcmp(where(1).subs, 'Script')
+                    file = fopen('one_sample.m', 'w'); fputs(file, value); fclose(file);
+                end
             end
         end""",
 }
 
 
 class Diagram:
-    """Steps the recorded blocks as their documentation defines them. A state-space block here has no feedthrough."""
+    """Steps the recorded blocks as their documentation defines them. A subsystem is part of a title."""
 
-    def __init__(self, calls, controller):
-        self.controller, self.kinds, self.settings = controller, {}, {}
+    def __init__(self, calls, function, sample_time):
+        self.function, self.sample_time, self.time, self.kinds, self.settings = function, sample_time, 0, {}, {}
         for _, title, library, *pairs in (call for call in calls if call[0] == "block"):
             self.kinds[title] = library.rsplit("/", 1)[1]
             texts = dict(zip(pairs[::2], pairs[1::2]))
-            self.settings[title] = {key: htmpc.parse_matrix(text) for key, text in texts.items() if "*" not in text}
-        self.sources = {call[2]: call[1].removesuffix("/1") for call in calls if call[0] == "line"}
-        self.states = {
-            title: given["InitialCondition"].ravel()
-            for title, given in self.settings.items()
-            if "InitialCondition" in given
-        }
+            self.settings[title] = {
+                key: htmpc.parse_matrix(text) for key, text in texts.items() if re.fullmatch(r"[][\d .;e+-]+", text)
+            }
+        self.sources = {call[2]: call[1] for call in calls if call[0] == "line"}
+        starts = {title: given.get("InitialCondition") for title, given in self.settings.items()}
+        self.states = {title: start.ravel() for title, start in starts.items() if start is not None}
 
     def into(self, title, port=1):
-        return self.output(self.sources[f"{title}/{port}"])
+        source, number = self.sources[f"{title}/{port}"].rsplit("/", 1)
+        return self.output(source, int(number))
 
-    def output(self, title):
+    def output(self, title, port):
         kind, given = self.kinds[title], self.settings[title]
         if kind == "Discrete State-Space":
             assert not given["D"].any() and given["D"].shape == given["B"].shape
             return given["C"] @ self.states[title]
         if kind == "Mux":
             return np.concatenate([self.into(title, port + 1) for port in range(int(given["Inputs"].item()))])
+        if kind == "In1":
+            value = self.into("Controller", [one for one in self.kinds if self.kinds[one] == kind].index(title) + 1)
+            assert len(value) == given["PortDimensions"]
+            return value
+        if kind == "From Workspace":
+            table = given["VariableName"]
+            return table[table[:, 0] <= self.time * self.sample_time][-1, 1:]
         return {
             "Unit Delay": lambda: self.states[title],
             "Constant": lambda: given["Value"].ravel(),
             "Gain": lambda: given["Gain"] @ self.into(title),
-            "MATLAB Function": lambda: self.controller(self.into(title)),
-        }[kind]()
+            "Add": lambda: self.into(title) + self.into(title, 2),
+            "Selector": lambda: self.into(title)[given["Indices"].astype(int).ravel() - 1],
+            "Demux": lambda: np.split(self.into(title), given["Outputs"].astype(int).cumsum())[port - 1],
+            "Subsystem": lambda: self.into(f"{title}/Move"),
+            "MATLAB Function": lambda: self.function(self.into(title)),
+            "Predict": lambda: self.function(self.into(title)),
+        }.get(kind, lambda: self.into(title))()
 
     def step(self):
         following = {title: self.into(title) for title in self.states}
         for title, given in self.settings.items():
             if "A" in given:
                 following[title] = given["A"] @ self.states[title] + given["B"] @ following[title]
-        self.states = following
+        self.states, self.time = following, self.time + 1
+
+    def is_all_wired(self):
+        return {end.rsplit("/", 1)[0] for line in self.sources.items() for end in line} == set(self.kinds)
+
+
+def recorded(code, folder, stand_ins=STAND_INS):
+    for name, body in stand_ins.items():
+        (folder / f"{name}.m").write_text(f"{body}\nend\n")
+    return [line.split("|") for line in octave(code, folder).splitlines()]
 
 
 @pytest.mark.parametrize(
     "problem",
-    [example("rate-limited-masses"), EVERY_LIMIT, example("heater").replace(R_rate=None, R=0.1, input_delay=4)],
+    [
+        example("rate-limited-masses"),
+        EVERY_LIMIT,
+        example("heater").replace(measured_outputs=None, R_rate=None, R=0.1, input_delay=4),
+    ],
     ids=["plain", "every key", "one state"],
 )
 def test_the_diagram_is_the_closed_loop(problem, tmp_path):
     network = network_of(problem, "anchored")
     htmpc.export(network, tmp_path, "simulink")
-    for name, body in STAND_INS.items():
-        (tmp_path / f"{name}.m").write_text(f"{body}\nend\n")
-    calls = [line.split("|") for line in octave("controller_build_model;", tmp_path).splitlines()]
-    diagram = Diagram(calls, network)
-    assert {end.split("/")[0] for line in diagram.sources.items() for end in line} == set(diagram.kinds)
+    calls = recorded("controller_build_model;", tmp_path)
+    diagram = Diagram(calls, network, problem.sample_time)
+    assert diagram.is_all_wired()
     sizes = {f"in Props.Array.Size {problem.vector_size}", f"u Props.Array.Size {problem.n_inputs}"}
     assert sizes | {"in DataType double", "u DataType double"} <= {call[1] for call in calls if call[0] == "set"}
     assert calls[-1] == ["open", "controller_loop/Outputs"]
@@ -91,4 +120,62 @@ def test_the_diagram_is_the_closed_loop(problem, tmp_path):
     for x, u, y in zip(run.x, run.u, run.y):
         for scope, expected in (("States", x), ("Inputs", u), ("Outputs", y)):
             assert diagram.into(scope) == pytest.approx(expected, abs=1e-9)
+        diagram.step()
+
+
+TOOLBOX = {
+    "importNetworkFromONNX": "function r = importNetworkFromONNX(file, varargin)\nr = any(strfind(file, '_update'));",
+    "dlarray": "function r = dlarray(in, labels)\nr = double(in);",
+    "extractdata": "function r = extractdata(in)\nr = in;",
+    "predict": "function r = predict(is_update, in)\nif ~is_update, r = controller(in); return; end\n"
+    "n = numel(load('controller.mat').signal_names);\n"
+    "[u, memory] = controller_update(in(1:n), in(n + 1:end)); r = [u; memory];",
+}
+ROUGH = htmpc.Scenario(
+    "rough",
+    8,
+    [20.5, -5],
+    reference={"y1": [[1, 100.4, 2]]},
+    disturbances={"load": [3, 2.8]},
+    loads={"u2": [4, 0.2]},
+    noise={"y1": 0.01},
+    gain=[1.2, 0.9],
+    input_delay=[1.6, 0.2],
+)
+
+
+@pytest.mark.parametrize(
+    ("problem", "scenario", "route"),
+    [
+        (WITH_SENSORS, ROUGH, "function"),
+        (WITH_SENSORS, ROUGH, "onnx"),
+        (example("masses2").replace(integral_action=True), htmpc.Scenario("no reference", 1, [1, 0, 0, 0]), "function"),
+    ],
+    ids=["function", "onnx", "a regulator"],
+)
+def test_the_subsystem_replays_the_scenario(problem, scenario, route, tmp_path):
+    network, count = htmpc.clipped_lqr(problem), len(problem.signal_names)
+    htmpc.export(network, tmp_path, "simulink", scenario=scenario)
+    calls = recorded(f"controller_build_model('{route}');", tmp_path, STAND_INS | TOOLBOX)
+
+    def one_sample(both):
+        controller = htmpc.Controller(network)
+        controller.memory = both[count:]
+        return np.concatenate([controller.update(both[:count]), controller.memory])
+
+    diagram = Diagram(calls, one_sample, problem.sample_time)
+    assert (
+        diagram.is_all_wired()
+        and diagram.kinds["Controller/Update"] == {"function": "MATLAB Function", "onnx": "Predict"}[route]
+    )
+    if route == "function":
+        both = diagram.into("Controller/Update")
+        printed = octave(f"fprintf('%.17g ', one_sample({htmpc.format_matrix(both)}.'))", tmp_path)
+        assert np.array(printed.split(), dtype=float) == pytest.approx(one_sample(both))
+    assert (tmp_path / "controller_update_net.mat").exists() == (route == "onnx")
+    run = htmpc.run_scenario(problem, {"it": network}, scenario)["it"]
+    for u, y in zip(run.u, run.y):
+        assert diagram.into("Inputs") == pytest.approx(u, abs=1e-9) and diagram.into("Outputs") == pytest.approx(
+            y, abs=1e-9
+        )
         diagram.step()

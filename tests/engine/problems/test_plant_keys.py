@@ -10,7 +10,7 @@ import scipy.integrate
 import htmpc
 from support import EVERY_KEY, EVERY_LIMIT, example, result_of, uniform
 
-TANKS = example("two-tanks")
+TANKS = example("two-tanks").replace(measured_outputs=None)
 
 
 @pytest.mark.parametrize(
@@ -204,7 +204,7 @@ def test_bad_input_gets_one_sentence(changes, field, words):
 
 def test_an_integrator_that_a_direct_target_leaves_alone_drifts():
     motor = example("toolbox-integrator").replace(
-        A=[[0, 1], [0, -0.5]], C=[[0, 1]], outputs=["speed"], tracked=["speed"]
+        measured_outputs=None, A=[[0, 1], [0, -0.5]], C=[[0, 1]], outputs=["speed"], tracked=["speed"]
     )
     (warning,) = htmpc.summarise(motor).warnings
     assert "'x1' to drift" in warning and motor.steady_state(1.5)[1] == pytest.approx(0.75)

@@ -33,5 +33,5 @@ def test_the_report_stands_alone_and_keeps_names_as_text(name, tmp_path):
         and not {"script", "b"} & tags
         and not {"src", "href"} & attributes
     )
-    assert problem.states[0] in texts
+    assert f"{problem.states[0]} ({problem.state_units[0]})" in texts
     assert any(text.startswith(f"{rounded(result.certificate.lipschitz.upper, 'up')}, proved") for text in texts)

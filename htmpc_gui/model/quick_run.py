@@ -1,4 +1,4 @@
-"""What the app simulates."""
+"""The run that follows a drag: the law on its own model, given the true state."""
 
 from __future__ import annotations
 
@@ -18,8 +18,11 @@ def tidy(value: float, width: float) -> float:
 
 
 @dataclass(frozen=True)
-class Scenario:
-    """`reference` and `d` list rows of a step and the values from then on. `delayed` are the moves on their way."""
+class QuickRun:
+    """`reference` and `d` list rows of a step and the values from then on.
+
+    `delayed` ends the first input vector: the moves that are on their way, and then any added disturbances.
+    """
 
     x0: list[float] = field(default_factory=list)
     steps: int = default_of(htmpc.simulate, "steps")
@@ -31,13 +34,13 @@ class Scenario:
     delayed: list[float] = field(default_factory=list)
 
     @classmethod
-    def starting_at(cls, problem: htmpc.Problem, vector: np.ndarray, steps: int) -> Scenario:
+    def starting_at(cls, problem: htmpc.Problem, vector: np.ndarray, steps: int) -> QuickRun:
         """The loop whose first input vector is exactly this one."""
         parts = {name: part.tolist() for name, part in problem.parts(vector).items()}
         path = np.reshape(parts["r"] + parts["preview"], (problem.preview + 1, problem.n_references)).tolist()
         reference = [[step, *values] for step, values in enumerate(path) if values]
         d = [[0, *parts["d"]]] if problem.disturbances else []
-        return cls(parts["x"], steps, reference, u_prev=parts["u_prev"], d=d, delayed=parts["delayed"])
+        return cls(parts["x"], steps, reference, u_prev=parts["u_prev"], d=d, delayed=parts["delayed"] + parts["added"])
 
     def arguments(self, problem: htmpc.Problem) -> dict[str, Any]:
         """For `htmpc.simulate`. Noise and disturbance span these percentages of the domain's width."""
@@ -54,11 +57,12 @@ class Scenario:
         if self.delayed:
             start = problem.set_point()
             parts = problem.parts(start)
-            parts["x"][:], parts["u_prev"][:], parts["delayed"][:] = self.x0, self.u_prev, self.delayed
+            parts["x"][:], parts["u_prev"][:] = self.x0, self.u_prev
+            parts["delayed"][:], parts["added"][:] = np.split(self.delayed, [len(parts["delayed"])])
             arguments |= {"x0": start.tolist(), "u_prev": None}
         return arguments
 
-    def fitted(self, problem: htmpc.Problem) -> Scenario:
+    def fitted(self, problem: htmpc.Problem) -> QuickRun:
         """Keep what still fits the problem, and make up the rest."""
         x0, rest = self.x0, problem.parts(problem.set_point())
         reference = [row for row in self.reference if problem.tracked and len(row) == 1 + problem.n_references]
@@ -72,7 +76,7 @@ class Scenario:
             start = rest["x"] if problem.tracked else htmpc.example_start(problem)
             x0 = list(map(tidy, start, problem.state_width))
         u_prev = self.u_prev if len(self.u_prev) == len(rest["u_prev"]) else []
-        fits = len(self.delayed) == len(rest["delayed"]) and len(u_prev) == len(rest["u_prev"])
+        fits = len(self.delayed) == len(rest["delayed"]) + len(rest["added"]) and len(u_prev) == len(rest["u_prev"])
         return replace(self, x0=x0, reference=reference, u_prev=u_prev, d=d, delayed=self.delayed if fits else [])
 
 

@@ -1,0 +1,246 @@
+"""Runs scenarios, and makes up the default ones."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from htmpc.closed_loop.feedback import Episodes, close_loops
+from htmpc.closed_loop.response import response
+from htmpc.closed_loop.scenario import CHANGING, Scenario
+from htmpc.closed_loop.simulation import Run, beside_the_true_mpc
+from htmpc.closed_loop.true_plant import TruePlant, true_plant
+from htmpc.common.arrays import Array, ControlLaw, Interval
+from htmpc.common.limits import MAX_SIMULATION_STEPS
+from htmpc.common.progress import Progress
+from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE, ROUNDING
+from htmpc.errors import InputError, require_type, suggestion
+from htmpc.networks.controller import require_fit
+from htmpc.problems import fields
+from htmpc.problems.definition import Problem
+
+WRONG_GAIN = 1.2
+LOAD = 0.05
+"""Of an input's range."""
+_DECAY = 1e-4
+"""A default scenario lasts until the slowest mode has shrunk by this factor."""
+_FEWEST_STEPS, _MOST_STEPS = 40, 2000
+
+
+class Prepared(NamedTuple):
+    """A scenario in numbers, for one problem. `events` are the steps at which changes begin."""
+
+    plant: TruePlant
+    episode: Episodes
+    events: list[int]
+
+
+def settling_steps(problem: Problem) -> int:
+    """About how long the loop takes to come to rest after a change."""
+    parts = [problem.model.closed_loop, *([problem.estimator.error_step] if problem.has_estimator else [])]
+    poles = np.abs(np.concatenate([np.linalg.eigvals(part) for part in parts]))
+    slowest = poles[poles < 1 - ON_THE_UNIT_CIRCLE].max(initial=0.5)
+    window = problem.near_limits.du.width
+    crossing = (2 * problem.input_scale[window > 0] / window[window > 0]).max(initial=0.0)
+    steps = math.log(_DECAY) / math.log(slowest) + problem.timing.delays.stored.max() + problem.preview + crossing
+    return int(np.clip(10 * math.ceil(steps / 10), _FEWEST_STEPS, _MOST_STEPS))
+
+
+def default_scenarios(problem: Problem) -> tuple[Scenario, ...]:
+    """A set-point step, a load step, and both on a plant with 20% more gain.
+
+    Parameters
+    ----------
+    problem : Problem
+        Without tracking, a start away from rest stands in for the set-point step.
+
+    Returns
+    -------
+    tuple of Scenario
+        The references go half way to the further end of their range. The loads are 5% of each input's range.
+    """
+    rest, settling, time = problem.parts(problem.set_point()), settling_steps(problem), problem.sample_time
+    first, second, end = (float(f"{steps * time:.12g}") for steps in np.arange(3) * settling + problem.preview + 5)
+    if problem.tracked:
+        values = _towards_the_further_end(rest["r"], Interval(problem.r_min, problem.r_max), 0.5)
+        step = Scenario(
+            "Set-point step", second, reference={name: [[first, to]] for name, to in zip(problem.tracked, values)}
+        )
+    else:
+        start = _towards_the_further_end(rest["x"], Interval(problem.x_min, problem.x_max), 0.1)
+        step = Scenario("Start away from rest", second, start)
+    # A load has the sign that sends its input to the side with more room.
+    u_s = problem.model.steady_state(problem.set_point())[1]
+    sizes = np.where(problem.u_max - u_s >= u_s - problem.u_min, -LOAD, LOAD) * 2 * problem.input_scale
+    loads = {
+        name: float(f"{size:.3g}")
+        for name, size, fixed in zip(problem.inputs, sizes, problem.model.fixed_inputs)
+        if not fixed
+    }
+    load = Scenario("Load step", second, loads={name: [[first, size]] for name, size in loads.items()})
+    both = replace(step, name="Gain 20% high", duration=end, gain=WRONG_GAIN)
+    return step, load, replace(both, loads={name: [[second, size]] for name, size in loads.items()})
+
+
+def _towards_the_further_end(values: Array, limits: Interval, share: float) -> list[float]:
+    further = np.where(limits.upper - values >= values - limits.lower, limits.upper, limits.lower)
+    moved = values + share * (further - values)
+    return [float(fields.absolute_text(value, width or np.inf)) for value, width in zip(moved, limits.width)]
+
+
+def watched_outputs(problem: Problem) -> tuple[list[int], Array]:
+    """The outputs whose response counts, and the range that each one's offset is a fraction of."""
+    rows = list(problem.tracked_rows or problem.measured_rows or range(len(problem.C)))
+    sizes = problem.scales.output_range[rows]
+    return rows, np.where(
+        problem.r_min < problem.r_max, problem.r_max - problem.r_min, sizes
+    ) if problem.tracked else sizes
+
+
+def _numbered(key: str, entries: Mapping[str, object], names: Sequence[str], kind: str) -> list[int]:
+    for name in entries:
+        if name not in names:
+            hint = suggestion(name, names) if names else "this problem has none."
+            raise InputError(f"{name!r}, in the scenario's {key}, is not {kind}: {hint}", key)
+    return [names.index(name) for name in entries]
+
+
+def _first_step(time: float, sample_time: float) -> int:
+    return math.ceil(min(time / sample_time, 2 * MAX_SIMULATION_STEPS) - ROUNDING)
+
+
+def _sampled(changes: Sequence[Sequence[float]], first: float, steps: int, sample_time: float) -> Array:
+    values: Array = np.full(steps + 1, first)
+    for time, value, *ramp in changes:
+        begin = _first_step(time, sample_time)
+        elapsed = np.arange(begin, steps + 1) * sample_time - time
+        left = 1 - np.clip(elapsed / ramp[0], 0, 1) if ramp and ramp[0] else 0.0
+        values[begin:] = value + left * (values[begin : begin + 1] - value)
+    return values
+
+
+def prepared(problem: Problem, scenario: Scenario) -> Prepared:
+    require_type("scenario", scenario, Scenario)
+    time, estimator, at_rest = problem.sample_time, problem.estimator, problem.set_point()
+    changes = [change for key in CHANGING for rows in getattr(scenario, key).values() for change in rows]
+    last = max((sum(change[::2]) for change in changes), default=0.0)
+    steps = max(_first_step(scenario.duration or last + settling_steps(problem) * time, time), 1)
+    if steps > MAX_SIMULATION_STEPS:
+        raise InputError(f"The scenario lasts over {MAX_SIMULATION_STEPS:,} steps: shorten it.", "duration")
+    rest, signals = problem.parts(at_rest), []
+    for key, names, kind, first in (
+        ("reference", problem.tracked, "a tracked output", rest["r"]),
+        ("disturbances", problem.disturbances, "a disturbance", rest["d"]),
+        ("loads", problem.inputs, "an input", np.zeros(problem.n_inputs)),
+    ):
+        entries, values = getattr(scenario, key), np.tile(first, (steps + 1, 1))
+        for index, rows in zip(_numbered(key, entries, names, kind), entries.values()):
+            values[:, index] = _sampled(rows, first[index], steps, time)
+        signals.append(values)
+    levels, kind = np.zeros(estimator.n_sensors), "a measured output" if problem.has_estimator else "a state"
+    levels[_numbered("noise", scenario.noise, problem.signal_names[: len(levels)], kind)] = list(
+        scenario.noise.values()
+    )
+    noise = levels * np.random.default_rng(scenario.seed).normal(size=(steps + 1, len(levels)))
+    plant = true_plant(problem, scenario.plant, scenario.input_delay)
+    gain = fields.vector("gain", scenario.gain, problem.n_inputs, "input")
+    x_s, u_s, y_s = problem.model.steady_state(at_rest)
+    u0 = np.clip(u_s, problem.u_min, problem.u_max)
+    x0: Array
+    if scenario.start is not None:
+        x0 = fields.vector("start", scenario.start, len(plant.x_op), "state") - plant.x_op
+    elif len(plant.x_op) == problem.n_states:
+        x0 = x_s - plant.x_op
+    else:
+        x0 = _at_rest(plant, gain * (u0 - problem.u_op), rest["d"] - problem.d_op, y_s - problem.y_op)
+    reference, d, load = (values[:, None] for values in signals)
+    episode = Episodes(reference, d, load, noise[:, None], gain[None], x0[None], u0[None])
+    events = {_first_step(change[0], time) for change in changes}
+    return Prepared(plant, episode, sorted(step for step in events if step < steps))
+
+
+def _at_rest(plant: TruePlant, w: Array, d: Array, y: Array) -> Array:
+    """The state that comes nearest to resting with these inputs and outputs."""
+    n = len(plant.x_op)
+    z = plant.state(np.zeros(n), w)
+    drift, outputs = (plant.A @ z + plant.B @ w + plant.E @ d)[:n], plant.C @ z + plant.D @ w + plant.F @ d
+    equations = np.vstack([np.eye(n) - plant.A[:n, :n], plant.C[:, :n]])
+    return np.linalg.lstsq(equations, np.concatenate([drift, y - outputs]), rcond=None)[0]
+
+
+def wanted_outputs(problem: Problem, episode: Episodes) -> Array:
+    """[step, watched output]: its reference, or without tracking its operating value."""
+    rows = watched_outputs(problem)[0]
+    return episode.reference[:, 0] if problem.tracked else np.tile(problem.y_op[rows], (len(episode.load), 1))
+
+
+def one_run(problem: Problem, law: ControlLaw, ready: Prepared, progress: Progress) -> Run:
+    require_fit(problem, law)
+    loops, (rows, sizes) = close_loops(problem, law, ready.plant, ready.episode, progress), watched_outputs(problem)
+    seen, y, wanted = loops.believed, loops.y[:, 0], wanted_outputs(problem, ready.episode)
+    time, outside = np.arange(len(y)) * problem.sample_time, ~problem.contains(seen.vectors[:, 0])
+    wanted = np.vstack([problem.split(problem.set_point())[1] if problem.tracked else wanted[0], wanted])
+    responses = (
+        response(problem.outputs[row], time, y[:, row], reference, ready.events, size)
+        for row, reference, size in zip(rows, wanted.T, sizes)
+    )
+    return Run(
+        time=time,
+        x=loops.x[:, 0],
+        u=seen.u[:, 0],
+        y=y,
+        reference=ready.episode.reference[:-1, 0],
+        d=ready.episode.d[:-1, 0],
+        measured=seen.measured[:, 0],
+        cost=float(seen.cost[0]),
+        violation=loops.violation[0],
+        diverged=bool(seen.diverged[0]),
+        left_domain_at=int(outside.argmax()) if outside.any() else None,
+        responses=tuple(responses),
+    )
+
+
+def run_scenario(
+    problem: Problem, controllers: Mapping[str, ControlLaw], scenario: Scenario, *, progress: Progress | None = None
+) -> dict[str, Run]:
+    """Run the true MPC and other laws through a scenario, each as a `Controller` with the problem's estimator.
+
+    Parameters
+    ----------
+    problem : Problem
+        Gives the model, the cost and the estimator. Without an estimator, a law is told the state and the disturbances.
+    controllers : mapping of str to callable
+        The laws, by name, as for `compare`.
+    scenario : Scenario
+        What happens, and on what plant.
+    progress : Progress, optional
+        Can cancel the work.
+
+    Returns
+    -------
+    dict of str to Run
+        First the true MPC, as "MPC", and then each law. `x` and `y` are the plant's own, `measured` holds the
+        estimates, and `responses` the overshoot, settling time and offset.
+
+    Raises
+    ------
+    InputError
+        If the scenario or a law does not fit the problem.
+    Cancelled
+        If `progress` is cancelled.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> problem = htmpc.load_problem("two-tanks")
+    >>> scenario = htmpc.Scenario("Leak", 1500, disturbances={"drain": [[50, 0.3]]}, gain=1.2)
+    >>> (level,) = htmpc.run_scenario(problem, {}, scenario)["MPC"].responses
+    >>> level.output, abs(level.offset) < 1e-6
+    ('lower level', True)
+    """
+    ready = prepared(problem, scenario)
+    return beside_the_true_mpc(problem, controllers, lambda law: one_run(problem, law, ready, progress or Progress()))

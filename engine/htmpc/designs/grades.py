@@ -1,0 +1,63 @@
+"""The grades of a review's checks, and the words that they share."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from htmpc.problems.definition import Problem
+
+PASS, WARN, FAIL = "pass", "warn", "fail"
+_FAILING_MULTIPLE = 4
+"""A cost or a violation passes up to its allowance, and fails beyond this many times that."""
+
+_LISTED = 3
+
+
+class Grade(NamedTuple):
+    """A `status` of None means that the test could not be done."""
+
+    status: str | None
+    text: str
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What was asked of a network. `searched` says that `auto` chose it, which changes the advice."""
+
+    tolerance: float | None = None
+    exact: bool = False
+    searched: bool = False
+
+    @property
+    def advice(self) -> str:
+        if self.searched:
+            return "Try a longer time limit, a smaller domain, a larger R or a tighter tolerance."
+        return "Try a wider domain, as it is exact only there." if self.exact else "Try the auto architecture."
+
+
+def not_tested(subject: str) -> Grade:
+    advice = "run 'htmpc review', or Test again in the app"
+    return Grade(None, f"{subject} has not been tested for this network: {advice}.")
+
+
+def with_unit(value: float, unit: str) -> str:
+    return f"{value:.3g} {unit}".strip()
+
+
+def for_each_input(problem: Problem, amounts: Iterable[float]) -> str:
+    inputs = zip(problem.inputs, problem.input_units, amounts)
+    parts = [f"{with_unit(amount, unit)} in {name!r}" for name, unit, amount in inputs]
+    return ", ".join(parts if len(parts) <= _LISTED else [*parts[:_LISTED], "and so on"])
+
+
+def percent(value: float) -> str:
+    value = 100 * value
+    if 0 < value < 0.1:
+        return "under 0.1%"
+    return f"{value:,.0f}%" if value >= 10 else f"{value:.2g}%"
+
+
+def graded(value: float, allowed: float) -> str:
+    if value <= allowed:
+        return PASS
+    return WARN if value <= _FAILING_MULTIPLE * allowed else FAIL

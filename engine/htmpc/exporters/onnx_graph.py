@@ -1,0 +1,187 @@
+"""Lays a network out as ONNX nodes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import onnx
+import scipy.sparse
+from onnx import helper, numpy_helper
+
+from htmpc.common.arrays import Array, Indices, magnitude, positive_or_one
+from htmpc.common.tolerances import SINGLE_EPSILON
+from htmpc.networks.layer import Layer
+from htmpc.networks.network import Network
+from htmpc.networks.single_precision import LARGEST_SINGLE
+from htmpc.networks.weights import Weight, dense, diagonal_of
+from htmpc.version import __version__
+
+_OPSET, _IR_VERSION = 13, 7
+_SPARSE_BLOCK = 64
+_MOST_RATIOS = 4
+
+
+@dataclass
+class _Affine:
+    """bias + the sum of weight @ tensor, kept symbolic so that scalings fold into the next Gemm."""
+
+    terms: dict[str, Weight]
+    bias: Array
+
+    def mapped(self, matrix: Weight, shift: Array | float = 0.0) -> _Affine:
+        return _Affine({name: matrix @ weight for name, weight in self.terms.items()}, matrix @ self.bias + shift)
+
+    def __add__(self, other: _Affine) -> _Affine:
+        terms = dict(self.terms)
+        for name, weight in other.terms.items():
+            terms[name] = terms[name] + weight if name in terms else weight
+        return _Affine(terms, self.bias + other.bias)
+
+
+def _tensor(name: str, size: int) -> _Affine:
+    return _Affine({name: scipy.sparse.eye_array(size, format="csr")}, np.zeros(size))
+
+
+def _select(rows: Indices, size: int, factors: Array | float = 1.0) -> Weight:
+    values = np.ones(len(rows)) * factors
+    return scipy.sparse.csr_array((values, (np.arange(len(rows)), rows)), shape=(len(rows), size))
+
+
+class Graph:
+    """Nodes and constants in single precision, added one at a time."""
+
+    def __init__(self, relu: bool) -> None:
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: list[onnx.TensorProto] = []
+        self._relu, self._prefix, self._source = relu, "input", ("input", 0)
+
+    def add_network(self, network: Network, source: str) -> str:
+        """Gives the name of its output, which is that of the last node."""
+        self._source = source, network.input_size
+        limit = network.input_limit
+        first = _tensor(source, network.input_size)
+        values = [self._clip(first, -limit, limit, keep_small=True)]
+        for number, layer in enumerate(network.layers, 1):
+            self._prefix = f"layer{number}"
+            total = _Affine({}, layer.bias)
+            for earlier, weight in layer.weights.items():
+                total += values[earlier].mapped(scipy.sparse.csr_array(weight))
+            values.append(self._layer(total, layer))
+        self._prefix = "output"
+        result = self._compute(values[-1])
+        if result != self.nodes[-1].output[0]:
+            self.gemm(result, np.eye(network.output_size), np.zeros(network.output_size))
+        return str(self.nodes[-1].output[0])
+
+    def model(self, name: str, sizes: tuple[int, int], output: str) -> onnx.ModelProto:
+        """From the tensor "input" to the last node's output, which gets that name."""
+        self.nodes[-1].output[0] = output
+        given, result = (
+            [helper.make_tensor_value_info(tensor, onnx.TensorProto.FLOAT, ["batch", size])]
+            for tensor, size in zip(("input", output), sizes)
+        )
+        return helper.make_model(
+            helper.make_graph(self.nodes, name, given, result, self.constants),
+            opset_imports=[helper.make_opsetid("", _OPSET)],
+            ir_version=_IR_VERSION,
+            producer_name="htmpc",
+            producer_version=__version__,
+        )
+
+    def constant(self, values: Array | float) -> str:
+        name = f"{self._prefix}_constant{len(self.constants)}"
+        self.constants.append(numpy_helper.from_array(np.asarray(values, dtype=np.float32), name))
+        return name
+
+    def node(self, operator: str, *inputs: str, **attributes: int) -> str:
+        name = f"{self._prefix}_{operator.lower()}{len(self.nodes)}"
+        self.nodes.append(helper.make_node(operator, inputs, [f"{name}_out"], name, **attributes))  # type: ignore[arg-type]
+        return f"{name}_out"
+
+    def gemm(self, tensor: str, weight: Array, bias: Array) -> str:
+        return self.node("Gemm", tensor, self.constant(weight), self.constant(bias), transB=1)
+
+    def _compute(self, value: _Affine) -> str:
+        """Emit the nodes for a value. Zero blocks are skipped, and the bias rides on the first Gemm."""
+        size = len(value.bias)
+        terms = {name: weight for name, weight in value.terms.items() if weight.count_nonzero()}
+        terms = terms or {self._source[0]: scipy.sparse.csr_array((size, self._source[1]))}
+        total, bias = "", value.bias
+        for name, weight in terms.items():
+            diagonal = diagonal_of(weight)
+            if diagonal is None or (diagonal != 1).any() or bias.any():
+                name = self.gemm(name, dense(weight), bias)
+            total = self.node("Add", total, name) if total else name
+            bias = np.zeros(size)
+        return total
+
+    def _clip(self, value: _Affine, low: float, high: float, keep_small: bool = False) -> _Affine:
+        size = len(value.bias)
+        if not self._relu:
+            limits = [self.constant(np.clip(limit, -LARGEST_SINGLE, LARGEST_SINGLE)) for limit in (low, high)]
+            return _tensor(self.node("Clip", self._compute(value), *limits), size)
+        if keep_small:
+            # In Relu form a far limit would cost small inputs all their digits, so the input goes unclipped.
+            return value
+        # high - relu(high - low - relu(s - low)) cannot leave the limits, whatever the rounding.
+        eye = scipy.sparse.eye_array(size, format="csr")
+        above = _tensor(self.node("Relu", self._compute(value.mapped(eye, -low))), size)
+        if np.isinf(high):
+            return above.mapped(eye, low)
+        return _tensor(self.node("Relu", self._compute(above.mapped(-eye, high - low))), size).mapped(-eye, high)
+
+    def _layer(self, total: _Affine, layer: Layer) -> _Affine:
+        """Clip takes scalar limits, so neurons are grouped by kind of limit and scaled to common ones."""
+        result = _Affine({}, np.where(layer.lower == layer.upper, layer.lower, 0.0))
+        for rows, centre, scale, low, high in _groups(layer, self._relu):
+            part = total.mapped(_select(rows, layer.size, 1 / scale), -centre / scale)
+            unclipped = np.isinf([low, high]).all()
+            part = _tensor(self._compute(part), len(rows)) if unclipped else self._clip(part, low, high)
+            spread = _select(rows, layer.size).T.tocsr()
+            result += part.mapped(spread @ scipy.sparse.diags_array(scale), spread @ centre)
+        return result
+
+
+_Group = tuple[Indices, Array, Array, float, float]
+"""Rows, centre, scale, low and high: some neurons, each of which is its centre + its scale * clip(., low, high)."""
+
+
+def _groups(layer: Layer, relu: bool) -> Iterator[_Group]:
+    sparse = all(map(scipy.sparse.issparse, layer.weights.values())) or layer.size > 500
+    block = _SPARSE_BLOCK if sparse and layer.size > 4 * _SPARSE_BLOCK else layer.size
+    for start in range(0, layer.size, block):
+        rows = start + np.flatnonzero((layer.lower < layer.upper)[start : start + block])
+        unshifted = [] if relu else list(_by_ratio(layer, rows))
+        few = 0 < len(unshifted) <= (math.inf if layer.guard else _MOST_RATIOS)
+        yield from unshifted if few else _by_kind(layer, rows)
+
+
+def _by_ratio(layer: Layer, rows: Indices) -> Iterator[_Group]:
+    """Scaling alone keeps zero exact and small values precise. Promised limits are not even scaled."""
+    limits = np.column_stack([layer.lower, layer.upper])[rows]
+    sizes = positive_or_one(np.where(np.isfinite(limits), np.abs(limits), 0).max(axis=1))
+    scale = np.ones(len(rows)) if layer.guard else sizes
+    pairs, member = np.unique((limits / scale[:, None]).astype(np.float32), axis=0, return_inverse=True)
+    for index, (low, high) in enumerate(pairs.tolist()):
+        yield rows[member == index], np.zeros((member == index).sum()), scale[member == index], low, high
+
+
+def _by_kind(layer: Layer, rows: Indices) -> Iterator[_Group]:
+    lower, upper = layer.lower, layer.upper
+    finite_ends = 1 * np.isfinite(lower[rows]) + np.isfinite(upper[rows])
+    free, one_sided, two_sided = (rows[finite_ends == count] for count in range(3))
+    if len(free):
+        yield free, np.zeros(len(free)), np.ones(len(free)), -np.inf, np.inf
+    if len(one_sided):
+        from_below = np.isfinite(lower[one_sided])
+        yield one_sided, np.where(from_below, lower[one_sided], upper[one_sided]), 2.0 * from_below - 1, 0.0, np.inf
+    if len(two_sided):
+        low, high = lower[two_sided], upper[two_sided]
+        half = (high - low) / 2
+        if layer.guard:
+            # Scaling back rounds, so a promised limit gives up a few units in the last place.
+            half = np.maximum(half - 4 * SINGLE_EPSILON * magnitude(low, high), half / 2)
+        yield two_sided, (low + high) / 2, half, -1.0, 1.0

@@ -1,0 +1,176 @@
+"""The script that builds the controller with its estimator as one subsystem, in a model that replays a scenario."""
+
+import io
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import scipy.io
+
+from htmpc.closed_loop.feedback import close_loops
+from htmpc.closed_loop.scenario_runs import default_scenarios, prepared
+from htmpc.common.progress import Progress
+from htmpc.exporters.names import comment_text
+from htmpc.exporters.simulink_blocks import block, function_block, gain, line, opening, state_block
+from htmpc.exporters.task import ExportTask
+from htmpc.problems.definition import Problem
+
+_inner_block, _inner_line = partial(block, system="inside"), partial(line, system="inside")
+
+
+def scenario_file(task: ExportTask) -> bytes:
+    """The plant and the scenario's tables, with a row for each step.
+
+    With s = [z; d; load; 1], the outputs are `outputs` [s; u], the measurements `sensors` s + noise, and
+    z+ = A z + `drive` [s; u]. `reference` holds r_0 and then its preview. `moves` are the engine's.
+    """
+    problem, estimator = task.problem, task.problem.estimator
+    plant, episode, _ = prepared(problem, task.scenario or default_scenarios(problem)[0])
+    loops, size = close_loops(problem, task.network, plant, episode, Progress()), len(plant.A)
+
+    def on_all(state: np.ndarray, load: np.ndarray, d: np.ndarray, rest: np.ndarray | float) -> np.ndarray:
+        move = load * episode.gain
+        return np.column_stack([state, d, load, rest - d @ problem.d_op - move @ problem.u_op, move])
+
+    outputs, path = on_all(plant.C, plant.D, plant.F, problem.y_op), episode.outside_signals(problem)[:, 0]
+    is_reference = np.isin(estimator.given_places, problem.layout.references)
+    variables = {
+        "A": plant.A,
+        "drive": on_all(np.zeros((size, size)), plant.B, plant.E, 0.0),
+        "outputs": outputs,
+        "sensors": outputs[list(problem.measured_rows), : -problem.n_inputs],
+        "told": np.eye(problem.n_disturbances)[estimator.told],
+        "start": episode.first_state(problem, plant).T,
+        "first_signals": loops.signals[0].T,
+        "u0": episode.u0.T,
+        "reference": path[:, estimator.n_measured :][:, is_reference],
+        **{key: getattr(episode, key)[:, 0] for key in ("d", "load", "noise")},
+        "moves": loops.believed.u[:, 0],
+    }
+    stream = io.BytesIO()
+    scipy.io.savemat(stream, variables, do_compression=True)
+    return stream.getvalue()
+
+
+def build_model(task: ExportTask) -> list[str]:
+    name, problem = task.name, task.problem
+    title = comment_text((task.scenario or default_scenarios(problem)[0]).name)
+    ports = {"Measurements": "Measurements", "Reference": "Reference", "Measured disturbances": "Told"}
+    ports = dict(port for port, size in zip(ports.items(), _port_sizes(problem)) if size)
+    return [
+        f"function model = {name}_build_model(route)",
+        "% Builds and opens a Simulink model. Its subsystem Controller holds the estimator, the law and their memory,",
+        "% and can be copied into any model. The rest replays this scenario:",
+        f"%   {title}",
+        "% route is 'function', the default, for a MATLAB Function block. Or it is 'onnx', for a Predict block, which",
+        "% needs R2023b or later, with Deep Learning Toolbox and its ONNX add-on.",
+        "if nargin < 1",
+        "    route = 'function';",
+        "end",
+        "if ~any(strcmp(route, {'function', 'onnx'}))",
+        "    error('route must be ''function'' or ''onnx''.');",
+        "end",
+        f"scenario = load(fullfile(fileparts(mfilename('fullpath')), '{name}_scenario.mat'));",
+        *opening(name, "size(scenario.moves, 1) * data.Ts"),
+        "",
+        block("/built-in/Subsystem", "Controller", 300, 100),
+        "inside = [model, '/Controller'];",
+        *_subsystem(task, list(ports)),
+        "",
+        *_plant(problem),
+        *(line(source, "Controller", port) for port, source in enumerate(ports.values(), 1)),
+        "open_system(model);",
+        "open_system([model, '/Outputs']);",
+        "end",
+    ]
+
+
+def _port_sizes(problem: Problem) -> tuple[int, int, int]:
+    return len(problem.measured_rows), problem.layout.references.size, len(problem.measured_disturbances)
+
+
+def _subsystem(task: ExportTask, ports: list[str]) -> Iterator[str]:
+    name, problem, memory = task.name, task.problem, task.problem.estimator.memory_size
+    (p, references, told), m, now = _port_sizes(problem), problem.n_inputs, problem.n_references
+    for number, (port, size) in enumerate(zip(ports, filter(None, (p, references, told)))):
+        yield _inner_block("Sources/In1", port, 20, 20 + 80 * number, f"'PortDimensions', '{size}', 'SampleTime', Ts")
+    start = f"{name}_reset(scenario.first_signals, scenario.u0)"
+    yield "% To start elsewhere without a bump, give Memory the reset of those signals and that input."
+    yield _inner_block(
+        "Discrete/Unit Delay", "Memory", 20, 280, f"'InitialCondition', mat2str({start}, 17), 'SampleTime', Ts"
+    )
+    yield _inner_block("Signal Routing/Mux", "Ports", 140, 100, f"'Inputs', '{len(ports) + 1}'")
+    # The Reference port carries its preview, which the signals have after the measured disturbances.
+    order = [*range(p + now), *range(p + references, p + references + told), *range(p + now, p + references)]
+    order += range(len(order), len(order) + memory)
+    picked = f"'InputPortWidth', '{len(order)}', 'Indices', '[{' '.join(str(index + 1) for index in order)}]'"
+    yield _inner_block("Signal Routing/Selector", "Signals and memory", 170, 100, picked)
+    yield _inner_block("Signal Routing/Demux", "Move and memory", 900, 100, f"'Outputs', '[{m} {memory}]'")
+    yield _inner_block("Sinks/Out1", "Move", 960, 40)
+    yield from (_inner_line(source, "Ports", port) for port, source in enumerate([*ports, "Memory"], 1))
+    yield from (_inner_line("Ports", "Signals and memory"), _inner_line("Move and memory", "Move"))
+    yield _inner_line("Move and memory", "Memory", source_port=2)
+    yield "if strcmp(route, 'function')"
+    yield from _indented(_by_function(name, len(order) - memory, m, memory))
+    yield "else"
+    yield from _indented(_by_onnx(name))
+    yield "end"
+
+
+def _indented(statements: Iterator[str]) -> Iterator[str]:
+    return (f"    {one}" for statement in statements for one in statement.splitlines())
+
+
+def _by_function(name: str, signals: int, m: int, memory: int) -> Iterator[str]:
+    call = f"[u, memory] = {name}_update(in(1:{signals}), in({signals + 1}:end));"
+    yield f"code = sprintf('function out = one_sample(in)\\n{call}\\nout = [u; memory];\\nend\\n\\n');"
+    yield f"code = [code, fileread(fullfile(folder, '{name}_update.m')), fileread(fullfile(folder, '{name}.m'))];"
+    yield from function_block("Update", "code", {"in": signals + memory, "out": m + memory}, "inside")
+    yield from (_inner_line("Signals and memory", "Update"), _inner_line("Update", "Move and memory"))
+
+
+def _by_onnx(name: str) -> Iterator[str]:
+    yield f"{name}_load_onnx();"
+    network = f"'Network', 'Network from MAT-file', 'NetworkFilePath', fullfile(folder, '{name}_update_net.mat')"
+    chain = {
+        "Single": ("Signal Attributes/Data Type Conversion", "'OutDataTypeStr', 'single'"),
+        "Row": ("Math Operations/Reshape", "'OutputDimensionality', 'Row vector (2-D)'"),
+        "Update": ("/deeplib/Predict", network),
+        "Vector": ("Math Operations/Reshape", "'OutputDimensionality', '1-D array'"),
+        "Double": ("Signal Attributes/Data Type Conversion", "'OutDataTypeStr', 'double'"),
+    }
+    for number, (title, (library, settings)) in enumerate(chain.items()):
+        yield _inner_block(library, title, 290 + 120 * number, 100, settings)
+    yield from map(_inner_line, ["Signals and memory", *chain], [*chain, "Move and memory"])
+
+
+def _plant(problem: Problem) -> Iterator[str]:
+    tables = {"Reference": "reference", "Disturbances": "d", "Loads": "load", "Noise": "noise"}
+    sizes = problem.n_references, problem.n_disturbances, 1, 1
+    tables = dict(table for table, size in zip(tables.items(), sizes) if size)
+    yield "% Each row starts half a sample early, so that rounding cannot make it a sample late."
+    yield "times = max((0:size(scenario.load, 1) - 1).' - 0.5, 0) * data.Ts;"
+    for number, (title, key) in enumerate(tables.items()):
+        held = "'Interpolate', 'off', 'OutputAfterFinalValue', 'Holding final value', 'SampleTime', Ts"
+        yield block(
+            "Sources/From Workspace",
+            title,
+            20,
+            120 + 90 * number,
+            f"'VariableName', mat2str([times, scenario.{key}], 17)",
+            held,
+        )
+    yield block("Sources/Constant", "One", 20, 480, "'Value', '1', 'SampleTime', Ts")
+    known = ["Plant", *(title for title in tables if title in ("Disturbances", "Loads")), "One"]
+    yield block("Signal Routing/Mux", "State", 420, 300, f"'Inputs', '{len(known)}'")
+    yield block("Signal Routing/Mux", "State and move", 470, 100, "'Inputs', '2'")
+    yield state_block("Plant", 520, 100, "scenario.A", "scenario.drive", "scenario.start")
+    yield from (gain("Sensors", 520, 300, "scenario.sensors"), gain("C", 520, 200, "scenario.outputs"))
+    yield block("Math Operations/Add", "Measurements", 660, 300)
+    yield from (block("Sinks/Scope", "Outputs", 780, 200), block("Sinks/Scope", "Inputs", 470, 10))
+    yield from (line(source, "State", port) for port, source in enumerate(known, 1))
+    yield from (line("State", "State and move"), line("Controller", "State and move", 2), line("Controller", "Inputs"))
+    yield from (line("State and move", "Plant"), line("State and move", "C"), line("C", "Outputs"))
+    yield from (line("State", "Sensors"), line("Sensors", "Measurements"), line("Noise", "Measurements", 2))
+    if problem.measured_disturbances:
+        yield from (gain("Told", 160, 210, "scenario.told"), line("Disturbances", "Told"))

@@ -1,0 +1,146 @@
+"""A law with its estimator and its memory: signals in, moves out."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from htmpc.common.arrays import Array, ControlLaw
+from htmpc.errors import InputError
+from htmpc.problems import fields
+from htmpc.problems.definition import Problem
+
+
+def require_fit(problem: Problem, law: ControlLaw) -> None:
+    """A law may be for another plant, as long as it takes the same signals."""
+    if not callable(law):
+        raise InputError(f"A controller must be callable, as a result's network is, and not {type(law).__name__}.")
+    own = getattr(law, "problem", None)
+    if isinstance(own, Problem) and _signature(own) != _signature(problem):
+        raise InputError(f"The controller was made for {own.name!r}, whose sizes differ from this problem's.")
+
+
+def _signature(problem: Problem) -> tuple[object, ...]:
+    return problem.layout.spans, problem.layout.past, problem.n_inputs, problem.integrators.added
+
+
+class Controller:
+    """What runs on the target: the estimator, a law and their memory. The exports do the same, step for step.
+
+    Its signals are [measured outputs; r_0; measured disturbances; r_1 .. r_k], in absolute values, and
+    `problem.signal_names` names them. Without an estimator they are [x; r_0; d; r_1 .. r_k]. A new one is at rest at
+    the operating point.
+
+    Parameters
+    ----------
+    law : callable
+        A `Network`, an `ExactMPC`, or any function from input vectors to first moves.
+    problem : Problem, optional
+        Gives the estimator. By default it is the law's own problem.
+
+    Attributes
+    ----------
+    memory : ndarray, shape (n_inputs + vector_size,)
+        The last move and the last input vector, as departures from the operating point. The exports keep the same.
+
+    Raises
+    ------
+    InputError
+        If there is no problem, or the law was made for one with other signals.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> controller = htmpc.Controller(htmpc.ExactMPC(htmpc.load_problem("two-tanks")))
+    >>> controller.problem.signal_names
+    ('lower level', 'lower level reference')
+    >>> controller.reset([2.1, 2.1], u=6.3)
+    >>> controller.update([2.1, 2.1]).round(6).tolist()
+    [6.3]
+    """
+
+    def __init__(self, law: ControlLaw, problem: Problem | None = None) -> None:
+        problem = problem or getattr(law, "problem", None)
+        if not isinstance(problem, Problem):
+            raise InputError("A Controller needs a problem, and this law has none: give it.", "problem")
+        require_fit(problem, law)
+        self.law, self.problem = law, problem
+        self.memory: Array = np.zeros(problem.estimator.memory_size)
+
+    @property
+    def estimate(self) -> Array:
+        """The input vector that the law last took, of shape (vector_size,). `problem.parts` takes it apart."""
+        return self.memory[self.problem.n_inputs :] + self.problem.layout.origin
+
+    def reset(self, signals: ArrayLike, u: ArrayLike) -> None:
+        """Start as if the plant had long been at rest with these signals and this input.
+
+        With integral action, and the tracked outputs at their references, the next move is then `u`. Spare inputs go on
+        to the share that the cost prefers. A value that is not finite counts as its operating value.
+
+        Parameters
+        ----------
+        signals : array_like, shape (signals,)
+            The present ones.
+        u : float or array_like, shape (n_inputs,)
+            The input that is being applied.
+
+        Raises
+        ------
+        InputError
+            If an argument has the wrong length.
+        """
+        self.memory = self.problem.estimator.memory_at_rest(self._signals(signals), self._move(u))
+
+    def update(self, signals: ArrayLike) -> Array:
+        """Take one sample's signals, and give its move.
+
+        If a measured output is not finite, the estimate is predicted only. Any other signal that is not finite
+        keeps its last value.
+
+        Parameters
+        ----------
+        signals : array_like, shape (signals,)
+            The present ones.
+
+        Returns
+        -------
+        ndarray, shape (n_inputs,)
+            In the inputs' units. Where the law has no answer, it is the last move, within the bounds.
+
+        Raises
+        ------
+        InputError
+            If `signals` has the wrong length.
+        """
+        problem = self.problem
+        vector = problem.estimator.corrected(self.memory, self._signals(signals))
+        move = self._move(np.ravel(self.law((vector + problem.layout.origin)[None])))
+        if not np.isfinite(move).all():
+            move = np.clip(self.memory[: problem.n_inputs] + problem.u_op, problem.u_min, problem.u_max)
+        self.memory = np.concatenate([move - problem.u_op, vector])
+        return move
+
+    def override(self, u: ArrayLike) -> None:
+        """Say, after an update, that the plant was given this input in place of the move. Then nothing winds up.
+
+        Parameters
+        ----------
+        u : float or array_like, shape (n_inputs,)
+            An entry that is not finite leaves that input at its move.
+
+        Raises
+        ------
+        InputError
+            If `u` has the wrong length.
+        """
+        problem, limit = self.problem, self.problem.estimator.limit
+        applied, (move, vector) = self._move(u) - problem.u_op, np.split(self.memory, [problem.n_inputs])
+        self.memory = np.concatenate([np.where(np.isfinite(applied), np.clip(applied, -limit, limit), move), vector])
+
+    def _signals(self, signals: ArrayLike) -> Array:
+        return fields.along_last_axis(np.ravel(signals), self.problem.signal_names, "signals")
+
+    def _move(self, u: ArrayLike) -> Array:
+        values = np.full(self.problem.n_inputs, u) if np.isscalar(u) else np.ravel(u)
+        return fields.along_last_axis(values, self.problem.inputs, "u")

@@ -1,0 +1,76 @@
+"""What the sensors can tell: whether they show every lasting mode, and which constant disturbances they tell apart."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from htmpc.common.arrays import Array, Mask, positive_or_one
+from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE
+from htmpc.errors import InputError
+from htmpc.problems.plant import unreachable_basis
+
+_CLEARLY, _BARELY = 0.02, 1e-7
+"""How much of a unit disturbance the earlier ones must leave unexplained: by preference, and at the least."""
+_MOSTLY = 0.3
+"""A hidden mode is named after the states that have this share of its largest entry."""
+
+
+class Added(NamedTuple):
+    """A constant disturbance that integral action adds at an "input" or an "output"."""
+
+    where: str
+    number: int
+
+
+class Integrators(NamedTuple):
+    """The constant disturbances that the filter estimates: some of the `declared` ones, and then those `added`."""
+
+    declared: tuple[int, ...] = ()
+    added: tuple[Added, ...] = ()
+
+
+def require_detectable(A: Array, C: Array, states: Sequence[str]) -> None:
+    """Raise if a mode on or outside the unit circle does not show in C x. Takes a scaled, discrete plant."""
+    hidden = unreachable_basis(A.T, C.T)
+    poles, shapes = np.linalg.eig(hidden.T @ A @ hidden)
+    if np.abs(poles).max(initial=0.0) < 1 - ON_THE_UNIT_CIRCLE:
+        return
+    worst = int(np.abs(poles).argmax())
+    shape = np.abs(hidden @ shapes[:, worst])
+    names = " and ".join(
+        repr(states[index]) for index in np.argsort(-shape)[:3] if shape[index] >= _MOSTLY * shape.max()
+    )
+    mode = f"the mode of {names}, with a discrete pole of magnitude {abs(poles[worst]):.6g}"
+    advice = "measure an output that depends on it"
+    raise InputError(f"The plant is not detectable: no measured output shows {mode}, so {advice}.", "measured_outputs")
+
+
+def choose_integrators(
+    A: Array, B: Array, E: Array, C: Array, F: Array, unmeasured: Mask, movable: Mask
+) -> Integrators:
+    """Up to one for each row of C. Takes a scaled, discrete and detectable plant, and numbers outputs by those rows.
+
+    Constant disturbances are detectable if and only if [A - I, E; C, F] has independent columns.
+    """
+    n, p = len(A), len(C)
+    # Rows of unit length keep a short sample time, or one slow state, from hiding a column.
+    weights = 1 / positive_or_one(
+        np.linalg.norm(np.block([[A - np.eye(n), B], [C, np.zeros((p, B.shape[1]))]]), axis=1)
+    )
+    unexplained = np.linalg.svd(np.vstack([A - np.eye(n), C]) * weights[:, None])[0][:, n:]
+
+    def take(column: Array, least: float) -> bool:
+        nonlocal unexplained
+        part = unexplained.T @ (weights * column)
+        if np.linalg.norm(part) <= least * np.linalg.norm(weights * column):
+            return False
+        unexplained = unexplained @ scipy.linalg.null_space(part[None])
+        return True
+
+    declared = [index for index in np.flatnonzero(unmeasured).tolist() if take(np.vstack([E, F])[:, index], _BARELY)]
+    candidates = {Added("input", index): np.pad(B[:, index], (0, p)) for index in np.flatnonzero(movable).tolist()}
+    candidates |= {Added("output", index): np.eye(n + p)[n + index] for index in range(p)}
+    added = [one for least in (_CLEARLY, _BARELY) for one, column in candidates.items() if take(column, least)]
+    return Integrators(tuple(declared), tuple(sorted(added)))

@@ -1,0 +1,140 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import htmpc
+from _rig import trial
+from htmpc.closed_loop.response import response
+from htmpc.descriptions import response_rows
+from support import WITH_SENSORS, example
+
+TANKS, HEATER = example("two-tanks"), example("heater")
+
+
+def run(problem, *arguments, **options):
+    return htmpc.run_scenario(problem, {}, htmpc.Scenario("test", *arguments, **options))["MPC"]
+
+
+def test_a_scenario_is_the_loop_of_a_rig_written_apart():
+    problem = WITH_SENSORS.replace(r_min=99.5, r_max=100.5)
+    expected = trial(problem, htmpc.Controller(htmpc.ExactMPC(problem)), 60)
+    loads = {name: [10, 0.08 * size] for name, size in zip(problem.inputs, problem.input_scale)}
+    found = run(problem, 30, reference={"y1": [5, 100.2]}, disturbances={"load": [10, 3.06]}, loads=loads, gain=1.2)
+    assert found.u == pytest.approx(expected.moves, abs=1e-9) and np.ptp(found.u) > 0.1
+    assert found.y[:-1, [2, 0]] == pytest.approx(expected.signals[:, :2], abs=1e-9)
+
+
+def test_without_an_estimator_it_is_the_plain_simulation():
+    problem = TANKS.replace(measured_outputs=None)
+    found = run(problem, 300, [2.3, 1.8], reference={"lower level": [50, 2.4]}, disturbances={"drain": [100, 0.2]})
+    plain = htmpc.simulate(problem, htmpc.ExactMPC(problem), [2.3, 1.8], 60, reference={10: 2.4}, d={20: 0.2})
+    assert found.x == pytest.approx(plain.x) and found.cost == pytest.approx(plain.cost)
+
+
+def test_steps_and_ramps_are_in_time_units():
+    found = run(TANKS, 50, reference={"lower level": [[22, 1.6], [5, 2.2, 10], [30, 2, 40]]})
+    assert found.reference[:, 0] == pytest.approx([2, 2, 2.1, 2.2, 2.2, 1.6, 1.6, 1.65, 1.7, 1.75])
+
+
+def test_the_estimates_find_the_true_values():
+    found = run(TANKS, 1500, [2.5, 2], disturbances={"drain": [0, 0.3]})
+    parts = TANKS.parts(found.measured)
+    assert (
+        parts["x"][0] == pytest.approx([2, 2])
+        and parts["x"][-1] == pytest.approx(found.x[-2])
+        and parts["d"][-1] == pytest.approx(0.3)
+    )
+
+
+def test_a_plant_of_its_own():
+    step = {"reference": {"temperature": [20, 65]}}
+    same = run(HEATER, 1200, **step, plant={"B": 1.2 * HEATER.B})
+    assert same.y == pytest.approx(run(HEATER, 1200, **step, gain=1.2).y)
+    later = run(HEATER, 1200, **step, input_delay=23)
+    assert [np.flatnonzero(one.y[:, 0] > 59 + 1e-9)[0] for one in (same, later)] == [5 + 4, 5 + 6]
+    lagging = {"A": [[-0.00526, 0.00474], [0, -0.2]], "B": [0, 0.2], "C": [1, 0], "E": [0.00526, 0]}
+    found = run(HEATER, 1200, **step, plant=lagging)
+    assert found.x.shape[1] == 2 and found.y[:6, 0] == pytest.approx(59) and abs(found.responses[0].offset) < 1e-6
+
+
+def test_noise_is_seeded_and_has_its_size():
+    problem = TANKS.replace(measured_outputs=None)
+    first, again, other = (run(problem, 10_000, noise={"lower level": 0.01}, seed=seed) for seed in (1, 1, 2))
+    assert (first.u == again.u).all() and (first.u != other.u).any()
+    assert (first.measured[:, :2] - first.x[:-1]).std(axis=0) == pytest.approx([0, 0.01], abs=5e-4)
+
+
+def test_the_figures_of_a_second_order_response():
+    time, damping = np.arange(4000) / 100, 0.3
+    turning = np.sqrt(1 - damping**2)
+    y = 3 - 2 * (1 - np.exp(-damping * time) * np.sin(turning * time + np.arccos(damping)) / turning) + 1e-4
+    found = response("y", time, y, np.array([3, *np.ones(4000)]), [0], 1)
+    assert found.overshoot == pytest.approx(np.exp(-np.pi * damping / turning), abs=1e-3)
+    assert (found.peak, found.offset) == pytest.approx((2, 1e-4), abs=2e-4) and found.settling_time == pytest.approx(
+        11.2, abs=0.05
+    )
+    assert response("y", time, y + 1, np.array([3, *np.ones(4000)]), [0], 1).settling_time == np.inf
+
+
+def test_limits_and_runaways_are_reported():
+    assert run(TANKS, 300, [3.4, 2]).violation[0] > 0.2
+    problem = example("toolbox-integrator")
+    runs = htmpc.run_scenario(problem, {}, htmpc.Scenario("wrong sign", 400, reference={"position": [1, 1]}, gain=-1))
+    assert runs["MPC"].diverged and "runs away" in response_rows(problem, runs)[1]
+
+
+@pytest.mark.parametrize("name", ["two-tanks", "reactor", "heater", "toolbox-integrator", "masses2", "gantry"])
+def test_the_default_scenarios_move_the_loop_and_last_long_enough(name):
+    problem = example(name)
+    scenarios = htmpc.default_scenarios(problem)
+    assert [scenario.gain for scenario in scenarios] == [1, 1, 1.2]
+    for scenario in scenarios if problem.has_estimator else scenarios[:1]:
+        for one in htmpc.run_scenario(problem, {}, scenario)["MPC"].responses:
+            assert one.peak > 0 and one.settling_time < np.inf
+
+
+def test_a_design_keeps_its_scenarios(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        '[[scenario]]\nname = "Load step"\nloads.pump = [[10, 0.5, 20]]\nnoise."lower level" = 0.01\n'
+        "plant.B = [0.012, 0]\n"
+        '[[scenario]]\nduration = 90\ngain = [0.8]\nreference."$float" = [1, 2]'
+    )
+    scenarios = htmpc.load_scenarios(tmp_path / "s.toml")
+    design = htmpc.load_design(htmpc.save_design(htmpc.Design(TANKS, scenarios=scenarios), tmp_path / "d.htmpc"))
+    assert design.scenarios == scenarios and design.all_scenarios["Load step"].loads == {"pump": [[10, 0.5, 20]]}
+    assert list(design.all_scenarios) == ["Load step", "Scenario 2", "Set-point step", "Gain 20% high"]
+    with pytest.raises(htmpc.InputError, match="twice"):
+        replace(design, scenarios=scenarios * 2)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"reference": {"level": [0, 2]}}, "did you mean 'lower level'"),
+        ({"reference": {"lower level": [[0, 1, 2, 3]]}}, r"must be \[time, value\]"),
+        ({"reference": [0, 2]}, "table of names"),
+        ({"loads": {"pump": [-1, 2]}}, "negative time"),
+        ({"noise": {"upper level": 1}}, "not a measured output"),
+        ({"duration": 1e12}, "shorten it"),
+        ({"start": [1, 2, 3]}, "one entry per state"),
+        ({"gain": [1, 2]}, "one entry per input"),
+        ({"input_delay": -1}, "cannot be negative"),
+        ({"plant": {"G": 1}}, "Unknown matrix"),
+        ({"plant": {"A": np.eye(3)}}, "B is 2 x 1 but must be 3 x 1"),
+        ({"plant": {"D": [0, 1]}}, "zero row of D"),
+    ],
+)
+def test_bad_input_is_named(options, words):
+    with pytest.raises(htmpc.InputError, match=words):
+        run(TANKS, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [("[[scenario]]\nduratoin = 3", "did you mean 'duration'"), ("name = 'x'", "must hold"), ("[", "TOML")],
+)
+def test_a_bad_file_is_named(text, words, tmp_path):
+    (tmp_path / "s.toml").write_text(text)
+    with pytest.raises(htmpc.InputError, match=words):
+        htmpc.load_scenarios(tmp_path / "s.toml")

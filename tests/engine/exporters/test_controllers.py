@@ -1,0 +1,146 @@
+"""The exports of a controller with its estimator, on a rig that shares no code with htmpc."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import onnx
+import onnxruntime
+import pytest
+
+import htmpc
+from _rig import Compiled, trial
+from htmpc.exporters import c_controller, m_controller, onnx_controller
+from htmpc.exporters.names import identifier
+from support import STRICT, WITH_SENSORS, example, hostile_names, network_of, octave, result_of, tool
+
+PROBLEMS = {name: example(name) for name in ("two-tanks", "reactor", "heater", "toolbox-integrator")}
+PROBLEMS["every key"] = WITH_SENSORS
+
+
+def network_for(name):
+    return result_of(PROBLEMS[name], "anchored", 0, layers=4).network
+
+
+class InOnnxruntime:
+    def __init__(self, folder, stem="controller"):
+        self._sessions = [onnxruntime.InferenceSession(folder / f"{stem}_{name}.onnx") for name in ("reset", "update")]
+
+    def _run(self, which, *parts):
+        return self._sessions[which].run(None, {"input": np.concatenate(parts)[None].astype(np.float32)})[0][0]
+
+    def reset(self, signals, u):
+        self.memory = self._run(0, signals, u)
+
+    def update(self, signals):
+        u, self.memory = np.split(self._run(1, signals, self.memory), [-len(self.memory)])
+        return u.astype(float)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_c_octave_onnxruntime_and_the_engine_agree_and_leave_no_offset(name, tmp_path):
+    problem, network = PROBLEMS[name], network_for(name)
+    tool("gcc")
+    reports = htmpc.export_formats(network, tmp_path, ["c", "m", "onnx", "onnx-relu"])
+    assert all("closed loop of 200 steps" in report.checks[1].method for report in reports)
+    exported = Compiled(tmp_path, flags=STRICT), InOnnxruntime(tmp_path), InOnnxruntime(tmp_path, "controller_relu")
+    own, *others = (trial(problem, one, dropped=(12, 340, 341)) for one in (htmpc.Controller(network), *exported))
+    for other in others:
+        assert (np.abs(other.moves - own.moves) <= 1e-4 * (problem.u_max - problem.u_min)).all()
+        assert other.offset < 1e-4 and other.excess == 0
+
+    # Octave is given the engine's signals, since a process for each step would take minutes.
+    np.savetxt(tmp_path / "signals.txt", own.signals)
+    u0 = htmpc.format_matrix(problem.steady_state((problem.r_min + problem.r_max) / 2)[1])
+    code = f"""s = load('signals.txt').'; memory = controller_reset(s(:, 1), {u0});
+        for k = 1:size(s, 2) [u, memory] = controller_update(s(:, k), memory); fprintf('%.17g ', u); end"""
+    assert np.array(octave(code, tmp_path).split(), dtype=float) == pytest.approx(own.moves.ravel(), abs=1e-7)
+
+
+def test_all_treat_bad_signals_and_overrides_alike(tmp_path):
+    network, random = network_for("every key"), np.random.default_rng(0)
+    htmpc.export_formats(network, tmp_path, ["c", "m", "onnx"], precision="double")
+    signals = [-40, 100, 100, 3, 100, 100] + random.normal(size=(40, 6)) / 10
+    signals[random.random(signals.shape) < 0.15], signals[random.random(signals.shape) < 0.05] = np.nan, -np.inf
+    signals[0, 1] = np.nan
+    moves = []
+    for controller in (htmpc.Controller(network), Compiled(tmp_path, np.float64), InOnnxruntime(tmp_path)):
+        controller.reset(signals[0], [np.nan, 30.2])
+        moves.append([])
+        for step, row in enumerate(signals):
+            moves[-1].append(controller.update(row))
+            if step == 20 and hasattr(controller, "override"):
+                controller.override([8, np.nan])
+            elif step == 20:
+                controller.memory[0] = 8 - 7
+    np.savetxt(tmp_path / "signals.txt", signals)
+    code = """s = load('signals.txt').'; memory = controller_reset(s(:, 1), [NaN 30.2]);
+        for k = 1:40 [u, memory] = controller_update(s(:, k), memory); fprintf('%.17g ', u);
+        if k == 21 memory = controller_override(memory, [8 NaN]); end; end"""
+    for other, tolerance in ((moves[1], 1e-9), (moves[2], 1e-3), (octave(code, tmp_path).split(), 1e-9)):
+        assert np.array(other, dtype=float).ravel() == pytest.approx(np.ravel(moves[0]), abs=tolerance)
+
+
+@pytest.mark.parametrize("precision", ["float", "double"])
+def test_the_c_self_test_closes_the_loop_and_can_fail(precision, tmp_path):
+    report = htmpc.export(network_for("every key"), tmp_path, "c", precision=precision)
+    source = (tmp_path / "controller.c").read_text()
+    for text, status in ((source, 0), (source.replace("invalid += signals[i] - signals[i]", "invalid = 0"), 1)):
+        (tmp_path / "controller.c").write_text(text)
+        subprocess.run(
+            [tool("gcc"), *STRICT, "controller.c", "controller_selftest.c", "-o", "t"], cwd=tmp_path, check=True
+        )
+        assert subprocess.run([tmp_path / "t"], capture_output=True).returncode == status
+    assert report.footprint["flash_bytes"] > htmpc.c_footprint(network_for("every key"), precision).constants
+    assert "signals[3]  load (kg)" in (tmp_path / "controller.h").read_text()
+
+
+def test_c_for_a_cortex_m4_calls_nothing(tmp_path):
+    htmpc.export(network_for("every key"), tmp_path, "c")
+    target = ["-mcpu=cortex-m4", "-mthumb", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard", "-O2"]
+    subprocess.run([tool("arm-none-eabi-gcc"), *STRICT, *target, "-c", "controller.c"], cwd=tmp_path, check=True)
+    assert subprocess.check_output([tool("arm-none-eabi-nm"), "--undefined-only", tmp_path / "controller.o"]) == b""
+
+
+@pytest.mark.parametrize(
+    ("format", "module", "name"),
+    [("c", c_controller, "functions"), ("m", m_controller, "functions"), ("onnx", onnx_controller, "_times")],
+)
+def test_a_controller_that_fails_in_the_loop_is_not_written(format, module, name, tmp_path, monkeypatch):
+    tool("gcc"), tool("octave-cli")
+    network, right = network_for("heater"), getattr(module, name)
+    estimator = network.problem.estimator
+
+    def with_a_wrong_gain(*arguments):
+        with monkeypatch.context() as patch:
+            if name == "_times" and arguments[1] is estimator.correction:
+                return right(arguments[0], 1.05 * arguments[1], *arguments[2:])
+            patch.setattr(estimator, "correction", 1.05 * estimator.correction)
+            return right(*arguments)
+
+    monkeypatch.setattr(module, name, with_a_wrong_gain)
+    with pytest.raises(htmpc.ExportError, match="differs"):
+        htmpc.export(network, tmp_path, format)
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_simulink_folder(tmp_path):
+    problem = hostile_names(WITH_SENSORS)
+    scenario = htmpc.Scenario(problem.name, 10)
+    report = htmpc.export(network_of(problem, "anchored"), tmp_path, "simulink", scenario=scenario)
+    assert octave("controller_selfcheck;", tmp_path).splitlines()[-1] == "PASS" and not (tmp_path / "pwned").exists()
+    assert htmpc.import_problem(tmp_path / "controller.mat").problem == problem
+    scripts = [file for file in report.files if file.suffix == ".m"]
+    command = [sys.executable, "-m", "miss_hit_core.mh_metric", "--matlab", "2021a", "--single", *scripts]
+    assert "8 file(s) analysed, everything seems fine" in subprocess.run(command, capture_output=True, text=True).stdout
+    code = re.sub(
+        r"%.*", "", re.sub(r"(?<![\w.)\]])'(?:[^'\n]|'')*'", "", "\n".join(file.read_text() for file in scripts))
+    )
+    words = {word for word in re.findall(r"(?<![\w.])[A-Za-z]\w*", code) if not word.startswith("controller")}
+    assert [word for word in sorted(words) if identifier(word) == word] == []
+    model = onnx.load(tmp_path / "controller_update.onnx")
+    assert (model.ir_version, len(model.graph.input), len(model.graph.output)) == (7, 1, 1)
+    update = tmp_path / "controller_update.m"
+    update.write_text(update.read_text().replace("* innovation", "* 1.01 * innovation"))
+    assert octave("controller_selfcheck;", tmp_path).splitlines()[-1] == "FAIL"
