@@ -53,7 +53,7 @@ def test_retuning_needs_no_training_and_keeps_no_stale_figure():
         after.network.fingerprint == before.network.fingerprint and after.certificate.error is before.certificate.error
     )
     assert after.certificate.whole_loop.noise_rms[0] > 2 * before.certificate.whole_loop.noise_rms[0]
-    assert verdicts(after)["margins"][0] == verdicts(after)["sensor_noise"][0] == "warn"
+    assert verdicts(after)["sensor_noise"][0] == "warn"
     assert htmpc.retune(after, HEATER).warnings == ()
     with pytest.raises(htmpc.InputError, match="design again"):
         htmpc.retune(before, HEATER.replace(R_rate=1))
@@ -69,6 +69,12 @@ def test_a_network_that_ignores_the_load_fails_for_its_offset():
     found = verdicts(with_gains(np.array([1, 1, 1, 1, 1, 1, 1, 0])))
     assert found["offset"][0] == "fail" and "does not under the true MPC" in found["offset"][1]
     assert found["estimator_loop"][0] == "fail"
+
+
+def test_thin_margins_are_a_warning():
+    fragile = example("gantry").replace(preview=None, y_min=None, y_max=None, disturbance_noise=0.02)
+    status, text = verdicts(result_of(fragile, "anchored", 0, layers=1, time_limit=3))["margins"]
+    assert status == "warn" and "to 1.3" in text and "little room" in text
 
 
 def test_an_unstable_loop_has_no_margins():
