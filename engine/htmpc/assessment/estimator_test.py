@@ -11,7 +11,13 @@ from htmpc.closed_loop.feedback import close_loops
 from htmpc.closed_loop.margins import whole_loop
 from htmpc.closed_loop.response import last_part
 from htmpc.closed_loop.scenario import Scenario
-from htmpc.closed_loop.scenario_runs import default_scenarios, prepared, wanted_outputs, watched_outputs
+from htmpc.closed_loop.scenario_runs import (
+    prepared,
+    settling_steps,
+    standard_scenarios,
+    wanted_outputs,
+    watched_outputs,
+)
 from htmpc.closed_loop.true_plant import true_plant
 from htmpc.common.arrays import Array, ControlLaw
 from htmpc.common.progress import Progress
@@ -24,6 +30,8 @@ from htmpc.qp.solver import bulk_solver, scaled_count
 
 OFFSET_TOLERANCE = 1e-3
 """Of the reference range."""
+MOST_SETTLING_STEPS = 2000
+"""The default scenarios are given no longer than this after each change."""
 _EPISODES, _LEAST_EPISODES, _FIRST_BATCH, _STEPS = 120, 30, 15, 150
 _LONGER = 4
 """A scenario that ends with an offset is run this many times as long, in case it was only slow."""
@@ -37,10 +45,11 @@ def estimator_findings(
     found = EstimatorFindings(problem.estimator.fingerprint, whole_loop(network, problem))
     found = _with_episodes(found, network, problem, random, limit.stage(0.5, least))
     with contextlib.suppress(Cancelled):
-        stage = limit.stage(1.0, least)
-        found = replace(
-            found, offsets=tuple(_offset(network, problem, one, stage) for one in default_scenarios(problem))
+        stage, scenarios = (
+            limit.stage(1.0, least),
+            standard_scenarios(problem, min(settling_steps(problem), MOST_SETTLING_STEPS)),
         )
+        found = replace(found, offsets=tuple(_offset(network, problem, one, stage) for one in scenarios))
     return found
 
 

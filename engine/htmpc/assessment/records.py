@@ -158,7 +158,7 @@ class EstimatorFindings:
     fingerprint : str
         That of the estimator, for which alone this holds.
     whole_loop : WholeLoop or None
-        Its poles, margins and noise at the set point, or None if it has no equilibrium there.
+        Its poles, margins and noise, or None if it rests at no set point that is clear of the limits.
     offsets : tuple of Offset
         One for each default scenario, or none for lack of time.
     episodes, mpc_lost : int

@@ -18,9 +18,13 @@ from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
 from htmpc.problems.kalman import LinearLoop
 from htmpc.problems.plant import reachable_basis
+from htmpc.qp.parametric import RATE_ROW, parametric_qp
 
 _FREQUENCIES = np.geomspace(1e-6, np.pi, 500)
 """In radians a step. The angles of the poles are added, so that no resonance falls between two."""
+_SET_POINTS = 500
+_CLEARANCE = 1e-3
+"""Of half the range that a limit allows."""
 _NO_GAIN, _ANY_GAIN = 1e-4, 1e4
 _UNREACHED = 1e-9
 """Of the noise's own size. It is the rounding of a constant state, which no noise moves."""
@@ -30,7 +34,7 @@ _MOST_TERMS = 50_000
 
 @dataclass(frozen=True)
 class WholeLoop:
-    """The model, the estimator and the network in closed loop, at the set point nearest the operating point.
+    """The model, the estimator and the network in closed loop, at a set point that is clear of the limits.
 
     All but `estimate_error` is of the linear loop there, and holds while no limit becomes active. Margins are for one
     input at a time. For an unstable loop, all that follows `poles` but `estimate_error` is empty.
@@ -49,7 +53,8 @@ class WholeLoop:
         The move's standard deviation under the problem's `measurement_noise`, and its largest change under any errors
         within plus or minus that.
     estimate_error : float
-        A proved bound on the 2-norm of the change that such errors make to the estimate, at any state.
+        A proved bound on the 2-norm of the change that such errors make to the estimate, at any state, while no
+        measurement is dropped.
     """
 
     fingerprint: str
@@ -68,8 +73,9 @@ class WholeLoop:
 
 
 def whole_loop(network: Network, problem: Problem) -> WholeLoop | None:
-    """None if there is no estimator, or no equilibrium near the set point."""
-    local = find_equilibrium(network, problem, problem.set_point()) if problem.has_estimator else None
+    """None if there is no estimator, no set point that is clear of the limits, or no equilibrium near that."""
+    set_point = _clear_set_point(problem) if problem.has_estimator else None
+    local = None if set_point is None else find_equilibrium(network, problem, set_point)
     if local is None:
         return None
     estimator, levels = problem.estimator, problem.measurement_noise
@@ -87,6 +93,18 @@ def whole_loop(network: Network, problem: Problem) -> WholeLoop | None:
     return WholeLoop(
         estimator.fingerprint, pairs, least_gain, most_gain, delay, rms, peak, float(np.linalg.norm(errors))
     )
+
+
+def _clear_set_point(problem: Problem) -> Array | None:
+    """The nominal one if it will do. On a limit the law is flat, and the loop would seem to bear anything."""
+    layout = problem.layout
+    others = np.random.default_rng(0).uniform(*layout.domain, (_SET_POINTS, layout.size))
+    points = problem.model.rest_at(np.vstack([layout.nominal, layout.domain.middle, others]))
+    qp = parametric_qp(problem)
+    # An input that may change one way only rests on its rate limit.
+    rows, levels = qp.unconstrained(points), qp.kind != RATE_ROW
+    clear = ((rows > qp.lower + _CLEARANCE) & (rows < qp.upper - _CLEARANCE))[:, levels].all(axis=1)
+    return points[clear.argmax()] if clear.any() else None
 
 
 def _margins(loop: LinearLoop) -> Array:

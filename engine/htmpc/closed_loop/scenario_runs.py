@@ -28,7 +28,9 @@ LOAD = 0.05
 """Of an input's range."""
 _DECAY = 1e-4
 """A default scenario lasts until the slowest mode has shrunk by this factor."""
-_FEWEST_STEPS, _MOST_STEPS = 40, 2000
+_NO_ERROR = 1e-6
+"""Of an output's range. An output that never strays further was not disturbed."""
+_FEWEST_STEPS, _MOST_STEPS = 40, 20_000
 
 
 class Prepared(NamedTuple):
@@ -63,7 +65,12 @@ def default_scenarios(problem: Problem) -> tuple[Scenario, ...]:
     tuple of Scenario
         The references go half way to the further end of their range. The loads are 5% of each input's range.
     """
-    rest, settling, time = problem.parts(problem.set_point()), settling_steps(problem), problem.sample_time
+    return standard_scenarios(problem, settling_steps(problem))
+
+
+def standard_scenarios(problem: Problem, settling: int) -> tuple[Scenario, ...]:
+    """With that many steps after each change."""
+    rest, time = problem.parts(problem.set_point()), problem.sample_time
     first, second, end = (float(f"{steps * time:.12g}") for steps in np.arange(3) * settling + problem.preview + 5)
     if problem.tracked:
         values = _towards_the_further_end(rest["r"], Interval(problem.r_min, problem.r_max), 0.5)
@@ -105,7 +112,7 @@ def _numbered(key: str, entries: Mapping[str, object], names: Sequence[str], kin
     for name in entries:
         if name not in names:
             hint = suggestion(name, names) if names else "this problem has none."
-            raise InputError(f"{name!r}, in the scenario's {key}, is not {kind}: {hint}", key)
+            raise InputError(f"{name!r}, in {key}, is not {kind}: {hint}", key)
     return [names.index(name) for name in entries]
 
 
@@ -125,12 +132,22 @@ def _sampled(changes: Sequence[Sequence[float]], first: float, steps: int, sampl
 
 def prepared(problem: Problem, scenario: Scenario) -> Prepared:
     require_type("scenario", scenario, Scenario)
+    try:
+        return _prepared(problem, scenario)
+    except InputError as error:
+        raise InputError(f"In the scenario {scenario.name!r}: {error}", error.field) from None
+
+
+def _prepared(problem: Problem, scenario: Scenario) -> Prepared:
     time, estimator, at_rest = problem.sample_time, problem.estimator, problem.set_point()
     changes = [change for key in CHANGING for rows in getattr(scenario, key).values() for change in rows]
     last = max((sum(change[::2]) for change in changes), default=0.0)
     steps = max(_first_step(scenario.duration or last + settling_steps(problem) * time, time), 1)
     if steps > MAX_SIMULATION_STEPS:
-        raise InputError(f"The scenario lasts over {MAX_SIMULATION_STEPS:,} steps: shorten it.", "duration")
+        raise InputError(f"It lasts over {MAX_SIMULATION_STEPS:,} steps: shorten it.", "duration")
+    events = sorted({_first_step(change[0], time) for change in changes})
+    if events and events[-1] >= steps:
+        raise InputError("It ends before its last change begins: lengthen its duration.", "duration")
     rest, signals = problem.parts(at_rest), []
     for key, names, kind, first in (
         ("reference", problem.tracked, "a tracked output", rest["r"]),
@@ -149,7 +166,8 @@ def prepared(problem: Problem, scenario: Scenario) -> Prepared:
     plant = true_plant(problem, scenario.plant, scenario.input_delay)
     gain = fields.vector("gain", scenario.gain, problem.n_inputs, "input")
     x_s, u_s, y_s = problem.model.steady_state(at_rest)
-    u0 = np.clip(u_s, problem.u_min, problem.u_max)
+    # A plant with another gain rests at another input.
+    u0 = np.clip(problem.u_op + (u_s - problem.u_op) / np.where(gain == 0, 1, gain), problem.u_min, problem.u_max)
     x0: Array
     if scenario.start is not None:
         x0 = fields.vector("start", scenario.start, len(plant.x_op), "state") - plant.x_op
@@ -159,8 +177,7 @@ def prepared(problem: Problem, scenario: Scenario) -> Prepared:
         x0 = _at_rest(plant, gain * (u0 - problem.u_op), rest["d"] - problem.d_op, y_s - problem.y_op)
     reference, d, load = (values[:, None] for values in signals)
     episode = Episodes(reference, d, load, noise[:, None], gain[None], x0[None], u0[None])
-    events = {_first_step(change[0], time) for change in changes}
-    return Prepared(plant, episode, sorted(step for step in events if step < steps))
+    return Prepared(plant, episode, events)
 
 
 def _at_rest(plant: TruePlant, w: Array, d: Array, y: Array) -> Array:
@@ -184,9 +201,11 @@ def one_run(problem: Problem, law: ControlLaw, ready: Prepared, progress: Progre
     seen, y, wanted = loops.believed, loops.y[:, 0], wanted_outputs(problem, ready.episode)
     time, outside = np.arange(len(y)) * problem.sample_time, ~problem.contains(seen.vectors[:, 0])
     wanted = np.vstack([problem.split(problem.set_point())[1] if problem.tracked else wanted[0], wanted])
+    noise = dict(zip(problem.signal_names, ready.episode.noise[:, 0].std(axis=0)))
+    bands = np.maximum(_NO_ERROR * sizes, [3 * noise.get(problem.outputs[row], 0) for row in rows])
     responses = (
-        response(problem.outputs[row], time, y[:, row], reference, ready.events, size)
-        for row, reference, size in zip(rows, wanted.T, sizes)
+        response(problem.outputs[row], time, y[:, row], reference, ready.events, band)
+        for row, reference, band in zip(rows, wanted.T, bands)
     )
     return Run(
         time=time,

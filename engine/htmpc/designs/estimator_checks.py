@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from htmpc.assessment.criteria import allowance, excess_violation
-from htmpc.assessment.estimator_test import OFFSET_TOLERANCE
+from htmpc.assessment.estimator_test import MOST_SETTLING_STEPS, OFFSET_TOLERANCE
 from htmpc.assessment.records import EstimatorFindings
 from htmpc.closed_loop.margins import WholeLoop
-from htmpc.closed_loop.scenario_runs import watched_outputs
+from htmpc.closed_loop.scenario_runs import settling_steps, watched_outputs
 from htmpc.designs.grades import FAIL, PASS, WARN, Goal, Grade, for_each_input, graded, not_tested, percent, with_unit
 from htmpc.problems.definition import Problem
 
@@ -28,7 +28,9 @@ def estimator_checks(problem: Problem, goal: Goal, found: EstimatorFindings | No
     checks = {"estimator_loop": _episodes(problem, goal, found), "offset": _offset(problem, goal, found)}
     loop = found.whole_loop
     if loop is None:
-        return checks | {"margins": Grade(WARN, "The loop has no equilibrium near the set point, and so no margins.")}
+        return checks | {
+            "margins": Grade(WARN, "The loop rests at no set point that is clear of the limits, and so has no margins.")
+        }
     if not loop.delay:
         return checks | {
             "margins": Grade(FAIL, f"The whole loop is unstable, with a pole of magnitude {loop.radius:.6g}.")
@@ -87,6 +89,8 @@ def _offset(problem: Problem, goal: Goal, found: EstimatorFindings) -> Grade:
     if own:
         return Grade(FAIL, f"{text}, and does not under the true MPC. {goal.advice}")
     advice = "Check the margins, that the limits leave room for the load, and that the cost holds this output."
+    if math.isfinite(worst.share) and settling_steps(problem) > MOST_SETTLING_STEPS:
+        advice = "The loop takes thousands of samples to settle, so it may only be slow: simulate it for longer."
     if not problem.integral_action:
         advice = "Integral action removes an offset."
     return Grade(WARN, f"{text}, as it does under the true MPC. {advice}")
@@ -95,17 +99,19 @@ def _offset(problem: Problem, goal: Goal, found: EstimatorFindings) -> Grade:
 def margin_text(problem: Problem, loop: WholeLoop) -> str:
     """For the input that is worst in each."""
     least, most, delay = max(loop.least_gain), min(loop.most_gain), min(loop.delay)
-    gain = f"from {least:.2g} to {most:.3g} times" if math.isfinite(most) else f"of {least:.2g} times or more"
-    dead_time = (
-        f"{delay:.3g} more dead time, which is {delay / problem.sample_time:.2g} samples"
-        if math.isfinite(delay)
-        else "any dead time"
-    )
-    return f"a gain {gain} the model's, or {dead_time}{', at any one input' if problem.n_inputs > 1 else ''}"
+    gain = f"{least:.2g} to {most:.3g} times the model's gain"
+    if math.isinf(most):
+        gain = f"any gain above {least:.2g} times the model's"
+    dead_time = "any dead time"
+    if math.isfinite(delay):
+        dead_time = f"{delay:.3g} more dead time, which is {delay / problem.sample_time:,.1f} samples"
+    return f"{gain}, or {dead_time}{', at any one input' if problem.n_inputs > 1 else ''}"
 
 
 def _margins(problem: Problem, loop: WholeLoop) -> Grade:
-    text = f"At the set point the loop's largest pole is {loop.radius:.4g}, and it bears {margin_text(problem, loop)}."
+    text = (
+        f"Clear of the limits, the loop's largest pole is {loop.radius:.4g}, and it bears {margin_text(problem, loop)}."
+    )
     gain_holds = max(loop.least_gain) <= 1 / _GAIN_MARGIN and min(loop.most_gain) >= _GAIN_MARGIN
     if not gain_holds or min(loop.delay) < _DELAY_MARGIN * problem.sample_time:
         return Grade(WARN, f"{text} That is little room for a wrong model. {_CALMER}")
@@ -114,7 +120,7 @@ def _margins(problem: Problem, loop: WholeLoop) -> Grade:
 
 def _noise(problem: Problem, loop: WholeLoop) -> Grade:
     share = float((np.array(loop.noise_rms) / (2 * problem.input_scale)).max())
-    text = f"At the set point, sensor noise of {noise_text(problem)} gives the move a standard deviation of"
+    text = f"Clear of the limits, sensor noise of {noise_text(problem)} gives the move a standard deviation of"
     text += f" {for_each_input(problem, loop.noise_rms)}"
     if share > _NOISY:
         return Grade(WARN, f"{text}, which is {percent(share)} of the input range. Check measurement_noise. {_CALMER}")

@@ -74,7 +74,8 @@ def checking_loop(network: Network, problem: Problem, error_scale: Array) -> Rep
     at_ends = {
         name: [[_STEPS / 4 * time, end]] for name, end in zip(problem.disturbances, (problem.d_max + problem.d_op) / 2)
     }
-    scenario = Scenario("test", _STEPS * time, both.start, both.reference, at_ends, loads, noise)
+    reference = {name: [[5 * time, changes[0][1]]] for name, changes in both.reference.items()}
+    scenario = Scenario("test", _STEPS * time, both.start, reference, at_ends, loads, noise)
     plant, episode, _ = prepared(problem, scenario)
     episode.noise[_DROPPED, :, 0] = np.nan
     loop = Replay.of(network, problem, plant, episode)

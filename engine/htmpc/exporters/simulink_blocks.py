@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from htmpc.exporters.matlab_text import load_lines
 
 
-def opening(name: str, stop_time: str) -> list[str]:
-    """Ends a builder's help, and makes an empty model that steps every `Ts`."""
+def opening(name: str, stop_time: str, *first: str) -> list[str]:
+    """Ends a builder's help, runs the statements `first`, and makes an empty model that steps every `Ts`."""
     return [
         "% The model is not saved. The authors of htmpc have not run this script in MATLAB.",
         "",
         *load_lines(name),
+        *first,
         f"model = '{name}_loop';",
         "if bdIsLoaded(model)",
         "    error('The model %s is open already: close it first.', model);",

@@ -13,6 +13,8 @@ from htmpc.problems.plant import unreachable_basis
 
 _CLEARLY, _BARELY = 0.02, 1e-7
 """How much of a unit disturbance the earlier ones must leave unexplained: by preference, and at the least."""
+_WEAK = 0.2
+"""Of the strongest input's effect on the state in one step."""
 _MOSTLY = 0.3
 """A hidden mode is named after the states that have this share of its largest entry."""
 
@@ -48,16 +50,18 @@ def require_detectable(A: Array, C: Array, states: Sequence[str]) -> None:
 
 
 def choose_integrators(
-    A: Array, B: Array, E: Array, C: Array, F: Array, unmeasured: Mask, movable: Mask
+    A: Array, B: Array, E: Array, C: Array, F: Array, unmeasured: Mask, ranges: Array
 ) -> Integrators:
     """Up to one for each row of C. Takes a scaled, discrete and detectable plant, and numbers outputs by those rows.
 
-    Constant disturbances are detectable if and only if [A - I, E; C, F] has independent columns.
+    `ranges` are the inputs', and zero for one that cannot move. Constant disturbances
+    are detectable if and only if [A - I, E; C, F] has independent columns.
     """
     n, p = len(A), len(C)
     # Rows of unit length keep a short sample time, or one slow state, from hiding a column.
+    unit_B = B / positive_or_one(np.linalg.norm(B, axis=0))
     weights = 1 / positive_or_one(
-        np.linalg.norm(np.block([[A - np.eye(n), B], [C, np.zeros((p, B.shape[1]))]]), axis=1)
+        np.linalg.norm(np.block([[A - np.eye(n), unit_B], [C, np.zeros((p, B.shape[1]))]]), axis=1)
     )
     unexplained = np.linalg.svd(np.vstack([A - np.eye(n), C]) * weights[:, None])[0][:, n:]
 
@@ -70,7 +74,10 @@ def choose_integrators(
         return True
 
     declared = [index for index in np.flatnonzero(unmeasured).tolist() if take(np.vstack([E, F])[:, index], _BARELY)]
-    candidates = {Added("input", index): np.pad(B[:, index], (0, p)) for index in np.flatnonzero(movable).tolist()}
+    # A load at a weak input would have to leave its range to stand for a strong one's error.
+    strengths = np.minimum(positive_or_one(np.linalg.norm(B, axis=0)) * ranges, 1) * B.any(axis=0)
+    inputs = sorted(np.flatnonzero(ranges > 0).tolist(), key=lambda index: strengths[index] < _WEAK * strengths.max())
+    candidates = {Added("input", index): np.pad(B[:, index], (0, p)) for index in inputs}
     candidates |= {Added("output", index): np.eye(n + p)[n + index] for index in range(p)}
     added = [one for least in (_CLEARLY, _BARELY) for one, column in candidates.items() if take(column, least)]
     return Integrators(tuple(declared), tuple(sorted(added)))

@@ -209,18 +209,14 @@ class Specification:
         if self.continuous:
             A, both = plant.zero_order_hold(A, both, self.sample_time, scale)
         sizes = positive_or_one(np.linalg.norm(self.C[rows] * scale, axis=1))[:, None]
-        A, C, (B, E) = (
-            A * scale / scale[:, None],
-            self.C[rows] * scale / sizes,
-            np.hsplit(both / scale[:, None], [self.n_inputs]),
-        )
+        A, C = A * scale / scale[:, None], self.C[rows] * scale / sizes
+        B, E = np.hsplit(both / scale[:, None], [self.n_inputs])
         require_detectable(A, C, self.states)
         if not self.integral_action:
             return
         unmeasured = np.array([name not in self.measured_disturbances for name in self.disturbances], dtype=bool)
-        movable = (self.u_min < self.u_max) & (self.du_min < self.du_max)
-        B = B / positive_or_one(np.linalg.norm(B, axis=0))
-        declared, found = choose_integrators(A, B, E, C, self.F[rows] / sizes, unmeasured, movable)
+        ranges = np.where(self.du_min < self.du_max, self.u_max - self.u_min, 0)
+        declared, found = choose_integrators(A, B, E, C, self.F[rows] / sizes, unmeasured, ranges)
         inputs = [number for where, number in found if where == "input"]
         outputs = [rows[number] for where, number in found if where == "output"]
         added = (*(Added("input", number) for number in inputs), *(Added("output", row) for row in outputs))

@@ -12,7 +12,6 @@ from htmpc.closed_loop.margins import WholeLoop
 from htmpc.closed_loop.simulation import Run
 from htmpc.common.tolerances import ROUNDING
 from htmpc.designs.estimator_checks import margin_text, noise_text
-from htmpc.designs.grades import for_each_input
 from htmpc.designs.result import Result
 from htmpc.designs.review import Review
 from htmpc.errors import require_choice
@@ -277,19 +276,18 @@ def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
 def _whole_loop_rows(problem: Problem, loop: WholeLoop, lipschitz: float) -> Rows:
     sizes = np.sort(np.linalg.norm(loop.poles, axis=1))[::-1]
     poles = f"{_listed(sizes[:_SHOWN_POLES])}{', and smaller ones' if len(sizes) > _SHOWN_POLES else ''}"
-    rows = [
-        ("With the estimator", f"poles of magnitude {poles}, at the set point. The region above is for the true state")
-    ]
+    rows = [("With the estimator", f"poles of magnitude {poles}, clear of the limits. The above is for the true state")]
     errors = f"errors within {noise_text(problem)}"
     if loop.delay:
-        near_rest = f"{errors} change the move by at most {for_each_input(problem, loop.noise_peak)}"
+        peaks = zip(loop.noise_peak, problem.input_units, problem.inputs)
+        most = ", ".join(f"{rounded(peak, 'up')} {unit}".strip() + f" in {name!r}" for peak, unit, name in peaks)
         rows += [("Margins", f"it bears {margin_text(problem, loop)}, computed there")]
-        rows += [("Sensor noise there", f"{near_rest}, computed for a loop in which no limit becomes active")]
-    if math.isfinite(loop.estimate_error):
-        bound = rounded(lipschitz * loop.estimate_error, "up")
-        anywhere = f"at most {bound} from the one with perfect sensors and the same past"
-        rows += [("Sensor noise anywhere", f"{errors} leave the move {anywhere}, proved")]
-    return rows
+        rows += [("Sensor noise there", f"{errors} change the move by at most {most}, while no limit becomes active")]
+    bound, anywhere = lipschitz * loop.estimate_error, "nothing tighter than the input bounds is proved"
+    if bound < np.linalg.norm(problem.u_max - problem.u_min):
+        distance = f"at most {rounded(bound, 'up')} in 2-norm from the one with perfect sensors and the same past"
+        anywhere = f"{errors} leave the move {distance}, proved while no measurement is dropped"
+    return [*rows, ("Sensor noise anywhere", anywhere)]
 
 
 def _stability_rows(problem: Problem, stability: Stability) -> Rows:

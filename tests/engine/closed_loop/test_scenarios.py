@@ -69,12 +69,25 @@ def test_the_figures_of_a_second_order_response():
     time, damping = np.arange(4000) / 100, 0.3
     turning = np.sqrt(1 - damping**2)
     y = 3 - 2 * (1 - np.exp(-damping * time) * np.sin(turning * time + np.arccos(damping)) / turning) + 1e-4
-    found = response("y", time, y, np.array([3, *np.ones(4000)]), [0], 1)
+    found = response("y", time, y, np.array([3, *np.ones(4000)]), [0], 0)
     assert found.overshoot == pytest.approx(np.exp(-np.pi * damping / turning), abs=1e-3)
     assert (found.peak, found.offset) == pytest.approx((2, 1e-4), abs=2e-4) and found.settling_time == pytest.approx(
         11.2, abs=0.05
     )
-    assert response("y", time, y + 1, np.array([3, *np.ones(4000)]), [0], 1).settling_time == np.inf
+    assert response("y", time, y + 1, np.array([3, *np.ones(4000)]), [0], 0).settling_time == np.inf
+
+
+def test_overshoot_is_of_the_last_change_alone():
+    (joined,), (apart,) = (
+        run(TANKS, 1500, reference={"lower level": [[10, 2.3, 300], [at, 2.05, 300]]}).responses for at in (310, 320)
+    )
+    assert 0 < joined.overshoot == pytest.approx(apart.overshoot, abs=0.002) and joined.overshoot < 0.05
+    (early_load,) = run(TANKS, 600, reference={"lower level": [10, 2.2]}, loads={"pump": [15, 0.01]}).responses
+    assert early_load.overshoot > 0.03
+
+
+def test_a_plant_with_another_gain_starts_at_rest():
+    assert run(HEATER.replace(r_min=70), 100, gain=1.3).y == pytest.approx(70)
 
 
 def test_limits_and_runaways_are_reported():
@@ -116,6 +129,7 @@ def test_a_design_keeps_its_scenarios(tmp_path):
         ({"reference": [0, 2]}, "table of names"),
         ({"loads": {"pump": [-1, 2]}}, "negative time"),
         ({"noise": {"upper level": 1}}, "not a measured output"),
+        ({"duration": 20, "loads": {"pump": [30, 1]}}, "In the scenario 'test': It ends before"),
         ({"duration": 1e12}, "shorten it"),
         ({"start": [1, 2, 3]}, "one entry per state"),
         ({"gain": [1, 2]}, "one entry per input"),

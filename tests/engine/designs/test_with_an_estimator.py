@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import htmpc
+from htmpc.closed_loop.margins import whole_loop
 from htmpc.descriptions import certificate_rows
 from support import example, linear_law, result_of
 
@@ -75,6 +76,15 @@ def test_thin_margins_are_a_warning():
     fragile = example("gantry").replace(preview=None, y_min=None, y_max=None, disturbance_noise=0.02)
     status, text = verdicts(result_of(fragile, "anchored", 0, layers=1, time_limit=3))["margins"]
     assert status == "warn" and "to 1.3" in text and "little room" in text
+
+
+def test_margins_are_never_those_of_a_saturated_law():
+    usual, on_a_bound, beyond = (HEATER.replace(u_min=least) for least in (0, 45, 99))
+    loops = [
+        whole_loop(htmpc.clipped_lqr(one), one)
+        for one in (usual, on_a_bound.replace(process_noise=1, disturbance_noise=usual.disturbance_noise), beyond)
+    ]
+    assert loops[1].most_gain == pytest.approx(loops[0].most_gain) and loops[2] is None
 
 
 def test_an_unstable_loop_has_no_margins():

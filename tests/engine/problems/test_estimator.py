@@ -76,6 +76,7 @@ def test_the_observer_poles_that_mathworks_publishes():
         (INTEGRATOR, ("load at u1",)),
         # A bias of the position could not be told from the position itself.
         (example("double-integrator").replace(integral_action=True), ("load at acceleration", "bias of speed")),
+        (INTEGRATOR.replace(B=[[0, 0], [0.01, 1]], R=1, u_min=-1, u_max=1), ("load at u2",)),
         (INTEGRATOR.replace(integral_action=False), ()),
     ],
 )
