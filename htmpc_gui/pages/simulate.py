@@ -86,7 +86,7 @@ class SimulatePage(Page):
             box.activated.connect(lambda: self.schedule())
         plane = row((self.axes[1], 1), label("against", wrap=False), (self.axes[0], 1))
         self._quick_editors = boxed(column(self.editor, plane, (self.phase, 1)))
-        left = boxed(column((self.list, 1), self.iterations, (self._quick_editors, 4), (self.form, 4)))
+        left = boxed(column((self.list, 1), self.iterations, (self._quick_editors, 3), (self.form, 3)))
         left.setFixedWidth(21 * self.fontMetrics().height())
         self.setLayout(row(left, (column(self.notice, (self.tabs, 1)), 1)))
 

@@ -62,6 +62,7 @@ class Plots(QWidget):
         self._looks: dict[tuple[int, Hashable], Hashable] = {}
         self._drawn: set[tuple[int, Hashable]] = set()
         self._arrangement: Hashable = None
+        self._labels: list[tuple[str, str]] = []
         self._moving = False
         self._held: list[Any] = []
 
@@ -74,6 +75,8 @@ class Plots(QWidget):
         if arrangement == self._arrangement:
             return False
         self._arrangement, self.plots, self._items, self._looks = arrangement, [], {}, {}
+        self._labels = labels
+        width = (4.7 if log_y else 4.1) + any("<br>" in _label_text(text, True) for _, text in labels)
         self.view.clear()
         self.view.setBackground(colours.surface)
         for index, (x_label, y_label) in enumerate(labels):
@@ -85,8 +88,8 @@ class Plots(QWidget):
                 axes[side].setTextPen(colours.muted)
                 axes[side].enableAutoSIPrefix(False)
                 if text:
-                    axes[side].setLabel(escape(text if len(text) <= 26 else f"{text[:25]}…"), color=colours.text)
-            axes["left"].setWidth(int((4.7 if log_y else 4.1) * self.fontMetrics().height()))
+                    axes[side].setLabel(_label_text(text, side == "left"), color=colours.text)
+            axes["left"].setWidth(int(width * self.fontMetrics().height()))
             axes["bottom"].setStyle(showValues=not shares_axis)
             plot.showGrid(x=True, y=True, alpha=0.35)
             plot.hideButtons()
@@ -140,9 +143,7 @@ class Plots(QWidget):
         return changed
 
     def _record(self, index: int, name: str, x: np.ndarray, y: np.ndarray) -> None:
-        axes = [
-            self.plots[index].getAxis(side).labelText or default for side, default in (("bottom", "x"), ("left", "y"))
-        ]
+        axes = [text or default for text, default in zip(self._labels[index], "xy")]
         self.columns |= {f"{name}, plot {index + 1}: {axis}": values for axis, values in zip(axes, (x, y))}
 
     def line(
@@ -289,6 +290,15 @@ class _Axis(pg.AxisItem):  # type: ignore[misc]
         spacing = abs(values[1] - values[0]) if len(values) > 1 else largest
         digits = max(4, math.ceil(math.log10(largest / spacing)) + 2) if spacing else 4
         return [f"{value if abs(value) > _ZERO_TICK * largest else 0:.{digits}g}" for value in values]
+
+
+def _label_text(text: str, upright: bool) -> str:
+    """A long upright label gets its unit on a second line, or it would run into the next plot's."""
+    name, bracket, unit = text.rpartition(" (")
+    lines = [name, f"({unit}"] if upright and bracket and len(text) > 10 else [text]
+    return (
+        "<center>" + "<br>".join(escape(line if len(line) <= 26 else f"{line[:25]}…") for line in lines) + "</center>"
+    )
 
 
 def _round_numbers(low: float, high: float, room: float) -> list[float]:
