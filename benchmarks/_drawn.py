@@ -165,4 +165,8 @@ def draw(seed, chance=0.3):
     d = 10 ** random.uniform(-4, 4, len(given.get("d_min", ())))
     size = 10 ** random.uniform(-1, 1.5) * (random.random() < chance)
     point = {name: size * random.normal(size=len(unit)) for name, unit in zip("xuyd", (x, u, y, d))}
+    sensors = [name for name, row in zip(("y1", "y2"), given.get("D", np.zeros((2, 1)))) if not row.any()]
+    if sensors and random.random() < chance:
+        given["measured_outputs"] = sensors[: random.integers(1, 3)]
+        words.append("estimator")
     return Drawn(", ".join(words + ["operating point"] * bool(size)), given, x, u, y, d, cost, point)

@@ -1,7 +1,8 @@
 """A second formulation of a drawn problem, which shares no code with htmpc.
 
 It works in units of order one about the operating point, keeps the states as variables, and solves with Clarabel.
-From htmpc it takes only the default penalty on output limits, and the range of past inputs.
+From htmpc it takes only the default penalty on output limits, the ranges in the domain, and where integral action
+adds its disturbances.
 """
 
 import clarabel
@@ -35,6 +36,8 @@ class Formulation:
         self.penalty = (problem.y_penalty * drawn.y_unit**2 / drawn.cost_unit)[1]
         blocks = given.get("control_horizon", self.N)
         self.blocks = blocks if isinstance(blocks, list) else [1] * (blocks - 1) + [self.N - blocks + 1]
+        added = [name.split() for name in problem.vector_names if name.startswith(("load at", "bias of"))]
+        self._added = [(kind, int(signal[1:]) - 1) for kind, _, signal in added]
         self._sample_plant(given)
         self._lay_out(drawn)
         self.low, self.high = self.plain(problem.domain_min), self.plain(problem.domain_max)
@@ -49,8 +52,12 @@ class Formulation:
         self._ages = np.ceil(delays).astype(int)
         self._depth = depth = max(self._ages.max(), 1)
         size, effect = n + depth * m, given.get("E", np.zeros((n, 0)))
+        D, F = given.get("D", np.zeros((2, m))), given.get("F", np.zeros((2, effect.shape[1])))
+        for kind, i in self._added:
+            columns = (given["B"][:, i], D[:, i]) if kind == "load" else (np.zeros(n), np.eye(2)[i])
+            effect, F = np.column_stack([effect, columns[0]]), np.column_stack([F, columns[1]])
         self.A_x, both = _held(given["A"], np.hstack([given["B"], effect]), time)
-        self.B_x, self.C_x, self.D_x = both[:, :m], given["C"], given.get("D", np.zeros((2, m)))
+        self.B_x, self.C_x, self.D_x = both[:, :m], given["C"], D
         basis = np.eye(size + m)
         inputs = [basis[size:], *basis[n:size].reshape(depth, m, -1)]
         x, y = self.A_x @ basis[:n], self.C_x @ basis[:n]
@@ -60,7 +67,7 @@ class Formulation:
             y += np.outer(self.D_x[:, i], inputs[age][i])
         self.A, self.B = np.hsplit(np.vstack([x, *inputs[:-1]]), [size])
         self.C, self.D = np.hsplit(y, [size])
-        self.E, self.F = np.pad(both[:, m:], ((0, size - n), (0, 0))), given.get("F", np.zeros((2, effect.shape[1])))
+        self.E, self.F = np.pad(both[:, m:], ((0, size - n), (0, 0))), F
 
     def _lay_out(self, drawn):
         """Where z, the references and d are in the law's input vector. A past input that it lacks does not matter."""
@@ -68,13 +75,15 @@ class Formulation:
         self.tracked, ahead = len(given.get("tracked", ())), given.get("preview", 0)
         self.remembers = "du_min" in given or self.R_rate.any()
         entries = [("x", i, 0) for i in range(n)] + [("y", i, 0) for i in range(self.tracked)]
-        entries += [("u", i, 1) for i in range(m) if self.remembers] + [("d", i, 0) for i in range(self.E.shape[1])]
+        entries += [("u", i, 1) for i in range(m) if self.remembers] + [("d", i, 0) for i in range(len(drawn.d_unit))]
         entries += [("y", i, t + 1) for t in range(ahead) for i in range(self.tracked)]
         entries += [("u", i, age) for i in range(m) for age in range(1 + self.remembers, self._ages[i] + 1)]
-        self.unit = np.array([getattr(drawn, f"{kind}_unit")[i] for kind, i, _ in entries])
-        self.origin = np.array([drawn.point[kind][i] for kind, i, _ in entries])
+        entries += [(kind, i, 0) for kind, i in self._added]
+        units = {kind: getattr(drawn, f"{kind}_unit") for kind in "xuyd"} | {"load": drawn.u_unit, "bias": drawn.y_unit}
+        self.unit = np.array([units[kind][i] for kind, i, _ in entries])
+        self.origin = np.array([drawn.point[kind][i] if kind in drawn.point else 0 for kind, i, _ in entries])
         self.u_unit, self.u_origin = drawn.u_unit, drawn.point["u"]
-        self.in_loop = np.array([kind in "xu" for kind, _, _ in entries])
+        self.in_loop = np.array([kind in ("x", "u") for kind, _, _ in entries])
 
         def picker(wanted):
             rows = [[entry == one for entry in [*entries, None]] for one in wanted]
@@ -82,7 +91,8 @@ class Formulation:
 
         self.to_z = picker(entries[:n] + [("u", i, age + 1) for age in range(self._depth) for i in range(m)])
         self.to_r = [picker([("y", i, t) for i in range(self.tracked)]) for t in range(ahead + 1)]
-        self.to_d, self.to_one = picker([entry for entry in entries if entry[0] == "d"]), picker([None])
+        self.to_d = picker([entry for entry in entries if entry[0] in ("d", "load", "bias")])
+        self._to_loads, self.to_one = picker([("load", i, 0) for i in range(m)]), picker([None])
 
     def plain(self, vectors):
         return vectors / self.unit - self.origin
@@ -107,6 +117,9 @@ class Formulation:
                 wanted = [-self.E[:n] @ self.to_d, r - self.F[:k] @ self.to_d, lower[pinned, None] * self.to_one]
                 steady = np.linalg.pinv(held) @ np.vstack(wanted)
                 steady -= freedom @ np.linalg.pinv(root @ freedom) @ root @ steady
+            elif not k:
+                steady[n:] = -self._to_loads
+            if not self.direct:
                 y = outputs @ steady + self.F @ self.to_d
             targets.append((steady[:n], steady[n:], y))
         return targets

@@ -100,7 +100,8 @@ def test_a_change_of_units_changes_nothing(seed):
     drawn = draw(seed)
     ones = {key: np.ones_like(value) for key, value in vars(drawn).items() if key.endswith("_unit")}
     problems = [
-        one.problem().replace(D=None, integral_action=True) for one in (drawn, type(drawn)(**vars(drawn) | ones))
+        one.problem().replace(D=None, measured_outputs=["y1", "y2"])
+        for one in (drawn, type(drawn)(**vars(drawn) | ones))
     ]
     units = problems[0].domain_scale / problems[1].domain_scale
     assert problems[0].vector_names == problems[1].vector_names
