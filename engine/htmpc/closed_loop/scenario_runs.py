@@ -103,9 +103,9 @@ def watched_outputs(problem: Problem) -> tuple[list[int], Array]:
     """The outputs whose response counts, and the range that each one's offset is a fraction of."""
     rows = list(problem.tracked_rows or problem.measured_rows or range(len(problem.C)))
     sizes = problem.scales.output_range[rows]
-    return rows, np.where(
-        problem.r_min < problem.r_max, problem.r_max - problem.r_min, sizes
-    ) if problem.tracked else sizes
+    if problem.tracked:
+        sizes = np.where(problem.r_min < problem.r_max, problem.r_max - problem.r_min, sizes)
+    return rows, sizes
 
 
 def _numbered(key: str, entries: Mapping[str, object], names: Sequence[str], kind: str) -> list[int]:
@@ -159,9 +159,8 @@ def _prepared(problem: Problem, scenario: Scenario) -> Prepared:
             values[:, index] = _sampled(rows, first[index], steps, time)
         signals.append(values)
     levels, kind = np.zeros(estimator.n_sensors), "a measured output" if problem.has_estimator else "a state"
-    levels[_numbered("noise", scenario.noise, problem.signal_names[: len(levels)], kind)] = list(
-        scenario.noise.values()
-    )
+    noisy = _numbered("noise", scenario.noise, problem.signal_names[: len(levels)], kind)
+    levels[noisy] = list(scenario.noise.values())
     noise = levels * np.random.default_rng(scenario.seed).normal(size=(steps + 1, len(levels)))
     plant = true_plant(problem, scenario.plant, scenario.input_delay)
     gain = fields.vector("gain", scenario.gain, problem.n_inputs, "input")
