@@ -44,11 +44,9 @@ def estimator_findings(
     problem = network.problem_or_error("tested")
     found = EstimatorFindings(problem.estimator.fingerprint, whole_loop(network, problem))
     found = _with_episodes(found, network, problem, random, limit.stage(0.5, least))
+    stage = limit.stage(1.0, least)
+    scenarios = standard_scenarios(problem, min(settling_steps(problem), MOST_SETTLING_STEPS))
     with contextlib.suppress(Cancelled):
-        stage, scenarios = (
-            limit.stage(1.0, least),
-            standard_scenarios(problem, min(settling_steps(problem), MOST_SETTLING_STEPS)),
-        )
         found = replace(found, offsets=tuple(_offset(network, problem, one, stage) for one in scenarios))
     return found
 
@@ -75,11 +73,8 @@ def _final_errors(law: ControlLaw, problem: Problem, scenario: Scenario, progres
 def _with_episodes(
     found: EstimatorFindings, network: Network, problem: Problem, random: np.random.Generator, progress: Progress
 ) -> EstimatorFindings:
-    count, plant, mpc = (
-        max(scaled_count(problem, _EPISODES), _LEAST_EPISODES),
-        true_plant(problem),
-        bulk_solver(problem, progress),
-    )
+    count = max(scaled_count(problem, _EPISODES), _LEAST_EPISODES)
+    plant, mpc = true_plant(problem), bulk_solver(problem, progress)
     episodes, excess = random_episodes(problem, count, _STEPS, random), np.zeros(len(problem.C))
     with contextlib.suppress(Cancelled):
         for rows in batches(count, _FIRST_BATCH):

@@ -71,8 +71,7 @@ class Rollout:
         """From the current steady state, in the largest state as a fraction of half the domain's width."""
         gaps, problem = np.abs(self._from_rest), self.problem
         if problem.model.drifting:
-            drift = problem.model.drift
-            gaps += _DRIFT_STEPS * np.abs((self.vectors - problem.layout.origin) @ drift[:, :-1].T + drift[:, -1])
+            gaps += _DRIFT_STEPS * np.abs(problem.model.drift_at(self.vectors))
         return (gaps / (problem.state_width / 2)).max(axis=-1)
 
     @cached_property

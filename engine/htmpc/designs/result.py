@@ -215,7 +215,8 @@ def with_warnings(result: Result, notes: Sequence[str] = ()) -> Result:
 
 def work_notes(result: Result) -> list[str]:
     """The notes on how the work went."""
-    return [note for note in result.notes if note not in problem_warnings(result.problem)]
+    about_the_problem = problem_warnings(result.problem)
+    return [note for note in result.notes if note not in about_the_problem]
 
 
 def network_of(controller: Network | Result) -> Network:

@@ -214,9 +214,9 @@ def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> Grade:
     text = f"The closed loop is stable, {offset}, {where}"
     if found.ruled_out:
         text += f", but the limits rule out about {percent(found.ruled_out)} of {ranges}. Narrow it"
-        has_spare_inputs = (~problem.model.fixed_inputs).sum() > problem.n_references
-        text += ", or weight the inputs so that their steady shares fit their bounds." if has_spare_inputs else "."
-        return Grade(WARN, text)
+        if problem.model.has_spare_inputs:
+            text += ", or weight the inputs so that their steady shares fit their bounds"
+        return Grade(WARN, f"{text}.")
     return Grade(PASS, f"{text}.")
 
 

@@ -40,7 +40,7 @@ class Replay:
     @classmethod
     def of(cls, network: Network, problem: Problem, plant: TruePlant, episode: Episodes) -> Self:
         """Up to the step at which the loop runs away, if it does."""
-        moves = close_loops(problem, network, plant, episode, Progress()).believed.u[:, 0]
+        moves = _moves(network, problem, plant, episode)
         steps, size, p = max(int(np.isfinite(moves[:, 0]).sum()), 1), len(plant.A), len(plant.sensors)
         d, signals = episode.d[:, 0] - problem.d_op, episode.outside_signals(problem)[:, 0]
         signals[:, :p] += d @ plant.sensors[:, size:].T
@@ -66,22 +66,23 @@ class Replay:
         return moves
 
 
+def _moves(network: Network, problem: Problem, plant: TruePlant, episode: Episodes) -> Array:
+    return close_loops(problem, network, plant, episode, Progress()).believed.u[:, 0]
+
+
 def checking_loop(network: Network, problem: Problem, error_scale: Array) -> Replay:
     """The loop that exports are checked in: the default steps on the model, with noise and a dropped measurement."""
     (*_, both), time = default_scenarios(problem), problem.sample_time
     loads = {name: [[_STEPS / 2 * time, changes[0][1]]] for name, changes in both.loads.items()}
     noise = dict(zip(problem.measured_outputs, problem.measurement_noise.tolist()))
-    at_ends = {
-        name: [[_STEPS / 4 * time, end]] for name, end in zip(problem.disturbances, (problem.d_max + problem.d_op) / 2)
-    }
+    halfway = (problem.d_max + problem.d_op) / 2
+    disturbances = {name: [[_STEPS / 4 * time, value]] for name, value in zip(problem.disturbances, halfway)}
     reference = {name: [[5 * time, changes[0][1]]] for name, changes in both.reference.items()}
-    scenario = Scenario("test", _STEPS * time, both.start, reference, at_ends, loads, noise)
+    scenario = Scenario("test", _STEPS * time, both.start, reference, disturbances, loads, noise)
     plant, episode, _ = prepared(problem, scenario)
     episode.noise[_DROPPED, :, 0] = np.nan
     loop = Replay.of(network, problem, plant, episode)
     nudge = _NUDGE * problem.scales.output_range[list(problem.measured_rows)]
-    twin = close_loops(problem, network, plant, episode._replace(noise=episode.noise + nudge), Progress()).believed.u[
-        :, 0
-    ]
+    twin = _moves(network, problem, plant, episode._replace(noise=episode.noise + nudge))
     calm = (np.abs(twin[: len(loop.moves)] - loop.moves) <= _AMPLIFIED * error_scale).all(axis=1)
     return loop if calm.all() else loop.cut(max(int(calm.argmin()), 1))

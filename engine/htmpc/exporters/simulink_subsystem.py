@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 
 from htmpc.closed_loop.feedback import close_loops
-from htmpc.closed_loop.scenario_runs import default_scenarios, prepared
+from htmpc.closed_loop.scenario_runs import prepared
 from htmpc.common.progress import Progress
 from htmpc.exporters.names import comment_text
 from htmpc.exporters.simulink_blocks import block, function_block, gain, line, opening, state_block
@@ -25,14 +25,14 @@ def scenario_file(task: ExportTask) -> bytes:
     z+ = A z + `drive` [s; u]. `reference` holds r_0 and then its preview. `moves` are the engine's.
     """
     problem, estimator = task.problem, task.problem.estimator
-    plant, episode, _ = prepared(problem, task.scenario or default_scenarios(problem)[0])
+    plant, episode, _ = prepared(problem, task.replayed)
     loops, size = close_loops(problem, task.network, plant, episode, Progress()), len(plant.A)
 
     def on_all(state: np.ndarray, load: np.ndarray, d: np.ndarray, rest: np.ndarray | float) -> np.ndarray:
         move = load * episode.gain
         return np.column_stack([state, d, load, rest - d @ problem.d_op - move @ problem.u_op, move])
 
-    outputs, path = on_all(plant.C, plant.D, plant.F, problem.y_op), episode.outside_signals(problem)[:, 0]
+    outputs = on_all(plant.C, plant.D, plant.F, problem.y_op)
     is_reference = np.isin(estimator.given_places, problem.layout.references)
     variables = {
         "A": plant.A,
@@ -43,7 +43,7 @@ def scenario_file(task: ExportTask) -> bytes:
         "start": episode.first_state(problem, plant).T,
         "first_signals": loops.signals[0].T,
         "u0": episode.u0.T,
-        "reference": path[:, estimator.n_measured :][:, is_reference],
+        "reference": loops.signals[:, 0, estimator.n_measured :][:, is_reference],
         **{key: getattr(episode, key)[:, 0] for key in ("d", "load", "noise")},
         "moves": loops.believed.u[:, 0],
     }
@@ -54,7 +54,7 @@ def scenario_file(task: ExportTask) -> bytes:
 
 def build_model(task: ExportTask) -> list[str]:
     name, problem = task.name, task.problem
-    title = comment_text((task.scenario or default_scenarios(problem)[0]).name)
+    title = comment_text(task.replayed.name)
     ports = {"Measurements": "Measurements", "Reference": "Reference", "Measured disturbances": "Told"}
     ports = dict(port for port, size in zip(ports.items(), _port_sizes(problem)) if size)
     return [

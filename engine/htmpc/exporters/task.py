@@ -8,6 +8,7 @@ import numpy as np
 
 from htmpc.assessment.precision import probe_vectors
 from htmpc.closed_loop.scenario import Scenario
+from htmpc.closed_loop.scenario_runs import default_scenarios
 from htmpc.common.arrays import Array
 from htmpc.errors import ExportError
 from htmpc.exporters.matlab_text import column
@@ -74,6 +75,11 @@ class ExportTask:
     scenario: Scenario | None = None
 
     @cached_property
+    def replayed(self) -> Scenario:
+        """What the Simulink model replays."""
+        return self.scenario or default_scenarios(self.problem)[0]
+
+    @cached_property
     def loop(self) -> Replay:
         """With an estimator: the closed loop that each file is run in."""
         return checking_loop(self.network, self.problem, self.error_scale)
@@ -132,15 +138,11 @@ class ExportTask:
                 point = f"  operating point {value:.10g}" if problem.has_operating_point else ""
                 yield f"  {vector}{left}{index}{right}  {comment_text(name)}  [{range_text(low, high)}]{point}"
 
-        entries, inputs = (
-            with_units(problem.vector_names, problem.vector_units),
-            with_units(problem.inputs, problem.input_units),
-        )
-        notes = (
-            ["All values are absolute: the function subtracts the operating point itself."]
-            if problem.has_operating_point
-            else []
-        )
+        entries = with_units(problem.vector_names, problem.vector_units)
+        inputs = with_units(problem.inputs, problem.input_units)
+        notes = []
+        if problem.has_operating_point:
+            notes.append("All values are absolute: the function subtracts the operating point itself.")
         if problem.layout.parts["delayed"].labels:
             notes.append("Past inputs are the moves that were applied in the earlier calls. The caller stores them.")
         return [

@@ -62,7 +62,7 @@ def _about_the_set_points(problem: Problem) -> Iterator[str]:
     demands = "reference and disturbance ranges" if problem.disturbances else "reference range"
     for index, needed in _beyond(u_s, Interval(problem.u_min, problem.u_max), problem.input_scale):
         name, bounds = problem.inputs[index], f"[{range_text(problem.u_min[index], problem.u_max[index])}]"
-        if problem.tracked and (~problem.model.fixed_inputs).sum() > problem.n_references:
+        if problem.tracked and problem.model.has_spare_inputs:
             yield (
                 f"Part of the {demands} cannot be held as the cost shares the inputs: that needs {name!r} {needed}, "
                 f"beyond its bounds {bounds}. Expect an offset there, unless R gives it a smaller share."

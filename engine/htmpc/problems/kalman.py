@@ -16,7 +16,6 @@ from htmpc.errors import InputError
 from htmpc.problems import fields
 from htmpc.problems.layout import Layout
 from htmpc.problems.model import DiscreteModel
-from htmpc.problems.prediction import whitened_rows
 from htmpc.problems.scales import Scales
 from htmpc.problems.specification import NOISE_LEVELS, Specification
 
@@ -95,7 +94,7 @@ class KalmanFilter:
 
     def _fit_for_a_wrong_model(self, process: Array, disturbance: Array) -> tuple[Array, Array]:
         """These levels, unless some factors on them at least halve the time that the loop takes on a wrong plant."""
-        law = whitened_rows(self._given, self._model)[: self._given.n_inputs, : self._layout.size]
+        law = self._model.unconstrained_law[:, :-1]
         rates: list[float] = []
         for on_process, on_disturbance in _FACTORS:
             self._use(

@@ -1,5 +1,7 @@
 """What follows from the plant and the cost, and where the true MPC's loop comes to rest."""
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -25,6 +27,7 @@ class DiscreteModel(Objective):
 
     def __init__(self, given: Specification, layout: Layout, P: ArrayLike | str) -> None:
         super().__init__(given, layout, P)
+        self._given = given
         self.is_unstable = spectral_radius(self.dynamics.A) > _UNSTABLE
         self._origin = np.concatenate([given.x_op, given.u_op, given.y_op])
         self._ends = [given.n_states, given.n_states + given.n_inputs]
@@ -36,13 +39,18 @@ class DiscreteModel(Objective):
         """Takes [q; 1] to how far each state goes on moving in a step, where the cost leaves an integrator alone."""
         self.drifting = tuple(name for name, row in zip(given.states, self.drift) if row.any())
 
+    @cached_property
+    def unconstrained_law(self) -> Array:
+        """Takes [q; 1] to the first move where no limit is active."""
+        return frozen(whitened_rows(self._given, self)[: self._given.n_inputs, : self.layout.size + 1])
+
     def _equilibrium(self, given: Specification) -> tuple[Array, Array]:
         """Under the unconstrained law, s+ = M s + f. Solves (I - M) s + N v = f, where M N = N, for the drift N v.
 
         A mode with a pole at one keeps its present value.
         """
         layout, dynamics, loop, scale = self.layout, self.dynamics, self.layout.loop_state, self.regulator.state_scale
-        law = whitened_rows(given, self)[: given.n_inputs, : layout.size + 1]
+        law = self.unconstrained_law
         following = (np.pad(dynamics.transition[loop], ((0, 0), (0, 1))) + dynamics.loop_B @ law) / scale[:, None]
         vector = np.eye(layout.size + 1)
         present = vector[loop] / scale[:, None]
@@ -62,6 +70,9 @@ class DiscreteModel(Objective):
     def _absolute(self, matrix: Array, vectors: Array) -> list[Array]:
         stacked = (vectors - self.layout.origin) @ matrix[:, :-1].T + (matrix[:, -1] + self._origin)
         return np.split(stacked, self._ends, axis=-1)
+
+    def drift_at(self, vectors: Array) -> Array:
+        return (vectors - self.layout.origin) @ self.drift[:, :-1].T + self.drift[:, -1]
 
     def targets(self, vectors: Array) -> list[Array]:
         """x_s, u_s and y_s of the stage cost at each input vector."""

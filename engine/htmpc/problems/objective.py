@@ -115,6 +115,7 @@ class Objective:
         pinned = given.u_min == given.u_max
         is_frozen = (given.du_min == given.du_max) & ~pinned
         self.fixed_inputs: Mask = pinned | is_frozen
+        self.has_spare_inputs = bool((~self.fixed_inputs).sum() > given.n_references)
         moves = np.zeros((given.n_inputs, self.layout.size + 1))
         moves[is_frozen] = self.layout.selector("u_prev")[np.flatnonzero(is_frozen)]
         moves[pinned, -1] = (given.u_min - given.u_op)[pinned]
