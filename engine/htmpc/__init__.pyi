@@ -31,14 +31,15 @@ from .common.progress import Update as Update
 from .designs.certifying import certify as certify
 from .designs.certifying import product_of_norms as product_of_norms
 from .designs.design import Design as Design
+from .designs.designing import design as design
+from .designs.designing import train as train
 from .designs.file import load_design as load_design
 from .designs.file import save_design as save_design
-from .designs.pipeline import design as design
-from .designs.pipeline import train as train
 from .designs.result import Result as Result
 from .designs.retesting import retest as retest
 from .designs.retesting import retune as retune
 from .designs.review import Review as Review
+from .designs.trade_off import pick as pick
 from .errors import BudgetExceeded as BudgetExceeded
 from .errors import Cancelled as Cancelled
 from .errors import ChoiceNeeded as ChoiceNeeded

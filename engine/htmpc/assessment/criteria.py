@@ -1,12 +1,13 @@
 """What is asked of a network. The search for one aims at this, and the review judges by it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from htmpc.assessment.records import EstimatorFindings, LoopFindings
 from htmpc.common import defaults
-from htmpc.common.arrays import positive_or_one
+from htmpc.common.arrays import Array, positive_or_one
 from htmpc.problems.definition import Problem
 from htmpc.problems.scales import FAR
 
@@ -14,16 +15,56 @@ EXACT_TOLERANCE = 1e-6
 """An exact network may be this far from the true MPC, which leaves room for rounding and for slivers."""
 
 
-def allowance(tolerance: float | None) -> float:
-    """How far output limits may be broken beyond the true MPC, as a fraction. The cost may be up by half that."""
-    return max(tolerance or 0.0, defaults.TOLERANCE)
+@dataclass(frozen=True)
+class Goal:
+    """`tolerance` is for the goal "error", and `cost_tolerance` for "loop". `searched` says that `auto` chose."""
+
+    tolerance: float | None = None
+    exact: bool = False
+    searched: bool = False
+    cost_tolerance: float | None = None
+    limited: bool = False
+    """Whether the operations or the flash were limited."""
+
+    @property
+    def is_for_loop(self) -> bool:
+        return self.cost_tolerance is not None
+
+    @property
+    def error_tolerance(self) -> float:
+        return self.tolerance or defaults.TOLERANCE
+
+    @property
+    def allowance(self) -> float:
+        """How far output limits may be broken beyond the true MPC, as a fraction."""
+        return max(self.tolerance or 0.0, 2 * (self.cost_tolerance or 0.0), defaults.TOLERANCE)
+
+    @property
+    def extra_cost(self) -> float:
+        """How much more than the true MPC's a closed loop may cost, as a fraction."""
+        return self.cost_tolerance or self.allowance / 2
+
+    @property
+    def advice(self) -> str:
+        if self.limited:
+            return "Allow more operations or flash, or try a smaller domain or a larger R."
+        if self.searched and self.is_for_loop:
+            return "Try a longer time limit, a smaller domain, a larger R or another cost tolerance."
+        if self.searched:
+            return "Try a longer time limit, a smaller domain, a larger R or a tighter tolerance."
+        return "Try a wider domain, as it is exact only there." if self.exact else "Try the auto architecture."
+
+
+def limit_sizes(problem: Problem) -> Array:
+    """What each output's violation is a share of. It is infinite for one without limits."""
+    # A one-sided limit's size is its distance from the operating point, which may dwarf a narrow domain.
+    size = np.minimum(problem.output_scale, positive_or_one(problem.scales.output_reach))
+    return np.where(problem.output_limited, size, np.inf)
 
 
 def excess_violation(problem: Problem, loops: LoopFindings | EstimatorFindings) -> tuple[int, float]:
     """The output whose limits are broken furthest beyond the true MPC, and that excess over their size."""
-    # A one-sided limit's size is its distance from the operating point, which may dwarf a narrow domain.
-    size = np.minimum(problem.output_scale, positive_or_one(problem.scales.output_reach))
-    shares = np.where(problem.output_limited, np.array(loops.excess_violation) / size, -1)
+    shares = np.where(problem.output_limited, np.array(loops.excess_violation) / limit_sizes(problem), -1)
     return int(shares.argmax()), float(shares.max())
 
 

@@ -1,11 +1,14 @@
 """The final test of a network."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from htmpc.assessment import sampling
-from htmpc.assessment.closed_loop_cost import ClosedLoopCost
+from htmpc.assessment.closed_loop_cost import LOOP_GOAL_STARTS, ClosedLoopCost
+from htmpc.assessment.criteria import Goal
 from htmpc.assessment.estimator_test import estimator_findings
 from htmpc.assessment.labels import Labelled
 from htmpc.assessment.precision import single_precision_deviation
@@ -15,12 +18,15 @@ from htmpc.closed_loop.equilibria import find_equilibrium, holdable
 from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit
+from htmpc.common.workers import Workers
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
 from htmpc.qp.solver import scaled_count
 
 FRESH_STATES = 120_000
 SEARCH_EVALUATIONS = 60_000
+_PORTIONS, _CLIMBS = 8, 2
+_SEEDS = 800
 _NEAR_SET_POINTS = 2000
 _PATH_STATES = 20_000
 _SET_POINTS = 40
@@ -31,20 +37,21 @@ _LEAST_SECONDS = 0.5
 class FinalTest:
     """Tests on states that play no part in training or selection, and on new ones each time.
 
-    The true MPC's closed loops are run at once, in `loop_share` of the time that `limit` has left.
+    The true MPC's closed loops are run at once, in `share` of the time that `limit` has left.
     """
 
     def __init__(
-        self, problem: Problem, test_split: Labelled, error_scale: Array, seed: int, limit: TimeLimit, loop_share: float
+        self, problem: Problem, test_split: Labelled, error_scale: Array, goal: Goal, seed: int, limit: TimeLimit, share: float
     ) -> None:
-        self._problem, self._test = problem, test_split
+        self._problem, self._test, self._goal = problem, test_split, goal
         self._worst_case = WorstCaseSearch(problem, error_scale, np.random.default_rng([seed, 1]))
-        self.draw_loops(limit, loop_share)
+        self.draw_loops(limit, share)
 
     def draw_loops(self, limit: TimeLimit, share: float) -> None:
-        self.loops = ClosedLoopCost(self._problem, self._worst_case.random, limit.stage(share, 2 * _LEAST_SECONDS))
+        least, stage = LOOP_GOAL_STARTS * self._goal.is_for_loop, limit.stage(share, 2 * _LEAST_SECONDS)
+        self.loops = ClosedLoopCost(self._problem, self._worst_case.random, stage, least)
 
-    def measure(self, network: Network, parameters: int, known: Labelled, limit: TimeLimit) -> tuple[Metrics, Findings]:
+    def measure(self, network: Network, parameters: int, known: Labelled, limit: TimeLimit, workers: Workers) -> tuple[Metrics, Findings]:
         """`known` are hard states from validation. They can only raise the largest error."""
         worst_case, problem = self._worst_case, self._problem
         limit.progress.report("Testing", None, "closed loops")
@@ -56,13 +63,17 @@ class FinalTest:
         if not self.loops.is_thorough:
             self.loops.extend(limit.stage(0.6))
         compared = self.loops.compare(network, limit.stage(0.4, least))
+        if self._goal.is_for_loop and compared and compared.findings.starts:
+            limit.progress.report("Testing", None, "searching for the worst start")
+            searching = compared.starts[:0], worst_case.random, limit.stage(0.6, 2 * least)
+            compared = self.loops.with_worst_start(network, compared, self._goal, *searching)
         loops = None if compared is None else compared.findings
         with_estimator = None
         if problem.has_estimator:
             limit.progress.report("Testing", None, "with the estimator")
             with_estimator = estimator_findings(network, worst_case.random, limit.part(0.6), 2 * least)
         limit.progress.report("Testing", None, "searching for the largest error")
-        worst, search = self._search(network, known, limit, least)
+        worst, search = self._search(network, known, limit, least, workers)
         errors = worst_case.errors(network, worst)
         deviations = (network(self._test.vectors) - self._test.moves) / worst_case.error_scale
         test_max = float(np.abs(deviations).max())
@@ -82,16 +93,23 @@ class FinalTest:
         return metrics, Findings(quick.set_points, quick.single_precision, search, loops, with_estimator)
 
     def _search(
-        self, network: Network, known: Labelled, limit: TimeLimit, least: float
+        self, network: Network, known: Labelled, limit: TimeLimit, least: float, workers: Workers
     ) -> tuple[Labelled, SearchFindings]:
         worst_case, problem = self._worst_case, self._problem
-        sampling_time, unsolved_before = limit.stage(0.5, least), worst_case.unsolved
         near = sampling.near_set_points(problem, scaled_count(problem, _NEAR_SET_POINTS), worst_case.random)
+        before = worst_case.unsolved
         near_rest = worst_case.label(near, limit.stage(0.05, least / 5))
-        unsolved_near = worst_case.unsolved - unsolved_before
-        fresh = worst_case.fresh(network, FRESH_STATES, sampling_time)
-        unsolved = worst_case.unsolved - unsolved_before
-        search = SearchFindings(len(fresh) + unsolved - unsolved_near, scaled_count(problem, FRESH_STATES), unsolved)
+
+        def portions(seeds: Sequence[Labelled], count: int) -> list[_Portion]:
+            randoms = worst_case.random.spawn(len(seeds))
+            return [_Portion(network, worst_case.error_scale, *own, count // len(seeds)) for own in zip(randoms, seeds)]
+
+        drawing, stage = portions([near_rest[:0]] * _PORTIONS, FRESH_STATES), limit.stage(0.5, least)
+        drawn = workers.in_order(_draw, drawing, stage) or [_draw(None, drawing[0], stage)]
+        fresh = sum((part.worst for part in drawn), near_rest[:0])
+        planned = _PORTIONS * scaled_count(problem, FRESH_STATES // _PORTIONS)
+        unsolved = worst_case.unsolved - before + sum(part.unsolved for part in drawn)
+        search = SearchFindings(sum(part.states for part in drawn), planned, unsolved)
         # With less time, every round of the search still runs, on fewer states.
         evaluations = round(SEARCH_EVALUATIONS * max(search.states / search.planned, _SHORTEST_SEARCH))
         seeds = self._test + near_rest + fresh
@@ -101,7 +119,39 @@ class FinalTest:
             if len(on_paths := worst_case.label(points, limit.stage(0.1, least / 5))):
                 seeds += on_paths
                 search = replace(search, path_error=float(worst_case.errors(network, on_paths).max()))
-        return worst_case.climb(network, seeds, evaluations, limit.stage(1.0, least))[:1] + known, search
+        seeds = seeds[np.argsort(-worst_case.errors(network, seeds), kind="stable")[:_SEEDS]]
+        climbing = portions([seeds[first::_CLIMBS] for first in range(min(_CLIMBS, len(seeds)))], evaluations)
+        return sum(workers.in_order(_climb, climbing, limit.stage(1.0, least)), seeds[:1] + known), search
+
+
+class _Portion(NamedTuple):
+    """A part of the search for the largest error, which any core can do."""
+
+    network: Network
+    error_scale: Array
+    random: np.random.Generator
+    seeds: Labelled
+    count: int
+
+    def search(self) -> WorstCaseSearch:
+        return WorstCaseSearch(self.network.problem_or_error("tested"), self.error_scale, self.random)
+
+
+class _Drawn(NamedTuple):
+    worst: Labelled
+    states: int
+    unsolved: int
+
+
+def _draw(_shared: object, portion: _Portion, progress: Progress) -> _Drawn:
+    search = portion.search()
+    fresh = search.fresh(portion.network, portion.count, progress)
+    worst = fresh[np.argsort(-search.errors(portion.network, fresh), kind="stable")[:_SEEDS]]
+    return _Drawn(worst, len(fresh) + search.unsolved, search.unsolved)
+
+
+def _climb(_shared: object, portion: _Portion, progress: Progress) -> Labelled:
+    return portion.search().climb(portion.network, portion.seeds, portion.count, progress)[:1]
 
 
 def quick_findings(network: Network) -> Findings:

@@ -87,6 +87,9 @@ class LoopFindings:
         was still moving at the end.
     steps : int
         The length of its longest loop.
+    drawn, searched : int
+        How many random starts were tried, and how many a search for the worst one tried. Only the goal "loop" has that
+        search, and `starts` then counts the worst that it found. Format version 2 can lack both, which are then 0.
     """
 
     starts: int
@@ -100,6 +103,8 @@ class LoopFindings:
     mpc_astray: float
     mpc_under_way: float
     steps: int
+    drawn: int = 0
+    searched: int = 0
 
 
 @dataclass(frozen=True)

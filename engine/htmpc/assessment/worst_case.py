@@ -26,9 +26,14 @@ class WorstCaseSearch:
 
     def label(self, vectors: Array, progress: Progress) -> Labelled:
         """States without a checked label are left out. A cancel ends the work early, after the first few."""
+        moves = self.moves(vectors, progress)
+        return Labelled(vectors, moves)[np.isfinite(moves[:, 0])]
+
+    def moves(self, vectors: Array, progress: Progress) -> Array:
+        """The same with NaN for each state that is left out."""
         moves, done = label_until_cancelled(self.mpc, vectors, progress)
         self.unsolved += int(np.isnan(moves[:done, 0]).sum())
-        return Labelled(vectors, moves)[np.isfinite(moves[:, 0])]
+        return moves
 
     def fresh(self, controller: ControlLaw, count: int, progress: Progress) -> Labelled:
         """New states: all over the domain, and where the controller is between its limits."""

@@ -49,6 +49,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--layers", type=int, metavar="Z", help="the paper's zeta")
     add("--width", type=int, metavar="W", help=f"neurons in a layer, for {with_width}")
     add("--tolerance", type=float, metavar="T", help=f"of the input range (default for auto: {defaults.TOLERANCE:g})")
+    add("--goal", default=defaults.GOAL, help="error: the tolerance and the closed loop (default); loop: that alone")
+    summary = f"for the goal loop: extra cost from the worst start, as a fraction (default: {defaults.COST_TOLERANCE:g})"
+    add("--cost-tolerance", type=float, metavar="C", help=summary)
+    add("--max-ops", type=int, metavar="N", help="the best network within that many operations per step")
+    add("--max-flash", type=int, metavar="BYTES", help="the best network whose C export fits that much flash")
+    add("--start", metavar="DESIGN", help="begin from that design's network, as after a small change of Q or R")
     add("--time-limit", type=float, metavar="SECONDS", help=f"in all (default for auto: {defaults.SEARCH_SECONDS:g})")
     add("--seed", type=int, default=0, metavar="S")
     add("--recipe", default="default", help="data: default or paper")
@@ -89,6 +95,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = command("review", "say whether the controller is good; exit status 1 if a check fails", "design").add_argument
     add("--retest", action="store_true", help="run the tests afresh, as happens anyway for a design that lacks them")
+    add("--time-limit", type=float, default=defaults.RETEST_SECONDS, metavar="SECONDS", help="default: %(default)g")
+    add("--seed", type=int, default=0, metavar="S")
+
+    add = command("pick", "test another of the networks that the search tried, and select it", "design").add_argument
+    add("trial", metavar="NAME", help="as the design command listed it, such as 'Anchored 4 x 12'")
     add("--time-limit", type=float, default=defaults.RETEST_SECONDS, metavar="SECONDS", help="default: %(default)g")
     add("--seed", type=int, default=0, metavar="S")
 

@@ -4,14 +4,15 @@ import argparse
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from htmpc.cli.inputs import DESIGN_FILE
+from htmpc.cli.inputs import DESIGN_FILE, design_file
 from htmpc.cli.output import Outcome, progress_bar, table
 from htmpc.common import defaults
 from htmpc.common.files import writable_folder, write_files
 from htmpc.common.locations import default_output_folder
 from htmpc.designs.design import Design
-from htmpc.designs.file import design_bytes
-from htmpc.designs.pipeline import TrainingRequest
+from htmpc.designs.file import design_bytes, load_design
+from htmpc.designs.pipeline import make_result
+from htmpc.designs.request import TrainingRequest
 from htmpc.exact.budget import Budget
 from htmpc.exporters.formats import FORMATS
 from htmpc.exporters.writing import prepare
@@ -33,12 +34,14 @@ def run(options: argparse.Namespace) -> Outcome:
     if options.no_precondition:
         settings = replace(settings, precondition=False)
     budget = Budget(regions=options.max_regions, megabytes=options.max_memory)
-    asked = {key: getattr(options, key) for key in ("layers", "width", "tolerance", "time_limit", "seed")}
+    keys = ("layers", "width", "tolerance", "goal", "cost_tolerance", "max_ops", "max_flash", "time_limit", "seed")
+    asked = {key: getattr(options, key) for key in keys}
+    start = None if options.start is None else load_design(design_file(options.start)).result
     with progress_bar() as progress:
-        request = TrainingRequest(problem, options.arch, settings, budget, progress, asked)
+        request = TrainingRequest(problem, options.arch, settings, budget, progress, asked, start)
         folder = writable_folder(options.out or default_output_folder() / Path(options.problem).stem)
         data = request.data(recipe)
-        result = request.result(data)
+        result = make_result(data, request)
     reports, files = prepare(result, folder, ["onnx", "mat"], keep_going=True)
     files = {folder / DESIGN_FILE: design_bytes(Design(problem, recipe, (result,))), **files}
     write_files(files)
@@ -51,6 +54,8 @@ def run(options: argparse.Namespace) -> Outcome:
     summary = {key: getattr(result, key) for key in ("name", "architecture", "layers", "width", "tolerance", "stopped")}
     summary |= asdict(result.metrics) | {k: v for k, v in result.facts.items() if k not in summary}
     summary |= {
+        "goal": options.goal,
+        "cost_tolerance": result.cost_tolerance,
         "meets_tolerance": result.meets_tolerance,
         "path_error": result.findings.search.path_error if result.findings and result.findings.search else None,
         "input_vector": problem.vector_names,
@@ -58,7 +63,7 @@ def run(options: argparse.Namespace) -> Outcome:
         "added_disturbances": problem.layout.parts["added"].labels,
         "samples": len(data),
         "active_share": data.active_share,
-        "trials": [asdict(trial) for trial in result.trials],
+        "trials": [{key: item for key, item in vars(trial).items() if key != "weights"} for trial in result.trials],
         "checks": [asdict(check) for check in checks],
         "files": list(map(str, files)),
     }

@@ -26,7 +26,11 @@ def vector(flag: str, text: str) -> list[float]:
 
 
 def design_path(options: argparse.Namespace) -> Path:
-    path = Path(options.design)
+    return design_file(options.design)
+
+
+def design_file(given: str) -> Path:
+    path = Path(given)
     return path / DESIGN_FILE if path.is_dir() else path
 
 

@@ -1,7 +1,10 @@
 """The defaults that functions and the command line share. Nothing heavy is imported, so that --help is instant."""
 
 ARCHITECTURE = "auto"
+GOAL = "error"
+GOALS = ("error", "loop")
 TOLERANCE = 0.01
+COST_TOLERANCE = 0.005
 SEARCH_SECONDS = 200.0
 CERTIFY_SECONDS = 60.0
 RETEST_SECONDS = 60.0

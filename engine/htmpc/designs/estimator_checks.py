@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from htmpc.assessment.criteria import allowance, excess_violation
+from htmpc.assessment.criteria import Goal, excess_violation
 from htmpc.assessment.estimator_test import MOST_SETTLING_STEPS, OFFSET_TOLERANCE
 from htmpc.assessment.records import EstimatorFindings
 from htmpc.closed_loop.margins import WholeLoop
 from htmpc.closed_loop.scenario_runs import settling_steps, watched_outputs
-from htmpc.designs.grades import FAIL, PASS, WARN, Goal, Grade, for_each_input, graded, not_tested, percent, with_unit
+from htmpc.designs.grades import FAIL, PASS, WARN, Grade, for_each_input, graded, not_tested, percent, with_unit
 from htmpc.problems.definition import Problem
 
 _ALLOWANCES = 5
@@ -49,7 +49,7 @@ def _episodes(problem: Problem, goal: Goal, found: EstimatorFindings) -> Grade:
         )
     if found.episodes < _LEAST_EPISODES:
         return Grade(None, "The loop with the estimator could not be tested in the time allowed. Allow more time.")
-    extra, allowed = found.worst_relative_cost - 1, _ALLOWANCES * allowance(goal.tolerance)
+    extra, allowed = found.worst_relative_cost - 1, _ALLOWANCES * goal.allowance
     text = f"With the estimator, the loop costs {percent(extra)} more than the true MPC's in the worst of {where}"
     if (status := graded(extra, allowed)) != PASS:
         return Grade(status, f"{text}, where {percent(allowed)} is allowed. {goal.advice}")

@@ -1,7 +1,6 @@
 """The grades of a review's checks, and the words that they share."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from htmpc.problems.definition import Problem
@@ -18,21 +17,6 @@ class Grade(NamedTuple):
 
     status: str | None
     text: str
-
-
-@dataclass(frozen=True)
-class Goal:
-    """What was asked of a network. `searched` says that `auto` chose it, which changes the advice."""
-
-    tolerance: float | None = None
-    exact: bool = False
-    searched: bool = False
-
-    @property
-    def advice(self) -> str:
-        if self.searched:
-            return "Try a longer time limit, a smaller domain, a larger R or a tighter tolerance."
-        return "Try a wider domain, as it is exact only there." if self.exact else "Try the auto architecture."
 
 
 def not_tested(subject: str) -> Grade:

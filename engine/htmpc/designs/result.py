@@ -6,11 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from htmpc.assessment.criteria import is_inflated
+from htmpc.assessment.criteria import Goal, is_inflated
 from htmpc.assessment.records import Findings, Metrics
 from htmpc.certificates.records import Certificate, joined
 from htmpc.common.arrays import Array
-from htmpc.designs.grades import Goal
 from htmpc.designs.review import Review, review
 from htmpc.errors import InputError, require_type
 from htmpc.networks.facts import typed_facts
@@ -64,6 +63,8 @@ class Result:
         What the review judges besides the metrics. `retest` fills them in where they are missing.
     fingerprint : str
         That of the network which was measured.
+    cost_tolerance : float or None
+        With the goal "loop", how much more than the true MPC's a closed loop was allowed to cost, as a fraction.
     """
 
     name: str
@@ -84,6 +85,7 @@ class Result:
     request: dict[str, Any] = field(default_factory=dict)
     findings: Findings | None = None
     fingerprint: str = ""
+    cost_tolerance: float | None = None
 
     def __post_init__(self) -> None:
         # A certificate speaks of one set of weights and one problem, and of no other.
@@ -119,8 +121,7 @@ class Result:
     @property
     def review(self) -> Review:
         """Whether the controller is good, from the figures stored here. Without `findings`, see `retest`."""
-        goal = Goal(self.tolerance, self.architecture == "exact", bool(self.trials))
-        return review(self.problem, goal, self.metrics if self.is_measured else None, self.findings)
+        return review(self.problem, goal_of(self), self.metrics if self.is_measured else None, self.findings)
 
     @property
     def needs_retuning(self) -> bool:
@@ -200,6 +201,11 @@ class Result:
             return with_warnings(renamed, work_notes(self))
         reworded = dict(zip(self.review.warnings, renamed.review.warnings))
         return replace(renamed, warnings=tuple(reworded.get(text, text) for text in self.warnings))
+
+
+def goal_of(result: Result) -> Goal:
+    limited = "max_ops" in result.request or "max_flash" in result.request
+    return Goal(result.tolerance, result.architecture == "exact", bool(result.trials), result.cost_tolerance, limited)
 
 
 def trusted_error_scale(result: Result) -> Array | None:

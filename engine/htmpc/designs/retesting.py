@@ -12,7 +12,8 @@ from htmpc.common import defaults
 from htmpc.common.limits import positive_number, random_seed
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit
-from htmpc.designs.result import Result, trusted_error_scale, with_warnings, work_notes
+from htmpc.common.workers import Workers
+from htmpc.designs.result import Result, goal_of, trusted_error_scale, with_warnings, work_notes
 from htmpc.errors import InputError, require_type
 from htmpc.problems.definition import Problem
 from htmpc.training.data import generate_data
@@ -57,9 +58,9 @@ def retest(
             scale = stored
         worst, search = np.array([before.worst_vector]), WorstCaseSearch(problem, scale, np.random.default_rng(0))
         known = search.label(worst[problem.contains(worst)], Progress())
-    test = FinalTest(problem, data.in_domain(data.split.test), scale, random_seed(seed), limit, 0.4)
+    test = FinalTest(problem, data.in_domain(data.split.test), scale, goal_of(result), random_seed(seed), limit, 0.4)
     parameters = before.parameters if result.is_measured else result.network.multiply_adds
-    metrics, findings = test.measure(result.network, parameters, known, limit)
+    metrics, findings = test.measure(result.network, parameters, known, limit, Workers())
     limit.progress.check()
     metrics, fingerprint = replace(metrics, seconds=before.seconds), result.network.fingerprint
     tested = replace(result, metrics=metrics, findings=findings, fingerprint=fingerprint, certificate=None)

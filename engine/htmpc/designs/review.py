@@ -9,15 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from htmpc.assessment.closed_loop_cost import THOROUGH_STARTS
-from htmpc.assessment.criteria import EXACT_TOLERANCE, allowance, excess_violation, is_inflated
+from htmpc.assessment.closed_loop_cost import LOOP_GOAL_STARTS, THOROUGH_STARTS
+from htmpc.assessment.criteria import EXACT_TOLERANCE, Goal, excess_violation, is_inflated
 from htmpc.assessment.precision import FLOAT32_TOLERANCE
 from htmpc.assessment.records import Findings, LoopFindings, Metrics, SearchFindings, SetPointFindings
 from htmpc.closed_loop.settling import SETTLED
 from htmpc.common import defaults
 from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE
 from htmpc.designs.estimator_checks import estimator_checks
-from htmpc.designs.grades import FAIL, PASS, WARN, Goal, Grade, for_each_input, graded, not_tested, percent, with_unit
+from htmpc.designs.grades import FAIL, PASS, WARN, Grade, for_each_input, graded, not_tested, percent, with_unit
 from htmpc.problems.definition import Problem
 
 _RATE_WINDOW_SHARE = 0.1
@@ -72,7 +72,7 @@ class Review:
 
     @property
     def meets_goals(self) -> bool:
-        """Whether every check that a tolerance, `auto` or `exact` promised was tested, and does not fail."""
+        """Whether every check that a goal, `auto` or `exact` promised was tested, and does not fail."""
         return all(check.tested and check.status != FAIL for check in self.checks if check.goal)
 
     @property
@@ -99,7 +99,8 @@ def review(problem: Problem, goal: Goal, metrics: Metrics | None, findings: Find
     checks = []
     for name, one in judged.items():
         if name != "output_limits" or problem.output_limited.any():
-            promised = (goal.tolerance is not None and name != "single_precision") or (goal.exact and name == "error")
+            promised = goal.tolerance is not None or (goal.exact if name == "error" else goal.is_for_loop)
+            promised &= name != "single_precision"
             # A goal that the final test could not show to be met is not met.
             was_run = tested and (name != "estimator_loop" or (findings is not None and findings.estimator is not None))
             status = one.status or (FAIL if promised and was_run else WARN)
@@ -122,6 +123,8 @@ def _error(problem: Problem, goal: Goal, metrics: Metrics | None, search: Search
     tolerance, which = (goal.tolerance, "tolerance") if goal.tolerance else (defaults.TOLERANCE, "usual tolerance")
     if goal.exact and not error <= EXACT_TOLERANCE:
         return Grade(FAIL, f"{text}, so this network is not exact. Try the auto architecture.")
+    if goal.is_for_loop and not error <= tolerance:
+        return Grade(WARN, f"{text}. The goal was the closed loop, which sets no limit on that.")
     if not error <= tolerance:
         advice = goal.advice.replace("tighter", "looser")
         text += f", which is {error / tolerance:.3g} times the {which}"
@@ -148,13 +151,17 @@ def _closed_loop(goal: Goal, loops: LoopFindings | None) -> Grade:
     if loops.restless:
         return Grade(FAIL, f"The closed loop does not settle from {loops.restless:,} of {starts}. {goal.advice}")
     extra = max(loops.worst_relative_cost - 1, 0.0)
-    status = graded(extra, allowance(goal.tolerance) / 2)
+    status = graded(extra, goal.extra_cost)
+    status = FAIL if goal.is_for_loop and status == WARN else status
     text = f"The closed loop costs {percent(extra)} more than the true MPC's from the worst of {loops.starts:,} starts"
     if status != PASS:
-        return Grade(status, f"{text}, where {percent(allowance(goal.tolerance) / 2)} is allowed. {goal.advice}")
+        return Grade(status, f"{text}, where {percent(goal.extra_cost)} is allowed. {goal.advice}")
     if loops.starts < THOROUGH_STARTS:
         text += ", which are too few to go by. Allow more time, or shrink the domain."
         return Grade(WARN if loops.starts >= _LEAST_STARTS else None, text)
+    if goal.is_for_loop and (loops.drawn < LOOP_GOAL_STARTS or not loops.searched):
+        short = f"had time for only {loops.drawn:,} random starts" if loops.searched else "had no time to search for a worse one"
+        return Grade(None, f"{text}, but the test {short}. Allow more time.")
     if loops.mpc_lost:
         text += f", but from about {percent(loops.mpc_lost)} of the domain even the true MPC runs away."
         return Grade(WARN, f"{text} Keep the plant out of there, or widen the limits.")
@@ -170,7 +177,7 @@ def _closed_loop(goal: Goal, loops: LoopFindings | None) -> Grade:
 def _stored_closed_loop(goal: Goal, metrics: Metrics | None) -> Grade:
     """Format version 1 kept only a cost, over 150 steps. That can fail a loop, but cannot pass one."""
     ratio = None if metrics is None else metrics.worst_relative_cost
-    if ratio is None or graded(ratio - 1, allowance(goal.tolerance) / 2) != FAIL:
+    if ratio is None or graded(ratio - 1, goal.extra_cost) != FAIL:
         return not_tested("The closed loop, in the long run,")
     what = "runs away" if math.isinf(ratio) else f"costs {percent(ratio - 1)} more than the true MPC's"
     return Grade(FAIL, f"The closed loop {what} from its worst start. {goal.advice}")
@@ -225,7 +232,7 @@ def _output_limits(problem: Problem, goal: Goal, loops: LoopFindings | None) -> 
         return Grade(None, "The output limits have not been tested, as there were no closed loops to test them in.")
     worst, share = excess_violation(problem, loops)
     excess = with_unit(loops.excess_violation[worst], problem.output_units[worst])
-    status = graded(share, allowance(goal.tolerance))
+    status = graded(share, goal.allowance)
     text = f"The output {problem.outputs[worst]!r} breaks its limits by up to {excess} more than under the true MPC"
     if share <= _NEGLIGIBLE_OFFSET:
         text = "No output breaks its limits by more than under the true MPC"

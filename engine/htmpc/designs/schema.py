@@ -31,6 +31,7 @@ from htmpc.problems.definition import Problem, under_first_rules
 from htmpc.training.data import Recipe
 from htmpc.training.records import Checkpoint, Trial
 from htmpc.training.settings import TrainingSettings
+from htmpc.training.steps import AnchoredWeights, Step
 
 FORMAT_VERSION = 2
 
@@ -102,6 +103,8 @@ SETTINGS = _record(
     ("worst_case whole_sequence momentum precondition", FLAG),
 )
 CHECKPOINT = _record(Checkpoint, ("step", WHOLE), ("train_rms validation_rms validation_max lipschitz_bound", NUMBER))
+STEP = _record(Step, ("matrix", ARRAY), ("gains", _optional(ARRAY)))
+ANCHORED = _record(AnchoredWeights, ("rows", ARRAY), ("steps", _several(STEP)), ("shared", FLAG))
 TRIAL = _record(
     Trial,
     ("architecture", TEXT),
@@ -109,6 +112,8 @@ TRIAL = _record(
     ("error", NUMBER),
     ("passed", FLAG),
     ("worst_relative_cost", _optional(NUMBER)),
+    ("worst_vector", NUMBERS),
+    ("weights", _optional(ANCHORED)),
 )
 METRICS = _record(
     Metrics,
@@ -122,7 +127,7 @@ SET_POINTS = _record(
 )
 LOOPS = _record(
     LoopFindings,
-    ("starts runaways restless steps", WHOLE),
+    ("starts runaways restless steps drawn searched", WHOLE),
     ("relative_cost worst_relative_cost mpc_lost mpc_astray mpc_under_way", NUMBER),
     ("worst_start excess_violation", NUMBERS),
 )
@@ -196,7 +201,7 @@ RESULT = _record(
     ("history", _several(CHECKPOINT)),
     ("warnings", _several(TEXT)),
     ("stopped", FLAG),
-    ("tolerance", _optional(NUMBER)),
+    ("tolerance cost_tolerance", _optional(NUMBER)),
     ("trials", _several(TRIAL)),
     ("facts request", OBJECT),
     ("certificate", _optional(CERTIFICATE)),

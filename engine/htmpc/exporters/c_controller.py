@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from htmpc.common.arrays import Array
-from htmpc.exporters.c_layers import CProgram
 from htmpc.exporters.task import ExportTask
+from htmpc.networks.c_layers import CProgram
 
 
 def prototypes(task: ExportTask) -> list[str]:

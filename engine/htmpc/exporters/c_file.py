@@ -10,7 +10,6 @@ from htmpc.common import defaults
 from htmpc.common.arrays import Array
 from htmpc.errors import require_choice, require_type
 from htmpc.exporters import c_controller
-from htmpc.exporters.c_layers import CProgram, Footprint
 from htmpc.exporters.formats import PRECISIONS
 from htmpc.exporters.matlab_text import source_file
 from htmpc.exporters.task import (
@@ -22,6 +21,7 @@ from htmpc.exporters.task import (
     Rendered,
 )
 from htmpc.exporters.tools import scratch_folder, tool_output
+from htmpc.networks.c_layers import CProgram, Footprint
 from htmpc.networks.network import Network
 from htmpc.networks.single_precision import guarded_for_float32
 

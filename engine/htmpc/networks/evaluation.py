@@ -1,6 +1,7 @@
 """Fast evaluation of a network: few NumPy calls for one vector, cache-sized chunks for many."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.sparse
 
 from htmpc.common.arrays import Array
 from htmpc.networks.layer import Layer, last_uses
-from htmpc.networks.weights import add_products, diagonal_of, for_speed
+from htmpc.networks.weights import Weight, add_products, diagonal_of, for_speed
 
 _CHUNK_VALUES = 20_000
 _SMALL = 250
@@ -93,7 +94,7 @@ class BatchEvaluator:
         last_use = last_uses(layers)
         self._steps: list[tuple[Any, ...]] = []
         for k, layer in enumerate(layers, 1):
-            terms = [(source, None if _is_copy(layer) else for_speed(w)) for source, w in layer.weights.items()]
+            terms = [(source, _product(weight)) for source, weight in layer.weights.items()]
             bias = layer.bias[:, None] if layer.bias.any() or not terms else None
             limits = (_compact(layer.lower), _compact(layer.upper)) if layer.clips else None
             self._steps.append((terms, bias, limits, [source for source in layer.weights if last_use[source] == k]))
@@ -108,7 +109,7 @@ class BatchEvaluator:
     def _columns(self, columns: Array) -> Array:
         values = {0: columns}
         for number, (terms, bias, limits, finished) in enumerate(self._steps, 1):
-            products = (values[s].copy() if weight is None else weight @ values[s] for s, weight in terms)
+            products = (product(values[source]) for source, product in terms)
             total = next(products) if terms else np.zeros((len(bias), columns.shape[1]))
             for product in products:
                 total += product
@@ -120,6 +121,13 @@ class BatchEvaluator:
                 del values[source]
             values[number] = total
         return values[len(self._steps)]
+
+
+def _product(weight: Weight) -> Callable[[Array], Array]:
+    diagonal = diagonal_of(weight)
+    if diagonal is None:
+        return for_speed(weight).__matmul__
+    return partial(np.multiply, _compact(diagonal))
 
 
 def _compact(limit: Array) -> Array | float:

@@ -34,7 +34,7 @@ _DAQP_FEASIBILITY = 1e-11
 _CHUNK = 1000
 _SOLVES_BETWEEN_CHECKS = 200
 _SLOW_SOLVES = 200
-_DAQP_INFINITY = 1e30
+DAQP_INFINITY = 1e30
 """What DAQP takes for a missing limit."""
 _DAQP_EQUALITY = 5
 _MOST_GRADIENT_ITERATIONS = 80
@@ -94,8 +94,8 @@ class ExactMPC:
         self._move_scale = qp.scale[: qp.n_moves]
         self._diagonal = np.diag(qp.gram)
         self._factor = np.ascontiguousarray(qp.factor[self._rows])
-        self._lower = np.maximum(qp.lower[self._rows], -_DAQP_INFINITY)
-        self._upper = np.minimum(qp.upper[self._rows], _DAQP_INFINITY)
+        self._lower = np.maximum(qp.lower[self._rows], -DAQP_INFINITY)
+        self._upper = np.minimum(qp.upper[self._rows], DAQP_INFINITY)
         self._cold = np.where(self._lower == self._upper, _DAQP_EQUALITY, 0).astype(np.intc)
         self._slow_solves_left = math.inf
         self._progress: Progress | None = None

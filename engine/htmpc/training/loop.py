@@ -1,4 +1,4 @@
-"""The training loop."""
+"""The training loop of the models in torch."""
 
 import copy
 import math
@@ -21,7 +21,7 @@ from htmpc.training.pools import TrainingPool, Validation
 from htmpc.training.records import Checkpoint
 from htmpc.training.settings import ADAM_RATE, TrainingSettings
 
-NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, LinAlgError, InputError)
+_NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, LinAlgError, InputError)
 """What diverging weights lead to. `Network` raises the last for a weight that is not finite."""
 
 _ROUND = 100
@@ -42,11 +42,6 @@ class _Finalist:
     network: Network
     weights: dict[str, Any]
     error: float
-    penalty: float
-
-    @property
-    def score(self) -> float:
-        return self.error + self.penalty
 
 
 class Trainer:
@@ -63,7 +58,7 @@ class Trainer:
 
     @property
     def _best(self) -> _Finalist:
-        return min(self._finalists, key=lambda candidate: candidate.score)
+        return min(self._finalists, key=lambda candidate: candidate.error)
 
     @property
     def network(self) -> Network:
@@ -73,29 +68,19 @@ class Trainer:
     def error(self) -> float:
         return self._best.error
 
-    @property
-    def score(self) -> float:
-        return self._best.score
-
     def finish(self) -> Model:
         """The model, with the best weights put back."""
         self.model.load_state_dict(self._best.weights)
         return self.model
 
-    def challenge(
-        self, progress: Progress, fresh: int = _CHALLENGE_FRESH, evaluations: int = _CHALLENGE_EVALUATIONS
-    ) -> None:
+    def challenge(self, progress: Progress) -> None:
         """Search for the best network's weak spots, and rank all finalists again on the harder set."""
         searched: list[_Finalist] = []
         while not progress.cancelled and all(self._best is not done for done in searched):
             searched.append(self._best)
-            self._validation.challenge(self.network, fresh, evaluations, progress)
-            self.rank()
-
-    def rank(self) -> None:
-        for candidate in self._finalists:
-            candidate.error = self._validation.errors(candidate.network)[1]
-            candidate.penalty = self._validation.penalty(candidate.network)
+            self._validation.challenge(self.network, _CHALLENGE_FRESH, _CHALLENGE_EVALUATIONS, progress)
+            for candidate in self._finalists:
+                candidate.error = self._validation.errors(candidate.network)[1]
 
     def cycle(self, steps: int, progress: Progress, on_checkpoint: Callable[[], None]) -> None:
         """SOAP warms up and then decays to zero. Adam goes on at its fixed rate.
@@ -107,19 +92,19 @@ class Trainer:
         while True:
             try:
                 checkpoint = next(rounds, None)
-            except NUMERICAL_FAILURES:
+            except _NUMERICAL_FAILURES:
                 self.model.load_state_dict(self._best.weights)
                 self.model.zero_grad()
                 self._adam = None if self._adam is None else Adam(self.model.parameters())
                 break
             if checkpoint is None:
                 break
-            self._finalists[finalists:] = [min([*self._finalists[finalists:], checkpoint], key=lambda c: c.score)]
+            self._finalists[finalists:] = [min([*self._finalists[finalists:], checkpoint], key=lambda c: c.error)]
             on_checkpoint()
         if self._settings.worst_case:
             self.challenge(progress)
         # The start stays in the running, so that the result is never worse than it.
-        self._finalists[1:] = sorted(self._finalists[1:], key=lambda candidate: candidate.score)[:3]
+        self._finalists[1:] = sorted(self._finalists[1:], key=lambda candidate: candidate.error)[:3]
 
     def _rounds(self, steps: int, progress: Progress) -> Iterator[_Finalist]:
         optimizer = self._adam or Soap(self.model.parameters())
@@ -148,7 +133,7 @@ class Trainer:
 
     def _automatic_rate(self) -> float:
         """A network that is already accurate takes small steps, or the first ones would undo it."""
-        return min(self.model.largest_rate, 2.0 ** round(math.log2(_RATE_PER_ERROR * self.score + ROUNDING)))
+        return min(self.model.largest_rate, 2.0 ** round(math.log2(_RATE_PER_ERROR * self.error + ROUNDING)))
 
     def _batches(self, count: int, progress: Progress) -> tuple[Tensor, ...]:
         size = count * self._settings.batch_size
@@ -185,4 +170,4 @@ class Trainer:
         rms, largest = self._validation.errors(network)
         train_rms = float(self._deviations(self._probe)[:, : network.output_size].square().mean().sqrt())
         self.history.append(Checkpoint(self.steps, train_rms, rms, largest, fast_lipschitz_bound(network)))
-        return _Finalist(network, copy.deepcopy(self.model.state_dict()), largest, self._validation.penalty(network))
+        return _Finalist(network, copy.deepcopy(self.model.state_dict()), largest)

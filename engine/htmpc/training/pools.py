@@ -14,6 +14,7 @@ from htmpc.common.tolerances import ROUNDING
 from htmpc.networks.network import Network
 from htmpc.qp.solver import scaled_count
 from htmpc.training.data import Dataset
+from htmpc.training.examples import IMPORTANCE_OUTSIDE
 
 _LEAST_ERROR = 1e-12
 """Lets rows be drawn even where every error is zero."""
@@ -22,7 +23,6 @@ _HARD_CAPACITY = 25_000
 _FRESH_PER_ROUND = 1200
 _NEIGHBOURS_PER_ROUND = 1200
 _UNIFORM_SHARE = 0.3
-_IMPORTANCE_OUTSIDE = 0.3
 _FOUND_CAPACITY = 12_000
 
 
@@ -33,13 +33,6 @@ class Validation:
         self.search = WorstCaseSearch(data.problem, data.error_scale, np.random.default_rng([seed, 2]))
         self.split = data.in_domain(data.split.validation)
         self.found = self.split[:0]
-        self.beyond = self.split[:0]
-        """States of closed loops that went wrong, which are mostly outside the domain."""
-
-    def penalty(self, network: Network) -> float:
-        """What the errors on those states add when weights are ranked."""
-        errors = self.search.errors(network, self.beyond)
-        return _IMPORTANCE_OUTSIDE * float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
 
     def errors(self, network: Network) -> tuple[float, float]:
         """The RMS error on the split, and the largest error anywhere."""
@@ -84,7 +77,7 @@ class TrainingPool:
         scale = np.tile(problem.input_scale, self._repeats)
         for limit in (lower, upper):
             moves = np.where(np.abs(moves - limit) <= ROUNDING * scale, limit, moves)
-        importance = np.where(problem.contains(states.vectors), 1, _IMPORTANCE_OUTSIDE)
+        importance = np.where(problem.contains(states.vectors), 1, IMPORTANCE_OUTSIDE)
         rest = np.tile(problem.u_op, self._repeats)
         parts = [
             problem.layout.scaled(states.vectors),
@@ -95,12 +88,6 @@ class TrainingPool:
 
     def columns(self, rows: Tensor) -> tuple[Tensor, ...]:
         return tuple(rows.split([self.problem.vector_size, *[self.outputs] * 3, 1], dim=-1))
-
-    def add_hard(self, states: Labelled) -> None:
-        self._hard = torch.cat([self._rows(states, Progress()), self._hard])
-
-    def add_lasting(self, states: Labelled) -> None:
-        self._base = torch.cat([self._rows(states, Progress()), self._base])
 
     def sample(self, count: int) -> Tensor:
         return self._base[self.random.integers(len(self._base), size=count)]

@@ -1,12 +1,13 @@
 """What training has to show, while it runs and when it ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 from htmpc.assessment.labels import Labelled
 from htmpc.networks.facts import ExactFacts
 from htmpc.networks.network import Network
 from htmpc.training.architectures.registry import network_name
+from htmpc.training.steps import AnchoredWeights
 
 
 @dataclass(frozen=True)
@@ -47,10 +48,14 @@ class Trial:
     error : float
         The largest that validation found, as a fraction of the input range.
     passed : bool
-        Whether it met the tolerance with a margin, and held the closed loop.
+        Whether it met the goal with a margin, and held the closed loop.
     worst_relative_cost : float or None
-        Its closed-loop cost over the true MPC's from the worst start. It is measured only for networks that are
-        accurate enough.
+        Its closed-loop cost over the true MPC's from the worst start, if there was time to measure that.
+    worst_vector : tuple of float, length vector_size
+        The input vector at which `error` was found. It is empty in designs of release 0.1.
+    weights : object
+        What `pick` and the argument `start` of `train` rebuild it from. Their form is not part of the interface. They
+        are None for the exact network, in a `Snapshot`, and in designs of release 0.1.
     """
 
     architecture: str
@@ -60,6 +65,8 @@ class Trial:
     error: float
     passed: bool
     worst_relative_cost: float | None = None
+    worst_vector: tuple[float, ...] = ()
+    weights: AnchoredWeights | None = field(default=None, compare=False, repr=False)
 
     @property
     def name(self) -> str:
@@ -76,7 +83,7 @@ class Snapshot:
     name : str
         Its architecture and size.
     network : Network
-        The best weights so far. They have not had the final test.
+        The latest weights, or the best that has passed. They have not had the final test.
     history : tuple of Checkpoint
         Its training curve so far.
     trials : tuple of Trial

@@ -6,6 +6,7 @@ from typing import Self
 from htmpc.common.limits import MAX_TRAINING_STEPS, positive_number, whole_number
 from htmpc.errors import require_choice
 
+GAUSS_NEWTON = "gauss-newton"
 ADAM_RATE = 1e-3
 """The paper's."""
 
@@ -16,14 +17,15 @@ class TrainingSettings:
 
     Parameters
     ----------
-    optimizer : {"soap", "adam"}, default "soap"
-        SOAP reaches far lower errors in the same time. Adam is the paper's.
+    optimizer : {"auto", "gauss-newton", "soap", "adam"}, default "auto"
+        "auto" is Gauss-Newton for an anchored network, unless `learning_rate`, `batch_size` or `worst_case` is changed,
+        and otherwise SOAP. Adam is the paper's. The architecture "auto" always takes Gauss-Newton.
     learning_rate : float, optional
         By default SOAP's follows the error, and Adam's is 1e-3.
     max_steps : int, optional
         The most updates for a network of a fixed size. 0 gives the untrained network.
     batch_size : int, default 256
-        Rows in each update.
+        Rows in each update of SOAP or Adam.
     worst_case : bool, default True
         Draw batches by error, and search for hard states to add. Without it the loss is the plain mean square.
     whole_sequence : bool, default False
@@ -37,7 +39,7 @@ class TrainingSettings:
         If a value is unknown or out of range.
     """
 
-    optimizer: str = "soap"
+    optimizer: str = "auto"
     learning_rate: float | None = None
     max_steps: int | None = None
     batch_size: int = 256
@@ -47,7 +49,7 @@ class TrainingSettings:
     precondition: bool = True
 
     def __post_init__(self) -> None:
-        require_choice("optimizer", self.optimizer, ("soap", "adam"))
+        require_choice("optimizer", self.optimizer, ("auto", GAUSS_NEWTON, "soap", "adam"))
         object.__setattr__(self, "batch_size", whole_number("batch_size", self.batch_size, 1, 20_000))
         if self.learning_rate is not None:
             object.__setattr__(self, "learning_rate", positive_number("learning_rate", self.learning_rate))

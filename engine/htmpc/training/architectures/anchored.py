@@ -1,4 +1,4 @@
-"""The anchored network: unrolled ADMM that equals the unconstrained optimum for any weights."""
+"""The anchored network in torch, with full steps, for SOAP and Adam."""
 
 import numpy as np
 import torch
@@ -7,11 +7,15 @@ from torch import Tensor
 from htmpc.common.limits import MAX_WIDTH, whole_number
 from htmpc.networks.layer import Layer
 from htmpc.problems.definition import Problem
-from htmpc.training.anchoring import Anchor, width_range
+from htmpc.training.anchoring import Anchor, rows_in_time_order, width_range
 from htmpc.training.architectures.base import Model, ModelSpec, numbers
+from htmpc.training.examples import Examples
+from htmpc.training.first_weights import Starter
+from htmpc.training.lowering import anchored_layers
 from htmpc.training.settings import TrainingSettings
+from htmpc.training.steps import LEAN, AnchoredWeights, Step
 
-_TUNING_STATES = 4000
+_TUNING_STATES = 12_000
 
 
 class Anchored(Model):
@@ -25,9 +29,11 @@ class Anchored(Model):
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        problem, anchor, states = spec.problem, Anchor(spec.problem, spec.width), spec.pool.states
-        states = states[spec.random.integers(len(states), size=_TUNING_STATES)].in_domain(problem)
-        start = anchor.tuned_weights(spec.layers - 1, spec.pool.search, states, spec.progress)
+        problem, pool = spec.problem, spec.pool
+        anchor = Anchor(problem, rows_in_time_order(problem)[: spec.width])
+        examples = Examples.of(problem, pool.states[spec.random.integers(len(pool.states), size=_TUNING_STATES)])
+        starter = Starter(problem, pool.search.error_scale, examples, spec.progress)
+        start = anchor.full_matrices(spec.layers - 1, starter.penalties(anchor, spec.layers, LEAN))
         self.largest_rate = 5e-3 if len(start) < 7 else 3e-3
         self.anchor, self._steps = anchor, len(start)
         self._start = self.tensor(start)
@@ -61,5 +67,5 @@ class Anchored(Model):
         return s[:, :m] + to_move
 
     def scaled_layers(self) -> list[Layer]:
-        weights = numbers(self._weights())
-        return self.anchor.layers([*weights[:-1], *weights[-1:, : self.problem.n_inputs]])
+        steps = [Step(both) for both in numbers(self._weights())]
+        return anchored_layers(self.anchor, AnchoredWeights.of_steps(self.anchor.rows, steps, self.problem.n_inputs))

@@ -11,8 +11,8 @@ from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
 from htmpc.networks.layer import Layer
 from htmpc.networks.network import Network
-from htmpc.networks.output_stage import controller_network
 from htmpc.problems.definition import Problem
+from htmpc.training.lowering import in_user_units
 from htmpc.training.pools import TrainingPool
 from htmpc.training.settings import TrainingSettings
 
@@ -68,15 +68,7 @@ class Model(torch.nn.Module):
         raise NotImplementedError
 
     def lower(self) -> Network:
-        problem, m = self.problem, self.problem.n_inputs
-        layers = []
-        for layer in self.scaled_layers():
-            weights = {source: w if source else w / problem.domain_scale for source, w in layer.weights.items()}
-            layers.append(Layer.of(weights, layer.bias, layer.lower, layer.upper))
-        *hidden, last = layers
-        to_user = np.eye(m, last.size) * problem.input_scale[:, None]
-        move = Layer.of({source: to_user @ w for source, w in last.weights.items()}, to_user @ last.bias)
-        return controller_network(problem, hidden, move)
+        return in_user_units(self.problem, self.scaled_layers())
 
 
 def numbers(tensor: Tensor) -> Array:

@@ -35,6 +35,8 @@ class Architecture:
         Whether it is built from the explicit law, with no training.
     tolerance, time_limit : float or None
         Its defaults for those arguments of `train`.
+    gauss_newton : bool
+        Whether that optimiser can train it.
     """
 
     title: str
@@ -50,14 +52,15 @@ class Architecture:
     time_limit: float | None = None
     most_layers: int = MAX_LAYERS
     most_width: int = MAX_WIDTH
+    gauss_newton: bool = False
 
 
-_searched = partial(Architecture, tolerance=defaults.TOLERANCE, time_limit=defaults.SEARCH_SECONDS)
+_searched = partial(Architecture, tolerance=defaults.TOLERANCE, time_limit=defaults.SEARCH_SECONDS, gauss_newton=True)
 _plain = partial(Architecture, layers=10, has_width=True, whole_sequence=True)
-_admm = partial(Architecture, layers=8, has_width=True, model="anchored:Anchored")
+_admm = partial(Architecture, layers=8, has_width=True, model="anchored:Anchored", gauss_newton=True)
 _unfolded = partial(Architecture, layers=7, least_layers=2, whole_sequence=True, input_bounds_only=True)
 _ENTRIES = {
-    "auto": _searched("Auto", "Searches for the cheapest network that meets the tolerance."),
+    "auto": _searched("Auto", "Searches for the cheapest network that meets the goal."),
     "anchored": _admm("Anchored", "Unrolled ADMM. Exact wherever no limit is active, so it leaves no offset."),
     "u-htnn": _unfolded("U-HTNN", "Unrolled gradient descent. Suits a small cond(H).", model="unfolded:UHtnn"),
     "s-u-htnn": _unfolded("S-U-HTNN", "U-HTNN that learns the factors of H and F.", model="unfolded:SUHtnn"),

@@ -1,10 +1,12 @@
-"""Checks a size against its architecture, before any work is spent on it."""
+"""Checks a size and an optimiser against its architecture, before any work is spent on it."""
+
+from dataclasses import replace
 
 from htmpc.common.limits import MAX_PARAMETERS, whole_number
 from htmpc.errors import InputError
 from htmpc.problems.definition import Problem
 from htmpc.training.architectures.registry import ARCHITECTURES, model_class
-from htmpc.training.settings import TrainingSettings
+from htmpc.training.settings import GAUSS_NEWTON, TrainingSettings
 
 
 def checked_size(
@@ -29,3 +31,16 @@ def checked_size(
         excess = f"about {per_layer * (layers - 1):,} parameters, above the limit of {MAX_PARAMETERS:,}"
         raise InputError(f"That network has {excess}: use fewer layers or a smaller width.", "layers")
     return layers, width
+
+
+def with_optimizer(architecture: str, settings: TrainingSettings) -> TrainingSettings:
+    """The settings with the optimiser that will be used."""
+    entry, usual = ARCHITECTURES[architecture], TrainingSettings()
+    if entry.gauss_newton and entry.model is None:
+        return replace(settings, optimizer=GAUSS_NEWTON)
+    if settings.optimizer == GAUSS_NEWTON and entry.model and not entry.gauss_newton:
+        raise InputError(f"Gauss-Newton trains anchored networks only, and not '{architecture}'.", "optimizer")
+    if settings.optimizer != "auto":
+        return settings
+    untouched = all(getattr(settings, key) == getattr(usual, key) for key in ("learning_rate", "batch_size", "worst_case"))
+    return replace(settings, optimizer=GAUSS_NEWTON if entry.gauss_newton and untouched else "soap")

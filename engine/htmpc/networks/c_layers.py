@@ -26,6 +26,7 @@ _LANES = 4
 _BLOCK = 16
 _INLINED_WORK = 200
 _NUMBERS_PER_LINE = 6
+_ESTIMATOR_CODE = 1500
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,10 @@ class CProgram:
         self.result = self._arrays[-1]
         stack = self.bytes * (network.input_size + sum(self.buffers.values()) + _BLOCK)
         self.footprint = Footprint(self.constant_bytes, stack, self._work)
+
+    @property
+    def code_allowance(self) -> int:
+        return 300 + 12 * len(self.body)
 
     def literal(self, value: float) -> str:
         if self.real == "double":
@@ -200,3 +205,15 @@ def _padded(size: int) -> int:
 
 def _stays_sparse(weight: Weight) -> bool:
     return bool(scipy.sparse.issparse(weight) and 4 * np.diff(weight.indptr).max() <= weight.shape[1])
+
+
+def flash_needed(network: Network) -> int:
+    """Bytes of the C export in single precision, with its estimator: the constants, and an allowance for the code."""
+    program, problem = CProgram(network, "float"), network.problem_or_error("sized")
+    total = program.constant_bytes + program.code_allowance
+    if problem.has_estimator:
+        estimator = problem.estimator
+        tables = estimator.resting, estimator.prediction, estimator.observation, estimator.correction
+        vectors = estimator.signal_origin, estimator.given_places, problem.u_op, problem.layout.origin
+        total += _ESTIMATOR_CODE + program.bytes * sum(map(np.size, (*tables, *vectors)))
+    return total

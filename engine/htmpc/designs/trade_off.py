@@ -1,0 +1,133 @@
+"""What else the search made: picking another network, starting from them, and what another goal would give."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from htmpc.assessment.criteria import Goal
+from htmpc.common import defaults
+from htmpc.common.progress import Progress
+from htmpc.designs.grades import percent
+from htmpc.designs.result import Result, goal_of
+from htmpc.designs.retesting import retest
+from htmpc.errors import InputError, require_type, suggestion
+from htmpc.exact.budget import Budget
+from htmpc.exact.compiler import exact_network
+from htmpc.problems.definition import Problem
+from htmpc.qp.parametric import parametric_qp
+from htmpc.training.lowering import anchored_network
+from htmpc.training.records import Trial
+from htmpc.training.steps import AnchoredWeights
+
+_EARLIER_TRIED = 3
+
+
+def pick(
+    result: Result,
+    name: str,
+    *,
+    time_limit: float = defaults.RETEST_SECONDS,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Result:
+    """Take another of the networks that "auto" tried, and put it to the final test. Nothing is trained.
+
+    Parameters
+    ----------
+    result : Result
+        From `train`, with its `trials`.
+    name : str
+        That of one of the trials.
+    time_limit, seed, progress
+        As for `retest`.
+
+    Returns
+    -------
+    Result
+        For that network, judged by the same goal. It keeps the trials, and has no training curve.
+
+    Raises
+    ------
+    InputError
+        If no trial has that name, or the design did not keep its weights.
+    SolverError, Cancelled
+        As for `retest`.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> made = htmpc.design(htmpc.load_problem("masses2"), tolerance=0.1, recipe=htmpc.Recipe(20, 20, 2000))
+    >>> linear = htmpc.pick(made.result, "Anchored 1")
+    >>> linear.metrics.multiply_adds, linear.review.meets_goals
+    (8, False)
+    """
+    require_type("result", result, Result)
+    trials, problem, facts = {trial.name: trial for trial in result.trials}, result.problem, {}
+    if not trials:
+        raise InputError(f"{result.name} was not made by 'auto', so there are no others to pick from.", "result")
+    if name not in trials:
+        raise InputError(f"The search did not try {name!r}: {suggestion(name, list(trials))}", "name")
+    trial = trials[name]
+    if trial.architecture == "exact":
+        network, facts = exact_network(problem, Budget(), progress or Progress())
+        layers, width, parameters = facts.layers, facts.width, network.multiply_adds
+    elif trial.weights is not None and _fit(trial.weights, problem):
+        network, layers, width = anchored_network(problem, trial.weights), trial.layers, trial.width
+        parameters = trial.weights.parameter_count
+    else:
+        raise InputError(f"This design does not hold the weights of {name}: design it again.", "name")
+    size = {"architecture": trial.architecture, "layers": layers, "width": width}
+    # The error that the search found stays, since a new test could miss it.
+    found = {"worst_vector": trial.worst_vector} if trial.worst_vector else {}
+    metrics = replace(result.metrics, parameters=parameters, **found)
+    measured = {"metrics": metrics, "fingerprint": network.fingerprint, "facts": facts, "history": ()}
+    picked = replace(result, name=name, network=network, **size, **measured)
+    return retest(picked, time_limit=time_limit, seed=seed, progress=progress)
+
+
+def _fit(weights: AnchoredWeights, problem: Problem) -> bool:
+    """Whether stored weights are whole, and of the problem's sizes."""
+    rows, m, width = weights.rows, problem.n_inputs, weights.width
+    if rows.dtype.kind != "i" or rows.ndim != 1 or rows[:m].tolist() != list(range(m)):
+        return False
+    for number, (matrix, gains) in enumerate(weights.steps):
+        last = number == len(weights.steps) - 1
+        shape = m if last else width, width if number == 0 or gains is not None else 2 * width
+        if matrix.shape != shape or (gains is not None and (gains.shape != (3, width) or last or number == 0)):
+            return False
+    return bool(((rows >= 0) & (rows < len(parametric_qp(problem).kind))).all())
+
+
+def earlier_weights(start: Result | None, problem: Problem, goal: Goal) -> tuple[list[AnchoredWeights], bool]:
+    """The weights of `start` and of its next larger trials, if its QP has the same rows, and whether it had that goal."""
+    if start is None:
+        return [], False
+    old, new = parametric_qp(start.problem), parametric_qp(problem)
+    if not all(np.array_equal(getattr(old, key), getattr(new, key)) for key in ("kind", "step", "bounded")):
+        return [], False
+    larger = [t for t in start.trials if t.passed and t.multiply_adds > start.metrics.multiply_adds]
+    trials = [t for t in start.trials if t.name == start.name] + sorted(larger, key=lambda t: t.multiply_adds)
+    weights = [t.weights for t in trials if t.weights and t.layers > 1 and _fit(t.weights, problem)]
+    same_goal = (start.tolerance, start.cost_tolerance) == (goal.tolerance, goal.cost_tolerance)
+    return weights[:_EARLIER_TRIED], same_goal and not start.stopped and not goal_of(start).limited
+
+
+def loop_goal_note(result: Result) -> list[str]:
+    """For a search that missed its tolerance: what its trials say of the goal "loop"."""
+    looped = [trial for trial in result.trials if trial.worst_relative_cost is not None]
+    if result.meets_tolerance or not looped:
+        return []
+
+    def extra(trial: Trial) -> float:
+        return max((trial.worst_relative_cost or 0.0) - 1, 0.0)
+
+    within = [trial for trial in looped if extra(trial) <= defaults.COST_TOLERANCE]
+    shown = min(within, key=lambda trial: trial.multiply_adds) if within else min(looped, key=extra)
+    text = "No network met the tolerance, so this is the one with the best closed loop."
+    if math.isinf(extra(shown)):
+        return [f"{text} Every one ran away from some start, so --goal loop is unlikely to do better."]
+    found = f"{shown.name}, of {shown.multiply_adds:,} operations, cost {percent(extra(shown))} more than the true MPC"
+    if within:
+        return [f"{text} --goal loop should pass at about this size or less: {found} from its worst start in validation."]
+    return [f"{text} --goal loop may need a larger --cost-tolerance: at best {found} from its worst start in validation."]

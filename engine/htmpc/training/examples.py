@@ -1,0 +1,73 @@
+"""Labelled states in the form that Gauss-Newton works on, and a network's residuals there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from htmpc.assessment.labels import Labelled
+from htmpc.common.arrays import Array, Indices, Mask
+from htmpc.problems.definition import Problem
+from htmpc.training.steps import Step
+from htmpc.training.unrolled import Unrolled
+
+IMPORTANCE_OUTSIDE = 0.3
+"""Closed loops leave the domain, so states there are trained on, but the tolerance is not for them."""
+_LEAK = 0.1
+_ON_THE_LIMIT = 1e-5
+"""What single precision can leave between a label and the limit that it lies on."""
+
+
+@dataclass(frozen=True)
+class Examples:
+    """One column for each state, in single precision: its scaled input, move and move limits, and its importance."""
+
+    table: Array
+    moves: int
+
+    @classmethod
+    def of(cls, problem: Problem, states: Labelled, importance: Array | None = None) -> Examples:
+        if importance is None:
+            importance = np.where(problem.contains(states.vectors), 1, IMPORTANCE_OUTSIDE)
+        moves = np.broadcast_arrays(states.moves, *problem.move_limits(states.vectors))
+        parts = [problem.layout.scaled(states.vectors), *((part - problem.u_op) / problem.input_scale for part in moves)]
+        return cls(np.ascontiguousarray(np.column_stack([*parts, importance]).T, dtype=np.float32), problem.n_inputs)
+
+    def __len__(self) -> int:
+        return self.table.shape[1]
+
+    def __getitem__(self, columns: Indices | slice) -> Examples:
+        table = self.table[:, columns] if isinstance(columns, slice) else self.table.take(columns, axis=1)
+        return Examples(table, self.moves)
+
+    def __add__(self, other: Examples) -> Examples:
+        return Examples(np.hstack([self.table, other.table]), self.moves)
+
+    def where(self, kept: Mask) -> Examples:
+        return self[np.flatnonzero(kept)]
+
+    def drawn(self, count: int, random: np.random.Generator) -> Examples:
+        return self if len(self) <= count else self[random.integers(len(self), size=count)]
+
+    @property
+    def inputs(self) -> Array:
+        return self.table[: -3 * self.moves - 1]
+
+    @property
+    def importance(self) -> Array:
+        return self.table[-1]
+
+    def vectors(self, problem: Problem) -> Array:
+        return self.inputs.T * problem.domain_scale + problem.layout.origin
+
+    def residuals(self, model: Unrolled, steps: list[Step], to_error: Array) -> Array:
+        """[input, state]. `to_error` turns a difference of scaled moves into an error."""
+        target, lower, upper = np.split(self.table[-3 * self.moves - 1 : -1], 3)
+        wanted = model.moves(steps, self.inputs)
+        moves = np.minimum(np.maximum(wanted, lower), upper)
+        gaps = moves - target
+        # A clipped move has no gradient, so unless the label is on that limit, some of the overshoot counts.
+        overshoot = (wanted - moves) * (np.abs(gaps) > _ON_THE_LIMIT)
+        gaps += _LEAK * overshoot / (1 + np.abs(overshoot))
+        return gaps * to_error[:, None] * self.importance

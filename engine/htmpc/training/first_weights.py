@@ -1,0 +1,71 @@
+"""The weights that an anchored network starts from: tuned ADMM, or a larger network less what it misses least."""
+
+import numpy as np
+
+from htmpc.common.arrays import Array, Indices
+from htmpc.common.progress import Progress
+from htmpc.problems.definition import Problem
+from htmpc.training.anchoring import FIRST_PENALTIES, Anchor
+from htmpc.training.examples import Examples
+from htmpc.training.steps import AnchoredWeights
+from htmpc.training.unrolled import Unrolled
+
+_WORST, _OTHERS = 300, 400
+_NEGLIGIBLE_LOSS = 1e-24
+"""The fourth power of an error of 1e-6, so that no search chases the rounding of single precision."""
+_MOST_ROWS_WEIGHED = 48
+
+
+class Starter:
+    """Compares weights by the fourth power of their errors, on the hardest of `examples`."""
+
+    def __init__(self, problem: Problem, error_scale: Array, examples: Examples, progress: Progress) -> None:
+        self._problem, self._to_error = problem, (problem.input_scale / error_scale).astype(np.float32)
+        self._all, self._sample, self._progress = examples, examples[:_OTHERS], progress
+
+    def errors(self, weights: AnchoredWeights, examples: Examples, anchor: Anchor | None = None) -> Array:
+        model = Unrolled(anchor or Anchor(self._problem, weights.rows), weights)
+        residuals = examples.residuals(model, model.steps(model.flat(weights)), self._to_error)
+        return np.nan_to_num(np.abs(residuals).max(axis=0).astype(float), nan=1.0)
+
+    def _loss(self, weights: AnchoredWeights, anchor: Anchor | None = None) -> float:
+        return float(np.mean(self.errors(weights, self._sample, anchor) ** 4)) + _NEGLIGIBLE_LOSS
+
+    def _add_the_worst(self, weights: AnchoredWeights) -> None:
+        self._sample += self._all[np.argsort(-self.errors(weights, self._all))[:_WORST]]
+
+    def admm(self, rows: Indices, layers: int, form: str) -> AnchoredWeights:
+        anchor = Anchor(self._problem, rows)
+        return anchor.admm(layers - 1, self.penalties(anchor, layers, form), form)
+
+    def penalties(self, anchor: Anchor, layers: int, form: str) -> Array:
+        log_rho, count = np.array(FIRST_PENALTIES), layers - 1
+        for stride in (2.0, 1.0) if count else ():
+            self._add_the_worst(anchor.admm(count, log_rho, form))
+            log_rho = anchor.better_penalties(
+                count, log_rho, stride, lambda trial: self._loss(anchor.admm(count, trial, form), anchor), self._progress
+            )
+        return log_rho
+
+    def cut(self, weights: AnchoredWeights, layers: int, width: int) -> AnchoredWeights:
+        """To that size, which has three layers or more. Half of what is left to cut goes at a time."""
+        self._add_the_worst(weights)
+        moves = self._problem.n_inputs
+        while (extra := weights.width - width) > 0:
+            places = np.arange(weights.width)
+            weighed = places[moves:][-max(_MOST_ROWS_WEIGHED, extra) :]
+            harm = [self._harm(weights.with_rows(np.delete(places, place))) for place in weighed]
+            weights = weights.with_rows(np.delete(places, weighed[np.argsort(harm)[: (extra + 1) // 2]]))
+        while (extra := weights.layers - layers) > 0:
+            middle = np.arange(1, len(weights.steps) - 1)
+            order = middle[np.argsort([self._harm(weights.without_steps([number])) for number in middle])]
+            # Two neighbours may each be spared, and not both.
+            dropped: list[int] = []
+            for number in order:
+                if len(dropped) < (extra + 1) // 2 and all(abs(number - other) > 1 for other in dropped):
+                    dropped.append(number)
+            weights = weights.without_steps(dropped)
+        return weights
+
+    def _harm(self, weights: AnchoredWeights) -> float:
+        return 0.0 if self._progress.cancelled else self._loss(weights)

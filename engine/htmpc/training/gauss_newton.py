@@ -1,0 +1,142 @@
+"""Levenberg-Marquardt on the fourth power of the error, over a pool of hard states.
+
+Each step draws some residuals by their weight in the loss, and solves in their space. With a layer's adjoints L and
+whitened operands X, its part of the Gram matrix is (L'L) * (X'X), so the cost does not grow with the count of weights.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from htmpc.common.arrays import Array, Indices
+from htmpc.training.examples import Examples
+from htmpc.training.unrolled import Derivative, Unrolled
+
+T = dict(pool=2500,R=150,rate=.5,mom=.9,lmin=.01,lend=2,ridge=2e-2,slack=1.2,mw=1.,deep=99,wf=.03,ema=.15,floor=.02,dw=1.,r2=.05,pw=4)
+_LEAST = 1e-20
+"""Keeps scales positive where nothing varies, and is far below any that matters in single precision."""
+_JITTER = 1e-4
+"""Of the Gram matrix's diagonal, which single precision needs to factor it."""
+_MOST_DAMPING = 1e4
+_TRIES = 3
+
+
+class GaussNewton:
+    """Holds the weights `flat`, their running `average`, and the `pool` with its `errors`."""
+
+    def __init__(self, model: Unrolled, to_error: Array, first: Examples, random: np.random.Generator) -> None:
+        self.model, self._to_error, self._random = model, to_error.astype(np.float32), random
+        self.pool = first[:0]
+        self.restart(model.flat(model.shape))
+        self.offer(first)
+        # A deep network that stays near ADMM keeps converging on states that it never saw.
+        self._freedom = min(T['deep'] / model.shape.layers, 1) ** 3 * T['mw']
+
+    def restart(self, flat: Array) -> None:
+        self.flat = self.average = flat
+        self._momentum, self._damping = 0 * flat, 1.0
+        self._residuals = self.residuals(flat, self.pool)
+
+    def residuals(self, flat: Array, examples: Examples) -> Array:
+        return examples.residuals(self.model, self.model.steps(flat), self._to_error)
+
+    @property
+    def errors(self) -> Array:
+        return np.abs(self._residuals).max(axis=0)
+
+    def offer(self, new: Examples) -> Array:
+        """Gives their errors. A race weighted by error keeps mostly hard states, and some that may turn hard again."""
+        residuals = self.residuals(self.flat, new)
+        self.pool, self._residuals = self.pool + new, np.hstack([self._residuals, residuals])
+        if len(self.pool) > T['pool']:
+            errors = self.errors
+            kept = self._race(np.square(errors + T['floor'] * errors.max() + _LEAST, dtype=float), T['pool'])[0]
+            self.pool, self._residuals = self.pool[kept], self._residuals.take(kept, axis=1)
+        return np.abs(residuals).max(axis=0)
+
+    def _race(self, weights: Array, count: int) -> tuple[Indices, Array]:
+        """Draws without replacement. Gives the winners, and the chance that each had."""
+        if len(weights) <= count:
+            return np.arange(len(weights)), np.ones(len(weights))
+        keys = weights / self._random.standard_exponential(len(weights))
+        order = np.argpartition(-keys, count)
+        return order[:count], -np.expm1(-weights[order[:count]] / keys[order[count]])
+
+    def step(self, done: float) -> None:
+        """`done` goes from 0 to 1 over a cycle, and the least damping rises with it, as a learning rate would fall."""
+        squares = np.square(self._residuals, dtype=float).ravel()
+        weights = squares + T['wf'] * squares.mean() + _LEAST
+        drawn, chances = self._race(weights, T['R'])
+        emphasis = weights[drawn] / chances
+        emphasis = np.sqrt(emphasis / emphasis.mean()).astype(np.float32)
+        outputs, columns = np.divmod(drawn, len(self.pool))
+        states = self.pool[columns]
+        factors = emphasis * self._to_error[outputs] * states.importance
+        system = _System(
+            self.model.derivatives(self.model.steps(self.flat), states.inputs, outputs, factors),
+            0.0 if self.model.shape.shared else self._freedom,
+        )
+        # Newton's step on a fourth power goes a third of the way.
+        wanted, loss = self._residuals.ravel()[drawn] * emphasis / 3, squares @ squares
+        for _ in range(_TRIES):
+            change = system.solve(wanted, self._damping)
+            if change is not None:
+                change = T['mom'] * self._momentum - T['rate'] * change
+                residuals = self.residuals(self.flat + change, self.pool)
+                squares = np.square(residuals, dtype=float).ravel()
+                # Asking each step to gain stalls on the kinks, so a small loss is allowed.
+                if squares @ squares < T['slack'] * loss:
+                    self.flat, self._residuals, self._momentum = self.flat + change, residuals, change
+                    self._damping = max(0.7 * self._damping, T['lmin'] * (T['lend'] / T['lmin']) ** done)
+                    break
+            self._damping = min(self._damping * (1.5 if self._momentum.any() else 4), _MOST_DAMPING)
+            self._momentum = 0 * self._momentum
+        self.average = self.average + T['ema'] * (self.flat - self.average)
+
+
+class _System:
+    """The linearised residuals. `freedom` is how readily the matrices of lean steps change, beside their gains."""
+
+    def __init__(self, derivatives: list[Derivative], freedom: float) -> None:
+        count = derivatives[0].adjoint.shape[1]
+        self._gram, self._parts, features = np.zeros((count, count), dtype=np.float32), [], []
+        for adjoint, operand, gain_adjoints, gain_operands in derivatives:
+            share, whitened, to_gains = 1.0 if gain_adjoints is None else freedom, None, None
+            if share:
+                whitened = share * _whitening(operand, np.square(adjoint).sum(axis=0)) @ operand
+                product = operand.T @ whitened
+                product *= np.ascontiguousarray(adjoint.T) @ adjoint
+                self._gram += product
+            if gain_adjoints is not None and gain_operands is not None:
+                power = np.square(gain_operands).mean(axis=1, keepdims=True)
+                size = np.sqrt(power + power.mean() / 1000 + _LEAST)/T['dw']
+                features.append(gain_adjoints * gain_operands / size)
+                to_gains = features[-1] / size
+            self._parts.append((adjoint, operand, whitened, to_gains))
+        if features:
+            stacked = np.vstack(features)
+            self._gram += stacked.T @ stacked
+        self._diagonal = self._gram.diagonal().copy()
+        self._scale = np.median(self._diagonal) + self._diagonal.mean() / 1000 + _LEAST
+
+    def solve(self, wanted: Array, damping: float) -> Array | None:
+        """The flat change of weights that brings about the `wanted` change of residuals, or None if there is none."""
+        damped = self._gram.copy()
+        np.fill_diagonal(damped, (1 + _JITTER) * self._diagonal + damping * self._scale)
+        _, dual, failed = scipy.linalg.lapack.sposv(damped.T, wanted, lower=True, overwrite_a=True)
+        if failed:
+            return None
+        parts = []
+        for adjoint, operand, whitened, to_gains in self._parts:
+            size = len(adjoint) * len(operand)
+            parts.append(np.zeros(size, np.float32) if whitened is None else ((adjoint * dual) @ whitened.T).ravel())
+            if to_gains is not None:
+                parts.append(to_gains @ dual)
+        return np.concatenate(parts)
+
+
+def _whitening(operand: Array, weights: Array) -> Array:
+    """The inverse covariance of the operands, over the columns that reach the output."""
+    covariance = ((operand * (weights / (weights.sum() + _LEAST))) @ operand.T).astype(float)
+    variance = covariance.diagonal()
+    ridge = T['ridge'] * variance + T['r2'] * variance.mean() + _LEAST
+    return np.linalg.inv(covariance + np.diag(ridge)).astype(np.float32)

@@ -1,0 +1,76 @@
+"""Which shapes the search tries next."""
+
+from collections.abc import Collection
+
+from htmpc.common.arrays import Indices
+from htmpc.problems.definition import Problem
+from htmpc.training.attempts import Attempt
+from htmpc.training.gauss_newton import T
+from htmpc.training.lowering import operations
+from htmpc.training.size_limit import SizeLimit
+from htmpc.training.steps import FULL, LEAN, SHARED, AnchoredWeights
+from htmpc.training.widths import WidthGuide
+
+T.update(full=1.35,seff=.7)
+_RUNGS = (2, 4, 7, 12, 20, 32, 48, 64)
+_RUNGS_WITHIN_A_LIMIT = (2, 3, 4, 5, 7, 9, 12, 16, 22, 32, 48, 64)
+_MOST_WITHIN_A_LIMIT = 6
+_DEEP = 32
+_CUTS = (0.7, 0.85, 1.0)
+"""Shares of the layers or rows to keep. At least one goes."""
+
+
+def best_form(problem: Problem, width: int) -> str:
+    """Full steps have twice the weights to train, and cost little more where layers are narrow."""
+    lean, full = (operations(problem, 5, width, form) - operations(problem, 4, width, form) for form in (LEAN, FULL))
+    return FULL if full <= T['full'] * lean else LEAN
+
+
+def _rows(problem: Problem, guide: WidthGuide, layers: int, error: float) -> Indices:
+    """Each layer can use about one more step of the horizon, and no network needs more than the cut QP does."""
+    per_step = max(len(guide.rows) / problem.horizon, problem.n_inputs)
+    width = guide.used if layers >= _DEEP else guide.width_for(error)
+    return guide.rows[: width if layers == 2 else min(width, round(per_step * (layers + 2)))]
+
+
+def ladder(problem: Problem, guide: WidthGuide, error: float) -> list[Attempt]:
+    """Ever deeper shapes, which the search climbs until one passes."""
+    rows = {layers: _rows(problem, guide, layers, error) for layers in _RUNGS}
+    return [Attempt(layers, len(kept), best_form(problem, len(kept)), kept) for layers, kept in rows.items()]
+
+
+def within_limit(problem: Problem, guide: WidthGuide, error: float, limit: SizeLimit) -> list[Attempt]:
+    """For each depth, the widest shape that fits. Of those that the limit narrows, the wider ones."""
+    attempts, narrowed = [], 0
+    for layers in _RUNGS_WITHIN_A_LIMIT:
+        rows = _rows(problem, guide, layers, error)
+        forms = [best_form(problem, len(rows)), LEAN, *([SHARED] if limit.flash and layers > 4 else [])]
+        widths = {form: limit.widest(problem, rows, layers, form) for form in dict.fromkeys(forms)}
+        # Shared steps learn least, so they are for where the flash leaves the others far too narrow.
+        form = max(widths, key=lambda form: widths[form] * (0.7 if form == SHARED else 1))
+        narrowed += widths[form] < len(rows)
+        if widths[form] < problem.n_inputs + (layers > 2) or narrowed > _MOST_WITHIN_A_LIMIT:
+            break
+        attempts.append(Attempt(layers, widths[form], form, rows, gives_up=False))
+    return attempts
+
+
+def cuts(problem: Problem, base: AnchoredWeights, ceiling: float, failed: Collection[tuple[int, int]]) -> list[Attempt]:
+    """Smaller neighbours of `base`, the boldest first. None is within a shape that has `failed`."""
+    attempts: dict[tuple[int, int], Attempt] = {}
+    for share in _CUTS:
+        fewer_layers = min(round(share * base.layers), base.layers - 1), base.width
+        fewer_rows = base.layers, min(round(share**0.8 * base.width), base.width - 1)
+        for layers, width in (fewer_layers, fewer_rows):
+            layers, width = max(layers, 2), max(width, problem.n_inputs)
+            forms = [best_form(problem, width)] if base.form == LEAN else []
+            fitting = [form for form in (*forms, base.form) if operations(problem, layers, width, form) < ceiling]
+            known = (layers, width) == (base.layers, base.width) or any(layers <= a and width <= b for a, b in failed)
+            if fitting and not known:
+                attempts.setdefault((layers, width), Attempt(layers, width, fitting[0], parent=base, effort=T['seff']))
+    return list(attempts.values())
+
+
+def again(weights: AnchoredWeights, effort: float) -> Attempt:
+    """More training for the same weights."""
+    return Attempt(weights.layers, weights.width, weights.form, parent=weights, effort=effort, gives_up=False)
