@@ -1,5 +1,6 @@
 """What the benchmarks share: measured commands, fresh states, default designs and Markdown tables."""
 
+import argparse
 import json
 import subprocess
 import sys
@@ -45,11 +46,24 @@ def largest_error(controller, problem, states):
     )
 
 
-def default_design(name):
-    """The file of `htmpc design NAME`. The designs benchmark leaves it in the cache."""
-    path = CACHE / name / "design.htmpc"
+def goal_and_names(usual):
+    """From the command line: [--goal loop] [NAME ...]."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--goal", choices=("error", "loop"), default="error")
+    parser.add_argument("names", nargs="*", default=usual)
+    options = parser.parse_args()
+    return options.goal, options.names
+
+
+def design_folder(name, goal="error"):
+    return CACHE / (name if goal == "error" else f"{name}-{goal}")
+
+
+def default_design(name, goal="error"):
+    """The file of `htmpc design NAME --goal GOAL`. The designs benchmark leaves it in the cache."""
+    path = design_folder(name, goal) / "design.htmpc"
     if not path.exists():
-        command("design", name, "--out", path.parent)
+        command("design", name, "--goal", goal, "--out", path.parent)
     return path
 
 

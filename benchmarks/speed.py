@@ -1,14 +1,11 @@
 """The generated C against DAQP and OSQP in C, with the same compiler and flags. Needs gcc.
 
-Name examples, or leave them out for all. DAQP's source package is fetched with pip.
+`bench speed [--goal loop] [EXAMPLE ...]`. DAQP's source package is fetched with pip.
 """
 
 import contextlib
-import importlib.metadata
 import io
 import subprocess
-import sys
-import tarfile
 import tempfile
 from pathlib import Path
 
@@ -17,40 +14,17 @@ import osqp
 import scipy.sparse
 
 import htmpc
-from _common import CACHE, best_time, default_design, fresh_states, heading, row
+from _common import best_time, default_design, fresh_states, goal_and_names, heading, row
+from _peers import RACE, daqp_source, write_qp
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.qp.parametric import parametric_qp
 
-RACE = Path(__file__).parent / "race"
 OSQP_STATES = 150
 FLAGS = {"-O2": ["-O2"], "-O3 -march=native": ["-O3", "-march=native"]}
 
 
-def daqp_source():
-    version = importlib.metadata.version("daqp")
-    folder = CACHE / f"daqp-{version}"
-    if not folder.exists():
-        fetch = ["download", "--quiet", "--no-deps", "--no-binary", "daqp", "--dest", CACHE, f"daqp=={version}"]
-        subprocess.run([sys.executable, "-m", "pip", *fetch], check=True)
-        with tarfile.open(CACHE / f"daqp-{version}.tar.gz") as archive:
-            archive.extractall(CACHE, filter="data")
-    return folder / "csrc"
-
-
-def write_qp(problem, folder):
-    """Plain bounds on the condensed QP where that is well posed, and otherwise the least-distance form."""
-    qp = parametric_qp(problem)
-    simple = problem.has_input_bounds_only and htmpc.summarise(problem).condition < 1e9
-    hessian = htmpc.condense(problem).H * np.outer(qp.scale, qp.scale) if simple else np.eye(qp.factor.shape[1])
-    hessian, constraints = hessian / np.diag(hessian).mean(), np.eye(len(hessian)) if simple else qp.factor
-    tables = {"hessian": hessian, "constraints": constraints, "gain": qp.gain.T, "scale": qp.scale}
-    tables |= {"lower": qp.lower.clip(-1e30), "upper": qp.upper.clip(None, 1e30)}
-    lines = [f"enum {{ VARIABLES = {len(hessian)}, ROWS = {len(qp.gain)}, SIMPLE_BOUNDS = {simple * len(hessian)} }};"]
-    lines += [
-        f"static double {name}[] = {{{', '.join(map(repr, table.ravel().tolist()))}}};"
-        for name, table in tables.items()
-    ]
-    (folder / "qp_numbers.h").write_text("\n".join(lines) + "\n")
+def write_solvers(problem, folder):
+    qp, (hessian, constraints) = parametric_qp(problem), write_qp(problem, folder)
     solver, sparse = osqp.OSQP(), scipy.sparse.csc_matrix
     with contextlib.redirect_stdout(io.StringIO()):
         solver.setup(
@@ -119,13 +93,13 @@ def kilobytes(program, folder):
     return (int(text) + int(data)) / 1000
 
 
-def main(names, folder):
+def main(goal, names, folder):
     timings, qualities, networks = {}, {}, {}
     for name in names:
-        networks[name] = network = htmpc.load_design(default_design(name)).network
+        networks[name] = network = htmpc.load_design(default_design(name, goal)).network
         problem = network.problem
         htmpc.export(network, folder, "c")
-        write_qp(problem, folder)
+        write_solvers(problem, folder)
         loops = roll_out(problem, htmpc.ExactMPC(problem), fresh_states(problem, 40), 50)
         visited = loops.measured.swapaxes(0, 1)[~loops.diverged].reshape(-1, problem.vector_size)
         for label, flags in FLAGS.items():
@@ -165,4 +139,4 @@ def main(names, folder):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        main(sys.argv[1:] or htmpc.example_names(), Path(scratch))
+        main(*goal_and_names(htmpc.example_names()), Path(scratch))

@@ -126,6 +126,8 @@ class Workbench(QObject):
             session.set_live(None)
             return False
 
+        # The options say whether to start from the last design, and the session knows which that is.
+        request = request | {"start": session.last_search(problem) if request.get("start") else None}
         return Job(
             "Train",
             htmpc.ARCHITECTURES[request["architecture"]].title,
@@ -156,6 +158,18 @@ class Workbench(QObject):
 
     def retest(self, result: htmpc.Result) -> None:
         self.jobs.submit(Job("Train", "Testing", tasks.retest, lambda: (result,), self.session.set_retested))
+
+    def pick(self, result: htmpc.Result, trial: str) -> None:
+        """Selects another network of the same search, which is tested first unless the session has it."""
+        session = self.session
+
+        def arguments() -> tuple[htmpc.Result, str] | None:
+            held = session.picked_from(result, trial)
+            if held is not None:
+                session.select(held.name)
+            return None if held else (result, trial)
+
+        self.jobs.submit(Job("Train", f"Testing {trial}", tasks.pick, arguments, session.add_result))
 
     def export(self, folder: Path, formats: list[str], name: str, precision: str, after_training: bool = False) -> None:
         subject = _Subject(self.session, after_training)

@@ -5,7 +5,7 @@
 
 static DAQPWorkspace work;
 static int keep_active_set, sense[ROWS];
-static double zero[VARIABLES];
+static REAL zero[VARIABLES];
 static DAQPProblem qp;
 
 void prepare(int warm)
@@ -14,11 +14,14 @@ void prepare(int warm)
     qp = (DAQPProblem){.n = VARIABLES, .m = ROWS, .ms = SIMPLE_BOUNDS, .H = hessian, .f = zero,
                        .A = constraints, .bupper = upper, .blower = lower, .sense = sense};
     setup_daqp(&qp, &work, 0);
+#ifdef FEASIBILITY
+    work.settings->primal_tol = FEASIBILITY;
+#endif
 }
 
-void controller_step(const double *in, double *u)
+void controller_step(const REAL *in, REAL *u)
 {
-    double unconstrained[ROWS];
+    REAL unconstrained[ROWS];
     predict(in, unconstrained);
     for (int i = 0; i < ROWS; ++i) {
         work.dupper[i] = (upper[i] - unconstrained[i]) * work.scaling[i];

@@ -6,7 +6,7 @@ from dataclasses import asdict
 
 import htmpc
 from htmpc_gui.model.draft import python_source
-from htmpc_gui.model.session import Session
+from htmpc_gui.model.session import Session, trial_name
 
 
 def _call(name: str, value: htmpc.Recipe | htmpc.TrainingSettings) -> str:
@@ -34,7 +34,10 @@ def session_script(session: Session) -> str:
         if result.settings != htmpc.TrainingSettings():
             options += f", settings={_call('TrainingSettings', result.settings)}"
         remark = "  # this run was stopped early, and the script's is not" if result.stopped else ""
-        lines.append(f"results[{result.name!r}] = htmpc.train(data{options}){remark}")
+        call = f"htmpc.train(data{options})"
+        if result.trials and not result.history:
+            call = f"htmpc.pick({call}, {trial_name(result)!r})"
+        lines.append(f"results[{result.name!r}] = {call}{remark}")
     scenario = ", ".join(f"{key}={value!r}" for key, value in session.scenario.arguments(session.problem).items())
     lines += [
         "",

@@ -172,6 +172,16 @@ class Session:
         self.selected = result.name
         self._changed(RESULTS)
 
+    def picked_from(self, result: htmpc.Result, trial: str) -> htmpc.Result | None:
+        """The result that holds that trial of the same search, if there is one."""
+        same_search = (other for other in self.results if other.trials == result.trials)
+        return next((other for other in same_search if trial_name(other) == trial), None)
+
+    def last_search(self, problem: htmpc.Problem) -> htmpc.Result | None:
+        """Auto's latest result, if the problem has changed since. For the same problem, Auto starts afresh."""
+        latest = next((result for result in reversed(self.results) if result.trials), None)
+        return latest if latest and latest.problem.fingerprint != problem.fingerprint else None
+
     def remove_result(self, name: str) -> None:
         self.results = [result for result in self.results if result.name != name]
         self._changed(RESULTS)
@@ -198,3 +208,12 @@ class Session:
     def set_exports(self, result: htmpc.Result, reports: list[htmpc.ExportReport]) -> None:
         self.exports, self.exported = reports, (result.name, result.problem)
         self._notify(EXPORTS)
+
+
+def trial_name(result: htmpc.Result) -> str | None:
+    """Which of its trials a result is. Its own name may have been numbered."""
+    for trial in result.trials:
+        same_size = trial.architecture == "exact" or (trial.layers, trial.width) == (result.layers, result.width)
+        if trial.architecture == result.architecture and same_size:
+            return trial.name
+    return None

@@ -36,6 +36,10 @@ def retest(result: htmpc.Result, progress: htmpc.Progress) -> htmpc.Result:
     return htmpc.retest(result, progress=progress)
 
 
+def pick(result: htmpc.Result, trial: str, progress: htmpc.Progress) -> htmpc.Result:
+    return htmpc.pick(result, trial, progress=progress)
+
+
 def report(result: htmpc.Result, path: Path, epsilon: float, _progress: htmpc.Progress) -> Path:
     return htmpc.save_report(result, path, epsilon=epsilon)
 

@@ -11,15 +11,13 @@ from htmpc.descriptions import result_rows
 from htmpc_gui.model import session as topics
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.results_table import ResultsTable
+from htmpc_gui.pages.trade_off import TradeOff
 from htmpc_gui.pages.train_options import TrainOptions
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import button, column, label, row, scrolling, show_rows, show_text
 from htmpc_gui.widgets.plots import Plots, legend
 from htmpc_gui.widgets.review_panel import ReviewPanel
 from htmpc_gui.workbench import Workbench
-
-_LEAST_DRAWN = 1e-6
-"""An exact network would otherwise stretch the logarithmic axis over ten more decades."""
 
 
 class TrainPage(Page):
@@ -36,15 +34,14 @@ class TrainPage(Page):
         self.retest = button("Test again", "Run the review's tests afresh on the selected network.", self._retest)
         self.review = ReviewPanel()
         self.queue, self.notice, self.details = label(role="muted"), label(role="notice"), label()
-        self.key, self.trade_key = label(), label()
-        self.curves, self.trade_off = Plots(theme), Plots(theme)
+        self.key, self.curves, self.trade_off = label(), Plots(theme), TradeOff(theme)
         self._tabled: object = None
-        for key in (self.key, self.trade_key):
-            key.setTextFormat(Qt.TextFormat.RichText)
+        self.key.setTextFormat(Qt.TextFormat.RichText)
+        self.trade_off.plots.dot_clicked.connect(self._pick)
         self.options.changed.connect(self.schedule)
         self.table.chosen.connect(lambda name: self.session.select(name))
         left = column((scrolling(column(self.options, None), 345), 1), self.queue, row((self.start, 1), self.stop))
-        plots = row((column(self.key, (self.curves, 1)), 3), (column(self.trade_key, (self.trade_off, 1)), 2))
+        plots = row((column(self.key, (self.curves, 1)), 3), (self.trade_off, 2))
         below = row(
             (scrolling(column(self.notice, self.review, self.details, None)), 1), column(self.retest, self.remove, None)
         )
@@ -58,6 +55,10 @@ class TrainPage(Page):
 
     def _selected(self) -> htmpc.Result | None:
         return next((result for result in self.session.results if result.name == self.session.selected), None)
+
+    def _pick(self, trial: str) -> None:
+        if (result := self._selected()) and self.session.live is None:
+            self.bench.pick(result, trial)
 
     def _retest(self) -> None:
         if result := self._selected():
@@ -117,22 +118,4 @@ class TrainPage(Page):
                 else:
                     self.curves.dots(0, f"{name} ", steps, values, shade, 8)
         self.curves.end()
-
-        if self.trade_off.arrange([("operations per step", "largest error")], log_y=True):
-            self.trade_off.plots[0].setLogMode(x=True, y=True)
-        self.trade_key.setText(legend([("Auto: passes", colours.good), ("fails", colours.muted)], "◆"))
-        self.trade_off.begin()
-        if source and source.trials:
-            for name, passed, shade in (("fails", False, colours.muted), ("passes", True, colours.good)):
-                points = [(trial.multiply_adds, trial.error) for trial in source.trials if trial.passed == passed]
-                x, y = np.reshape(points, (-1, 2)).T
-                self.trade_off.dots(0, name, x, np.maximum(y, _LEAST_DRAWN), shade, 8, symbol="d")
-        for result in self.session.current_results:
-            x, y = np.array([[result.metrics.multiply_adds], [max(result.metrics.max_error, _LEAST_DRAWN)]])
-            self.trade_off.dots(0, result.name, x, y, self.theme.colour_of(result.name), 11)
-        if isinstance(source, htmpc.Result) and source.tolerance:
-            self.trade_off.level(0, "tolerance", source.tolerance, colours.bad, fit=True)
-        self.trade_off.end()
-        self.trade_off.setToolTip(
-            "Circles are your networks, and diamonds what Auto tried. Errors below 1e-6 are drawn at 1e-6."
-        )
+        self.trade_off.draw(source, self.session.current_results)

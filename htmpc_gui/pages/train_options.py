@@ -27,6 +27,20 @@ class TrainOptions(QWidget):
         self.tolerance = QLineEdit(f"{default.tolerance:g}")
         self.tolerance.setToolTip("Tolerance: the largest acceptable error, as a fraction of each input's range.")
         self.tolerance.setMaximumWidth(5 * self.fontMetrics().height())
+        self.cost_tolerance = QLineEdit(f"{default.cost_tolerance:g}")
+        self.cost_tolerance.setToolTip("How much more than the true MPC's a closed loop may cost, as a fraction.")
+        self.cost_tolerance.setMaximumWidth(self.tolerance.maximumWidth())
+        self.cost_tolerance.hide()
+        tip = "The goal: a small error everywhere, or only a good closed loop, which takes a far smaller network."
+        self.goal = combo(tip, ["error within", "loop cost within"])
+        self.goal.currentIndexChanged.connect(self._show_goal)
+        self.max_ops = spin(0, 2**31 - 1, 0, "Auto then gives the best network within this many operations per step.")
+        self.max_flash = spin(0, 2**31 - 1, 0, "Auto then gives the best network whose C export fits.", " bytes")
+        for limit in (self.max_ops, self.max_flash):
+            limit.setSpecialValueText("no limit")
+        self.from_last = QCheckBox("Start from the last design")
+        self.from_last.setToolTip("After an edit of the problem, Auto begins with its last network, which is quicker.")
+        self.from_last.setChecked(True)
         tip = "How long Auto may search, and how long Exact may take."
         self.time_limit = spin(1, 36_000, round(default.time_limit or 0), tip, " s")
         self.method = combo(
@@ -48,7 +62,7 @@ class TrainOptions(QWidget):
             tick.toggled.connect(self.changed)
             controls: list[QWidget] = []
             if entry.tolerance is not None:
-                controls += [label("tolerance", "muted", wrap=False), self.tolerance]
+                controls += [self.goal, self.tolerance, self.cost_tolerance]
             if entry.layers is not None:
                 self.layers[key] = spin(
                     entry.least_layers, entry.most_layers, entry.layers, "Layers: the paper's zeta.", " layers"
@@ -62,13 +76,15 @@ class TrainOptions(QWidget):
             layout.addWidget(self._summaries[key])
             layout.addSpacing(6)
         more = form(
-            ("Method", self.method), ("Time limit", self.time_limit), ("Steps", self.max_steps), ("Seed", self.seed)
+            ("Most operations", self.max_ops),
+            ("Most flash", self.max_flash),
+            ("Method", self.method),
+            ("Time limit", self.time_limit),
+            ("Steps", self.max_steps),
+            ("Seed", self.seed),
         )
-        layout.addWidget(
-            Section(
-                "More options", "The defaults suit most plants.", column(more, row(self.momentum, self.precondition))
-            )
-        )
+        options = column(more, self.from_last, row(self.momentum, self.precondition))
+        layout.addWidget(Section("More options", "The defaults suit most plants.", options))
         self.setLayout(layout)
 
     def fit(self, problem: htmpc.Problem) -> None:
@@ -80,9 +96,15 @@ class TrainOptions(QWidget):
                 entry.summary if usable else "Cannot express rate or output limits: use Anchored."
             )
 
+    def _show_goal(self, for_loop: int) -> None:
+        self.tolerance.setVisible(not for_loop)
+        self.cost_tolerance.setVisible(bool(for_loop))
+
     def tolerance_value(self) -> float:
+        """That of the goal which is chosen."""
+        box = self.cost_tolerance if self.goal.currentIndex() else self.tolerance
         try:
-            value = htmpc.parse_matrix(self.tolerance.text(), fits=lambda shape: shape == (1, 1))
+            value = htmpc.parse_matrix(box.text(), fits=lambda shape: shape == (1, 1))
         except htmpc.InputError:
             value = None
         if value is None or value.size != 1 or not 0 < value.item() < float("inf"):
@@ -109,7 +131,10 @@ class TrainOptions(QWidget):
         )
         request = {"architecture": key, "settings": settings, "seed": self.seed.value()}
         if entry.tolerance is not None:
-            request["tolerance"] = self.tolerance_value()
+            value = self.tolerance_value()
+            request |= {"goal": "loop", "cost_tolerance": value} if self.goal.currentIndex() else {"tolerance": value}
+            request |= {"max_ops": self.max_ops.value() or None, "max_flash": self.max_flash.value() or None}
+            request["start"] = self.from_last.isChecked()
         if entry.layers is None:
             request["time_limit"] = self.time_limit.value()
         else:

@@ -16,10 +16,12 @@ from PyQt6.QtSvg import QSvgGenerator
 from PyQt6.QtWidgets import QFileDialog, QMenu, QMessageBox, QSizePolicy, QVBoxLayout, QWidget
 
 import htmpc
+from htmpc_gui.signals import signal
 from htmpc_gui.theme import Theme
 
 _FILTERS = {"png": "PNG picture (*.png)", "svg": "SVG drawing (*.svg)", "csv": "CSV curves (*.csv)"}
 _TIP = "Drag to pan and scroll to zoom. Right-click to reset the view, or to save it as PNG, SVG or CSV."
+_HOVERED = 16
 _LEAST_ON_LOG_AXES = 1e-16
 """Zero has no logarithm, so it is drawn at the size of rounding."""
 _ZERO_TICK = 1e-9
@@ -43,6 +45,8 @@ class Plots(QWidget):
 
     A redraw calls `begin`, then the drawing methods, then `end`, which removes what was not drawn.
     """
+
+    dot_clicked = signal(str)
 
     def __init__(self, theme: Theme) -> None:
         super().__init__()
@@ -183,14 +187,22 @@ class Plots(QWidget):
         size: int = 4,
         alpha: int = 255,
         symbol: str = "o",
+        labels: Sequence[str] | None = None,
     ) -> None:
-        scatter = self.item(index, name, lambda: pg.ScatterPlotItem(pen=None))
+        """Dots that have `labels` show them under the pointer, and give them to `dot_clicked`."""
+        scatter = self.item(index, name, (lambda: pg.ScatterPlotItem(pen=None)) if labels is None else self._clickable)
         self._record(index, name, x, y)
         x, y = (
             np.log10(np.maximum(values, _LEAST_ON_LOG_AXES)) if self.plots[index].getAxis(side).logMode else values
             for values, side in ((x, "bottom"), (y, "left"))
         )
-        scatter.setData(x=x, y=y, size=size, symbol=symbol, brush=pg.mkBrush(translucent(colour, alpha)))
+        named = {"data": list(labels)} if labels else {}
+        scatter.setData(x=x, y=y, size=size, symbol=symbol, brush=pg.mkBrush(translucent(colour, alpha)), **named)
+
+    def _clickable(self) -> Any:
+        scatter = pg.ScatterPlotItem(pen=None, hoverable=True, hoverSize=_HOVERED, tip=lambda x, y, data: data)
+        scatter.sigClicked.connect(lambda _item, points, _event: self.dot_clicked.emit(points[0].data()))
+        return scatter
 
     def area(self, index: int, name: str, x: np.ndarray, y: np.ndarray, colour: str, alpha: int = 70) -> None:
         shape = self.item(index, name, lambda: pg.PlotCurveItem(pen=None, antialias=False, fillLevel="enclosed"))

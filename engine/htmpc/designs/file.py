@@ -1,12 +1,13 @@
 """The .htmpc file: a zip of one JSON document and plain .npy arrays. `schema` says what the document holds."""
 
+import hashlib
 import io
 import json
 import math
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from htmpc.version import __version__
 
 _DOCUMENT = "design.json"
 _FORMAT_NAME = "htmpc-design"
+_Arrays: TypeAlias = dict[object, tuple[int, np.ndarray]]
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, EOFError, OSError, RuntimeError, MemoryError)
 
 
@@ -54,13 +56,13 @@ def save_design(design: Design, path: PathLike) -> Path:
 
 def design_bytes(design: Design) -> bytes:
     require_type("design", design, Design)
-    arrays: list[np.ndarray] = []
+    arrays: _Arrays = {}
     content = _packed(DESIGN.write(design), arrays)
     document = {"format": _FORMAT_NAME, "version": FORMAT_VERSION, "htmpc": __version__, "design": content}
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
-        for number, array in enumerate(arrays):
+        for number, array in arrays.values():
             with archive.open(f"arrays/{number}.npy", "w") as member:
                 np.save(member, array, allow_pickle=False)
     return stream.getvalue()
@@ -110,11 +112,11 @@ def load_design(path: PathLike) -> Design:
         raise InputError(f"{file} is damaged or cut short ({str(error)[:120].rstrip('.')}).") from None
 
 
-def _packed(value: Any, arrays: list[np.ndarray]) -> Any:
-    """Arrays are moved out to `arrays`, and numbers that JSON lacks become text."""
+def _packed(value: Any, arrays: _Arrays) -> Any:
+    """Arrays are moved out to `arrays`, equal ones only once, and numbers that JSON lacks become text."""
     if isinstance(value, np.ndarray):
-        arrays.append(value)
-        return {"$array": len(arrays) - 1}
+        key = value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).digest()
+        return {"$array": arrays.setdefault(key, (len(arrays), value))[0]}
     if isinstance(value, dict):
         return {str(key): _packed(item, arrays) for key, item in value.items()}
     if isinstance(value, list | tuple):

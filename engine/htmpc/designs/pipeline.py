@@ -21,7 +21,6 @@ from htmpc.training.auto import AutoSearch
 from htmpc.training.data import Dataset
 from htmpc.training.fixed_anchored import train_anchored
 from htmpc.training.records import Untested
-from htmpc.training.settings import GAUSS_NEWTON
 from htmpc.training.teachers import Syllabus
 
 _FINAL_TESTS = 4
@@ -43,7 +42,7 @@ def make_result(data: Dataset, request: TrainingRequest) -> Result:
     request.limit.progress.check()
     if request.entry.exact:
         return _Pipeline(data, request).exact()
-    with one_thread(uses_torch=request.settings.optimizer != GAUSS_NEWTON):
+    with one_thread(uses_torch=not request.by_gauss_newton):
         if request.entry.model:
             return _Pipeline(data, request).fixed_size()
         syllabus = Syllabus.of(data, request.goal, request.seed)
@@ -80,7 +79,7 @@ class _Pipeline:
     def fixed_size(self) -> Result:
         request = self._request
         stage = TimeLimit(self._seconds_to_build(), self._progress).stage()
-        if request.settings.optimizer == GAUSS_NEWTON:
+        if request.by_gauss_newton:
             syllabus = Syllabus.of(self._data, request.goal, request.seed)
             return self._tested(train_anchored(syllabus, request.layers, request.width, request.settings.max_steps, stage))
         from htmpc.training.context import TrainingContext

@@ -15,7 +15,7 @@ from htmpc.errors import InputError, require_choice, require_type
 from htmpc.exact.budget import Budget
 from htmpc.problems.definition import Problem
 from htmpc.training.architectures.registry import ARCHITECTURES
-from htmpc.training.architectures.sizing import checked_size, with_optimizer
+from htmpc.training.architectures.sizing import checked_size, uses_gauss_newton
 from htmpc.training.data import Dataset, Recipe, generate_data
 from htmpc.training.settings import TrainingSettings
 from htmpc.training.size_limit import SizeLimit
@@ -45,8 +45,8 @@ class TrainingRequest:
         if start is not None:
             require_type("start", start, Result)
         self.problem, self.architecture, self.entry = problem, architecture, ARCHITECTURES[architecture]
-        settings = TrainingSettings.named(settings) if isinstance(settings, str) else settings
-        self.settings, self.start = with_optimizer(architecture, settings), start
+        self.settings = TrainingSettings.named(settings) if isinstance(settings, str) else settings
+        self.by_gauss_newton, self.start = uses_gauss_newton(architecture, self.settings), start
         self.budget, self.seed = budget or Budget(), random_seed(asked["seed"])
         given = {key: item for key, item in asked.items() if item is not None and (key, item) != ("goal", defaults.GOAL)}
         searched = self.entry.model is None and not self.entry.exact

@@ -107,7 +107,8 @@ def earlier_weights(start: Result | None, problem: Problem, goal: Goal) -> tuple
     if not all(np.array_equal(getattr(old, key), getattr(new, key)) for key in ("kind", "step", "bounded")):
         return [], False
     larger = [t for t in start.trials if t.passed and t.multiply_adds > start.metrics.multiply_adds]
-    trials = [t for t in start.trials if t.name == start.name] + sorted(larger, key=lambda t: t.multiply_adds)
+    trials = [t for t in start.trials if (t.layers, t.width) == (start.layers, start.width)]
+    trials += sorted(larger, key=lambda t: t.multiply_adds)
     weights = [t.weights for t in trials if t.weights and t.layers > 1 and _fit(t.weights, problem)]
     same_goal = (start.tolerance, start.cost_tolerance) == (goal.tolerance, goal.cost_tolerance)
     return weights[:_EARLIER_TRIED], same_goal and not start.stopped and not goal_of(start).limited

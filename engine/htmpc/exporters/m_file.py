@@ -2,7 +2,8 @@
 
 import io
 import shutil
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import scipy.sparse
@@ -34,8 +35,10 @@ def function_source(task: ExportTask) -> bytes:
         *_safe_move(task),
         f"h0 = min(max(h0, -{limit}), {limit});",
     ]
+    shared = _shared_matrices(network.layers)
+    lines += [f"{name} = {text};" for text, name in shared.items()]
     for index, layer in enumerate(network.layers, 1):
-        lines += ["", *_statements(f"h{index}", layer)]
+        lines += ["", *_statements(f"h{index}", layer, shared)]
     lines += ["", f"u = h{len(network.layers)};"]
     lines += ["for k = 1:size(u, 2)", "    if ~valid(k)", "        u(:, k) = safe(:, k);", "    end", "end", "end"]
     return source_file(lines)
@@ -55,9 +58,16 @@ def _column(values: Array) -> str:
     return number(values[0]) if (values == values[0]).all() else matrix(values, _INDENT)
 
 
-def _statements(name: str, layer: Layer) -> Iterator[str]:
+def _shared_matrices(layers: Sequence[Layer]) -> dict[str, str]:
+    """A variable's name for the text of each matrix that several layers use."""
+    weights = (weight for layer in layers for weight in layer.weights.values() if not scipy.sparse.issparse(weight))
+    counts = Counter(matrix(weight, _INDENT) for weight in weights if diagonal_of(weight) is None)
+    return {text: f"w{number}" for number, text in enumerate((text for text in counts if counts[text] > 1), 1)}
+
+
+def _statements(name: str, layer: Layer, shared: Mapping[str, str]) -> Iterator[str]:
     """One variable for each layer, because code generation fixes a variable's size."""
-    terms = [term for source, weight in layer.weights.items() for term in _products(f"h{source}", weight)]
+    terms = [term for source, weight in layer.weights.items() for term in _products(f"h{source}", weight, shared)]
     terms = terms or [f"zeros({layer.size}, size(h0, 2))"]
     if layer.bias.any():
         terms.append(_column(layer.bias))
@@ -67,7 +77,7 @@ def _statements(name: str, layer: Layer) -> Iterator[str]:
         yield f"{name} = min(max({name}, {_column(layer.lower)}), {_column(layer.upper)});"
 
 
-def _products(source: str, weight: Weight) -> Iterator[str]:
+def _products(source: str, weight: Weight, shared: Mapping[str, str]) -> Iterator[str]:
     diagonal = diagonal_of(weight)
     if diagonal is not None:
         yield source if (diagonal == 1).all() else f"{_column(diagonal)} .* {source}"
@@ -76,7 +86,8 @@ def _products(source: str, weight: Weight) -> Iterator[str]:
         for columns, values in zip(*(part.T for part in padded_rows(weight))):
             yield f"{_column(values)} .* {source}({matrix(np.asarray(columns) + 1, _INDENT)}, :)"
     else:
-        yield f"{matrix(dense(weight), _INDENT)} * {source}"
+        text = matrix(dense(weight), _INDENT)
+        yield f"{shared.get(text, text)} * {source}"
 
 
 def _run_in_octave(task: ExportTask, file: str, files: dict[str, bytes]) -> list[Check]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -56,6 +57,7 @@ class Graph:
     def __init__(self, relu: bool) -> None:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: list[onnx.TensorProto] = []
+        self._known: dict[tuple[tuple[int, ...], bytes], str] = {}
         self._relu, self._prefix, self._source = relu, "input", ("input", 0)
 
     def add_network(self, network: Network, source: str) -> str:
@@ -69,7 +71,7 @@ class Graph:
             total = _Affine({}, layer.bias)
             for earlier, weight in layer.weights.items():
                 total += values[earlier].mapped(scipy.sparse.csr_array(weight))
-            values.append(self._layer(total, layer))
+            values.append(total if _is_cheaper_folded(layer) else self._layer(total, layer))
         self._prefix = "output"
         result = self._compute(values[-1])
         if result != self.nodes[-1].output[0]:
@@ -92,9 +94,13 @@ class Graph:
         )
 
     def constant(self, values: Array | float) -> str:
-        name = f"{self._prefix}_constant{len(self.constants)}"
-        self.constants.append(numpy_helper.from_array(np.asarray(values, dtype=np.float32), name))
-        return name
+        """Equal constants are stored once."""
+        array = np.asarray(values, dtype=np.float32)
+        key = array.shape, hashlib.sha256(array.tobytes()).digest()
+        if key not in self._known:
+            self._known[key] = f"{self._prefix}_constant{len(self.constants)}"
+            self.constants.append(numpy_helper.from_array(array, self._known[key]))
+        return self._known[key]
 
     def node(self, operator: str, *inputs: str, **attributes: int) -> str:
         name = f"{self._prefix}_{operator.lower()}{len(self.nodes)}"
@@ -143,6 +149,13 @@ class Graph:
             spread = _select(rows, layer.size).T.tocsr()
             result += part.mapped(spread @ scipy.sparse.diags_array(scale), spread @ centre)
         return result
+
+
+def _is_cheaper_folded(layer: Layer) -> bool:
+    """Gemm stores a diagonal in full, so a layer of diagonals goes into those that read it. So does one that widens."""
+    weights = list(layer.weights.values())
+    widens = len(weights) == 1 and weights[0].shape[1] <= layer.size and not scipy.sparse.issparse(weights[0])
+    return not (layer.clips or layer.guard) and (widens or all(diagonal_of(weight) is not None for weight in weights))
 
 
 _Group = tuple[Indices, Array, Array, float, float]

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from htmpc.assessment.criteria import Goal
 from htmpc.assessment.final_test import quick_findings
 from htmpc.closed_loop.scenario import Scenario
 from htmpc.common import defaults
 from htmpc.common.files import PathLike, writable_folder, write_files
 from htmpc.common.progress import Progress
-from htmpc.designs.grades import Goal
 from htmpc.designs.result import Result, network_of
 from htmpc.designs.review import review
 from htmpc.errors import ExportError, InputError, require_choice

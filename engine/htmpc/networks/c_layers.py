@@ -26,7 +26,8 @@ _LANES = 4
 _BLOCK = 16
 _INLINED_WORK = 200
 _NUMBERS_PER_LINE = 6
-_ESTIMATOR_CODE = 1500
+_LEAST_CODE, _CODE_LINE, _INLINED_LINE, _ESTIMATOR_CODE = 300, 13, 22, 1200
+"""Bytes of code, with some to spare, from gcc -O2 for a Cortex-M4."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class CProgram:
 
     @property
     def code_allowance(self) -> int:
-        return 300 + 12 * len(self.body)
+        return _LEAST_CODE + len(self.body) * (_INLINED_LINE if self._inlined else _CODE_LINE)
 
     def literal(self, value: float) -> str:
         if self.real == "double":

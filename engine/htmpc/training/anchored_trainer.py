@@ -100,6 +100,8 @@ class AnchoredTrainer:
     def _top_up(self, turn: int, progress: Progress) -> None:
         optimiser, teacher = self._optimiser, self._teacher
         new = teacher.new(self._model.law(optimiser.flat), optimiser.pool, optimiser.errors, turn, progress)
+        if not len(new):
+            return
         old = teacher.known(T['old']) + self._archive.drawn(T['ar'], teacher.random)
         errors = optimiser.offer(new + old)[: len(new)]
         self._archive = (new[np.argsort(-errors)[: len(new) // 3]] + self._archive)[:_ARCHIVE]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from htmpc.assessment.labels import Labelled
-from htmpc.common.arrays import Array, Indices, Mask
+from htmpc.common.arrays import Array, Indices
 from htmpc.problems.definition import Problem
 from htmpc.training.steps import Step
 from htmpc.training.unrolled import Unrolled
@@ -44,8 +44,8 @@ class Examples:
     def __add__(self, other: Examples) -> Examples:
         return Examples(np.hstack([self.table, other.table]), self.moves)
 
-    def where(self, kept: Mask) -> Examples:
-        return self[np.flatnonzero(kept)]
+    def weighted(self, factor: float) -> Examples:
+        return Examples(np.vstack([self.table[:-1], factor * self.importance]), self.moves)
 
     def drawn(self, count: int, random: np.random.Generator) -> Examples:
         return self if len(self) <= count else self[random.integers(len(self), size=count)]

@@ -1,6 +1,5 @@
 """Where an anchored network's hard states come from, and how it is judged, for each goal."""
 
-import contextlib
 import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
@@ -9,14 +8,13 @@ import numpy as np
 
 from htmpc.assessment import sampling
 from htmpc.assessment.closed_loop_cost import ClosedLoopCost, Comparison, loop_starts
-from htmpc.assessment.criteria import Goal, excess_violation
+from htmpc.assessment.criteria import Goal, excess_violation, limit_sizes
 from htmpc.assessment.labels import Labelled
 from htmpc.assessment.worst_case import WorstCaseSearch
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.common.arrays import Array, ControlLaw
 from htmpc.common.progress import Progress
-from htmpc.common.tolerances import TINY
-from htmpc.errors import Cancelled
+from htmpc.common.tolerances import ROUNDING, TINY
 from htmpc.problems.definition import Problem
 from htmpc.qp.parametric import parametric_qp
 from htmpc.qp.solver import scaled_count
@@ -24,7 +22,7 @@ from htmpc.training.data import Dataset
 from htmpc.training.examples import Examples
 from htmpc.training.gauss_newton import T
 
-T.update(nb=150,fresh=400,af=8000,ac=10000,margin=.82,lmargin=.75,ls=80,lt=25,boost=2.)
+T.update(nb=150,fresh=400,af=8000,ac=10000,margin=.82,lmargin=.75,ls=60,lt=25,lh=25,lnb=150,early=3,per=8,eps=.02,ilo=.05,ihi=30,ip=.5,plain=.22)
 _TRAINING_STATES, _VALIDATION_STATES = 40_000, 5000
 _ROUNDS_PER_SWEEP = 4
 _LIGHT = 0.15
@@ -119,17 +117,17 @@ class Teacher:
 
     def new(self, law: ControlLaw, pool: Examples, errors: Array, turn: int, progress: Progress) -> Examples:
         """States next to the worst known ones, and some anywhere, so that none can be fitted by heart."""
-        near = self._near_the_worst(pool, errors)[0]
+        near = self._near_the_worst(pool, errors, T['nb'])
         states = self._search.label(near, progress)
         if turn % _ROUNDS_PER_SWEEP == 0:
             states += self._search.fresh(law, T['fresh'], progress)
         return Examples.of(self._problem, states)
 
-    def _near_the_worst(self, pool: Examples, errors: Array) -> tuple[Array, Examples]:
+    def _near_the_worst(self, pool: Examples, errors: Array, count: int) -> Array:
         weights = np.square(np.square(errors, dtype=float)) + TINY
-        count = max(scaled_count(self._problem, T['nb']), T['nb'] // 10)
+        count = max(scaled_count(self._problem, count), count // 10)
         parents = pool[self.random.choice(len(pool), count, p=weights / weights.sum())]
-        return sampling.neighbours(self._problem, parents.vectors(self._problem), self.random), parents
+        return sampling.neighbours(self._problem, parents.vectors(self._problem), self.random)
 
     def audit(self, law: ControlLaw, suspects: Examples, promising: bool, progress: Progress) -> Marks:
         """A search for the largest error. Closed loops are run only if that passes."""
@@ -179,39 +177,57 @@ class LoopTeacher(Teacher):
         return math.inf
 
     def known(self, count: int) -> Examples:
-        return self.syllabus.training.drawn(count // 4, self.random) + self.lessons.hard.drawn(count, self.random)
+        plain = self.syllabus.training.drawn(count // 2, self.random)
+        return plain.weighted(T['plain']) + self.lessons.hard.drawn(count, self.random)
 
     def new(self, law: ControlLaw, pool: Examples, errors: Array, turn: int, progress: Progress) -> Examples:
-        near, parents = self._near_the_worst(pool, errors)
-        examples = self._examples(near, parents.importance, progress)
+        if turn % 2:
+            return pool[:0]
+        vectors = self._near_the_worst(pool, errors, T['lnb'])
         if turn % _ROUNDS_PER_SWEEP == 0:
-            examples += self._visited(law, T['ls'], progress)
-        return examples
+            vectors = np.vstack([vectors, self._visited(law)])
+        return self._examples(law, vectors, progress)
 
-    def _examples(self, vectors: Array, importance: Array, progress: Progress) -> Examples:
-        moves = self._search.moves(vectors, progress)
-        solved = np.isfinite(moves[:, 0])
-        return Examples.of(self._problem, Labelled(vectors, moves)[solved], importance[solved])
-
-    def _visited(self, law: ControlLaw, count: int, progress: Progress) -> Examples:
-        """An error adds to a loop's cost by its square, so it matters more in a loop that costs little."""
+    def _visited(self, law: ControlLaw) -> Array:
+        """States with an active limit in loops from new starts, and from next to costly ones."""
         problem, random, costly = self._problem, self.random, self.lessons.starts
-        count = max(scaled_count(problem, count), count // 8)
-        starts = np.vstack([loop_starts(problem, count // 2, random), sampling.covering(problem, count // 2, random)])
+        count = max(scaled_count(problem, T['ls']), T['ls'] // 8)
+        starts = np.vstack([loop_starts(problem, count, random), sampling.covering(problem, count, random)])
         if len(costly):
             # The latest lessons come first.
-            parents = costly[(len(costly) * random.random(count // 2) ** 3).astype(int)]
+            parents = costly[(len(costly) * random.random(count) ** 3).astype(int)]
             starts = np.vstack([starts, sampling.neighbours(problem, parents, random)])
-        with contextlib.suppress(Cancelled):
-            loops = roll_out(problem, law, starts, T['lt'], progress=progress)
-            cost, near = loops.cost + TINY, loops.excursion[:-1] <= _FAR_OUT * np.maximum(loops.excursion[0], 1)
-            typical = np.median(np.minimum(cost[: count // 2], 1 / TINY))
-            importance = np.sqrt(typical / cost).clip(_LEAST_IMPORTANCE, _MOST_IMPORTANCE)
-            importance[2 * (count // 2) :] *= T['boost']
-            steps, numbers = np.nonzero(near & parametric_qp(problem).is_active(loops.measured))
-            some = random.permutation(len(steps))[: 8 * count]
-            return self._examples(loops.measured[steps[some], numbers[some]], importance[numbers[some]], progress)
-        return self.syllabus.training[:0]
+        loops = roll_out(problem, law, starts, T['lt'])
+        near = loops.excursion[:-1] <= _FAR_OUT * np.maximum(loops.excursion[0], 1)
+        steps, numbers = np.nonzero(near & parametric_qp(problem).is_active(loops.measured))
+        # Early moves matter most.
+        some = np.argsort((steps + T['early']) * random.standard_exponential(len(steps)))[: T['per'] * count]
+        return loops.measured[steps[some], numbers[some]]
+
+    def _examples(self, law: ControlLaw, vectors: Array, progress: Progress) -> Examples:
+        states = self._search.label(vectors, progress)
+        return Examples.of(self._problem, states, self._sensitivity(law, states) if len(states) else None)
+
+    def _sensitivity(self, law: ControlLaw, states: Labelled) -> Array:
+        """What an error at each state does to the loop from there, for each unit of error and relative to the goal.
+
+        It differs a hundredfold between states. Two loops measure it: one after the true move, and one after a move
+        that is a little off, the way that the network's is.
+        """
+        problem, goal, scale, (vectors, moves) = self._problem, self._goal, self.syllabus.error_scale, (states.vectors, states.moves)
+        lower, upper = problem.move_limits(vectors)
+        way = (law(vectors) - moves) / scale
+        way += ROUNDING * self.random.random(way.shape) * np.where(moves - lower < upper - moves, 1, -1)
+        probe = np.clip(moves + T['eps'] * scale * way / np.abs(way).max(axis=1, keepdims=True), lower, upper)
+        first = [np.vstack([moves, probe])]
+        loops = roll_out(problem, lambda seen: first.pop() if first else law(seen), np.vstack([vectors, vectors]), T['lh'])
+        cost, other = np.split(loops.cost, 2)
+        harm = np.abs(other - cost) / (cost + TINY) / goal.extra_cost
+        if problem.output_limited.any():
+            broken, other = np.split(loops.violation.max(axis=0) / limit_sizes(problem), 2)
+            harm = np.maximum(harm, np.abs(other - broken).max(axis=1) / goal.allowance)
+        size = np.maximum((np.abs(probe - moves) / scale).max(axis=1), T['eps'] / 10)
+        return np.nan_to_num(goal.error_tolerance * harm / size, nan=1.0, posinf=1.0).clip(T['ilo'], T['ihi'])**T['ip']
 
     def audit(self, law: ControlLaw, suspects: Examples, promising: bool, progress: Progress) -> Marks:
         assert self.loops is not None
@@ -223,7 +239,7 @@ class LoopTeacher(Teacher):
             compared = self.loops.with_worst_start(law, compared, self._goal, self.lessons.starts, self.random, progress)
         score = self._loop_score(compared, T['lmargin'])
         self.learn(starts=compared.starts[np.argsort(-compared.badness(self._goal))[:20]])
-        self.learn(hard=self._visited(law, T['ls'], progress))
+        self.learn(hard=self._examples(law, np.vstack([self.lessons.starts[:20], self._visited(law)]), progress))
         passed = score <= 1 and not progress.cancelled
         return marks._replace(score=score, cost=compared.findings.worst_relative_cost, loop_score=score, passed=passed)
 

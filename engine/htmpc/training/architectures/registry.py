@@ -35,6 +35,8 @@ class Architecture:
         Whether it is built from the explicit law, with no training.
     tolerance, time_limit : float or None
         Its defaults for those arguments of `train`.
+    cost_tolerance : float
+        Its default for that argument, with the goal "loop".
     gauss_newton : bool
         Whether that optimiser can train it.
     """
@@ -53,6 +55,7 @@ class Architecture:
     most_layers: int = MAX_LAYERS
     most_width: int = MAX_WIDTH
     gauss_newton: bool = False
+    cost_tolerance: float = defaults.COST_TOLERANCE
 
 
 _searched = partial(Architecture, tolerance=defaults.TOLERANCE, time_limit=defaults.SEARCH_SECONDS, gauss_newton=True)

@@ -1,6 +1,5 @@
 """Checks a size and an optimiser against its architecture, before any work is spent on it."""
 
-from dataclasses import replace
 
 from htmpc.common.limits import MAX_PARAMETERS, whole_number
 from htmpc.errors import InputError
@@ -33,14 +32,13 @@ def checked_size(
     return layers, width
 
 
-def with_optimizer(architecture: str, settings: TrainingSettings) -> TrainingSettings:
-    """The settings with the optimiser that will be used."""
+def uses_gauss_newton(architecture: str, settings: TrainingSettings) -> bool:
     entry, usual = ARCHITECTURES[architecture], TrainingSettings()
-    if entry.gauss_newton and entry.model is None:
-        return replace(settings, optimizer=GAUSS_NEWTON)
-    if settings.optimizer == GAUSS_NEWTON and entry.model and not entry.gauss_newton:
+    if entry.model is None:
+        return entry.gauss_newton
+    if settings.optimizer == GAUSS_NEWTON and not entry.gauss_newton:
         raise InputError(f"Gauss-Newton trains anchored networks only, and not '{architecture}'.", "optimizer")
     if settings.optimizer != "auto":
-        return settings
-    untouched = all(getattr(settings, key) == getattr(usual, key) for key in ("learning_rate", "batch_size", "worst_case"))
-    return replace(settings, optimizer=GAUSS_NEWTON if entry.gauss_newton and untouched else "soap")
+        return settings.optimizer == GAUSS_NEWTON
+    for_torch = ("learning_rate", "batch_size", "worst_case")
+    return entry.gauss_newton and all(getattr(settings, key) == getattr(usual, key) for key in for_torch)

@@ -1,0 +1,115 @@
+"""The generated C against DAQP in single precision, on an emulated Cortex-M4. Needs Linux, gcc, newlib and QEMU.
+
+`bench target [--goal loop] [EXAMPLE ...]`. DAQP's Python package leaves out its code generator, so that is taken
+from CasADi's, which holds DAQP 0.6. The latest DAQP runs too, set up on the target before the count begins.
+"""
+
+import importlib.util
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import htmpc
+from _common import default_design, fresh_states, goal_and_names, heading, row
+from _emulator import BOARD, idle, measure
+from _peers import RACE, daqp_source, write_qp
+from htmpc.closed_loop.rollout import roll_out
+from htmpc.networks.c_layers import flash_needed
+
+STATES = 500
+FEASIBILITY = "-DFEASIBILITY=1e-4"
+"""DAQP's default is below what single precision resolves, and costs it iterations."""
+DAQP_FLAGS = ["-w", "-DDAQP_SINGLE_PRECISION", "-fsingle-precision-constant", "-fno-math-errno", f"-I{RACE}", FEASIBILITY]
+NEWLIB = ("--specs=nano.specs", "--specs=nosys.specs", "-lm", "-Wl,--no-warn-rwx-segments")
+
+
+class Measured(NamedTuple):
+    """Instructions per step, the largest error, and bytes."""
+
+    mean: float
+    slowest: float
+    error: float
+    stack: int
+    flash: int
+    ram: int
+
+
+def mend_workspace(file):
+    """This generator lists two fields out of order, and gives an identity Hessian an empty factor in place of none."""
+    text = file.read_text()
+    factor = "Rinv" if re.search(r"Rinv\[\d+\] =", text) else "NULL"
+    text, count = re.subn(r"Rinv, NULL, NULL, sense,\nscaling,", f"{factor}, NULL, sense,\nscaling, NULL,", text)
+    assert count == 1
+    file.write_text(text)
+
+
+def contenders(network, folder):
+    """Each one's sources and flags."""
+    htmpc.export(network, folder, "c")
+    write_qp(network.problem, folder)
+    casadi = Path(importlib.util.find_spec("casadi").origin).parent
+    host = [f"-I{casadi}/include/daqp", "-I.", "-DREAL=double", FEASIBILITY, BOARD / "generate.c", casadi / "libdaqpstat.a"]
+    subprocess.run(["gcc", "-w", "-no-pie", *host, "-lm", "-o", "generate"], cwd=folder, check=True)
+    subprocess.run([folder / "generate"], cwd=folder, check=True)
+    mend_workspace(folder / "workspace.c")
+    old, new = daqp_source("0.6.0"), daqp_source()
+    core = [old / "src" / f"{name}.c" for name in ("daqp", "auxiliary", "factorization")]
+    return {
+        "network": [RACE / "network.c", "controller.c"],
+        "DAQP generated": [*DAQP_FLAGS, f"-I{old}/include", BOARD / "generated_daqp.c", "workspace.c", *core],
+        "DAQP latest": [*DAQP_FLAGS, f"-I{new}/include", RACE / "with_daqp.c", *new.glob("src/*.c")],
+    }
+
+
+def race(name, sources, states, problem, folder, warm):
+    # The solvers are given departures from the operating point, which the network works out for itself.
+    origin, rest = (0, 0) if name == "network" else (problem.layout.origin, problem.u_op)
+    overhead, _, _, own_sizes = idle(folder, states, problem.n_inputs)
+    counts, moves, stack, sizes = measure(folder, sources, states - origin, problem.n_inputs, warm, libraries=NEWLIB)
+    errors = np.abs(moves + rest - htmpc.ExactMPC(problem)(states)) / (problem.u_max - problem.u_min)
+    counts = counts - overhead
+    error = float(np.nan_to_num(errors, nan=np.inf).max())
+    return Measured(float(counts.mean()), float(counts.max()), error, stack, *map(int, sizes - own_sizes))
+
+
+def solvers(results, kind):
+    """A solver that gives up is quick, so only those within 0.01 count, or else the most accurate."""
+    runs = [one for (who, states, _), one in results.items() if who != "network" and states == kind]
+    return [one for one in runs if one.error <= 0.01] or [min(runs, key=lambda one: one.error)]
+
+
+def main(goal, names, folder):
+    found = {}
+    for name in names:
+        network = htmpc.load_design(default_design(name, goal)).network
+        problem, entries = network.problem, contenders(network, folder)
+        loops = roll_out(problem, htmpc.ExactMPC(problem), fresh_states(problem, 20), 25)
+        visited = loops.measured.swapaxes(0, 1)[~loops.diverged].reshape(-1, problem.vector_size)
+        kinds = {"random": fresh_states(problem, STATES), "loops": visited}
+        found[name] = network, {
+            (who, kind, warm): race(who, sources, states, problem, folder, warm)
+            for who, sources in entries.items()
+            for kind, states in kinds.items()
+            for warm in ((False,) if who == "network" else (False, True))
+        }
+    columns = "network", "DAQP, slowest state", "ratio", "DAQP, mean", "DAQP, mean in loops", "DAQP's error"
+    heading(f"Instructions per step, goal {goal}. DAQP is the best of both versions, cold or warm", "problem", *columns)
+    for name, (_, results) in found.items():
+        own, random, loops = results["network", "random", False].slowest, *(solvers(results, kind) for kind in kinds)
+        best = min(random, key=lambda one: one.slowest)
+        means = (round(min(one.mean for one in several)) for several in (random, loops))
+        row(name, round(own), round(best.slowest), best.slowest / own, *means, best.error)
+    columns = "network flash", "allowed for", "stack", "DAQP flash", "stack", "static RAM"
+    heading("Bytes. DAQP is the generated one", "problem", *columns)
+    for name, (network, results) in found.items():
+        own, daqp = results["network", "random", False], results["DAQP generated", "random", False]
+        row(name, own.flash, flash_needed(network), own.stack, daqp.flash, daqp.stack, daqp.ram)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(*goal_and_names(htmpc.example_names()), Path(scratch))
