@@ -5,7 +5,7 @@ import numpy as np
 from _formulation import Formulation
 
 LARGEST_ERROR = 0.01
-LARGEST_EXTRA_COST = 0.05
+LARGEST_EXTRA_COST = {"error": 0.05, "loop": 0.01}
 LARGEST_EXTRA_VIOLATION = 0.05
 LARGEST_OFFSET = 0.01
 STEPS = 400
@@ -56,18 +56,18 @@ class Judge(Formulation):
         stated = self.u_limits[1] - self.u_limits[0]
         return np.where(np.isfinite(stated) & (stated > 0), stated, np.maximum(np.ptp(moves, axis=0), 1e-6))
 
-    def faults(self, network, states, moves, starts, random):
+    def faults(self, network, states, moves, starts, random, goal="error"):
         """What is wrong with a network, in words. `moves` are the true ones at `states`."""
         controller, found = self.in_plain_units(network), []
         error = (np.abs(controller(states) - moves) / self.input_range(moves)).max()
-        if error > LARGEST_ERROR:
+        if goal == "error" and error > LARGEST_ERROR:
             found.append(f"error {error:.3g}")
         best_cost, best_violation, best_distance = self.loops(self.mpc, starts)
         cost, violation, distance = self.loops(controller, starts)
         held = best_distance <= np.maximum(self.distance(starts, self.at_rest(starts)), 1)
         if not np.isfinite(cost[held]).all():
             return [*found, "runs away, or breaks a hard limit"]
-        if (extra := (cost[held] / best_cost[held]).max(initial=1) - 1) > LARGEST_EXTRA_COST:
+        if (extra := (cost[held] / best_cost[held]).max(initial=1) - 1) > LARGEST_EXTRA_COST[goal]:
             found.append(f"cost +{extra:.1%}")
         if (distance[best_distance < LARGEST_OFFSET / 100] > LARGEST_OFFSET).any():
             found.append("does not settle")

@@ -1,6 +1,7 @@
 """Ordinary problems that htmpc has never seen, each designed in a short time and then judged from outside.
 
-`bench gauntlet [FIRST LAST]` runs the seeds from FIRST up to LAST, by default 0 up to 200, on two processes.
+`bench gauntlet [--goal loop] [FIRST LAST]` runs the seeds from FIRST up to LAST, by default 0 up to 200. Two run at a
+time, on one core each.
 """
 
 import collections
@@ -8,18 +9,20 @@ import contextlib
 import io
 import json
 import multiprocessing
+import os
 import sys
 import tempfile
 import time
 import traceback
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import htmpc
-from _common import heading, row
+from _common import goal_and_names, heading, row
 from _drawn import PLANTS, draw
 from _judge import Judge
 from htmpc.cli.main import main as htmpc_command
@@ -100,14 +103,14 @@ def _wrong_explicit_law(judge, problem, states, moves):
                 yield f"the explicit law is off by {error:.3g}"
 
 
-def _examine(drawn, outcome, folder, seconds, effort):
+def _examine(drawn, outcome, folder, seconds, effort, goal):
     problem, random = drawn.problem(), np.random.default_rng(outcome.seed)
     judge = Judge(drawn, problem)
     states, moves = _true_moves(judge, problem, judge.states(round(600 * effort), random), outcome)
     outcome.faults += [("false proof", text) for text in _wrong_explicit_law(judge, problem, states, moves)]
 
     source = htmpc.save_problem(problem, folder / "problem.toml")
-    design, status, spent = _command("design", source, "--out", folder, "--time-limit", seconds)
+    design, status, spent = _command("design", source, "--out", folder, "--time-limit", seconds, "--goal", goal)
     if "review" not in design:
         outcome.faults.append(("failed command", design["failure"]))
         return
@@ -125,29 +128,35 @@ def _examine(drawn, outcome, folder, seconds, effort):
     if status == 0:
         starts = random.uniform(judge.low, judge.high, (round(30 * effort), len(judge.low)))
         outcome.faults += [
-            ("wrongly passed", text) for text in judge.faults(result.network, states, moves, starts, random)
+            ("wrongly passed", text) for text in judge.faults(result.network, states, moves, starts, random, goal)
         ]
 
 
-def run_one(seed, seconds=DESIGN_SECONDS, effort=1.0):
+def run_one(seed, seconds=DESIGN_SECONDS, effort=1.0, goal="error"):
     """`effort` scales the judge's samples and the time for certificates."""
     drawn = draw(seed)
     outcome = Outcome(seed, drawn.name)
     with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
         try:
-            _examine(drawn, outcome, Path(folder), seconds, effort)
+            _examine(drawn, outcome, Path(folder), seconds, effort, goal)
         except Exception:
             outcome.faults.append(("traceback", traceback.format_exc()))
     return outcome
 
 
-def main(first=0, last=200):
-    outcomes = []
+def main(goal, first=0, last=200):
+    outcomes, os.environ["HTMPC_CORES"] = [], "1"
     with multiprocessing.get_context("spawn").Pool(2) as pool:
-        for outcome in pool.imap_unordered(run_one, range(first, last)):
+        for outcome in pool.imap_unordered(partial(run_one, goal=goal), range(first, last)):
             print(outcome, file=sys.stderr, flush=True)
             outcomes.append(outcome)
-    heading(f"{len(outcomes)} problems, {DESIGN_SECONDS} s each", "plant", "pass", "pass with a warning", "fail")
+    heading(
+        f"{len(outcomes)} problems, {DESIGN_SECONDS} s each, goal {goal}",
+        "plant",
+        "pass",
+        "pass with a warning",
+        "fail",
+    )
     for plant in (*PLANTS, ""):
         verdicts = collections.Counter(one.verdict for one in outcomes if one.name.startswith(plant))
         row(plant or "all", verdicts["pass"], verdicts["warn"], verdicts["fail"] + verdicts["none"])
@@ -163,4 +172,5 @@ def main(first=0, last=200):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    goal, seeds = goal_and_names([])
+    sys.exit(main(goal, *map(int, seeds)))

@@ -23,7 +23,14 @@ from htmpc.networks.c_layers import flash_needed
 STATES = 500
 FEASIBILITY = "-DFEASIBILITY=1e-4"
 """DAQP's default is below what single precision resolves, and costs it iterations."""
-DAQP_FLAGS = ["-w", "-DDAQP_SINGLE_PRECISION", "-fsingle-precision-constant", "-fno-math-errno", f"-I{RACE}", FEASIBILITY]
+DAQP_FLAGS = [
+    "-w",
+    "-DDAQP_SINGLE_PRECISION",
+    "-fsingle-precision-constant",
+    "-fno-math-errno",
+    f"-I{RACE}",
+    FEASIBILITY,
+]
 NEWLIB = ("--specs=nano.specs", "--specs=nosys.specs", "-lm", "-Wl,--no-warn-rwx-segments")
 
 
@@ -52,7 +59,14 @@ def contenders(network, folder):
     htmpc.export(network, folder, "c")
     write_qp(network.problem, folder)
     casadi = Path(importlib.util.find_spec("casadi").origin).parent
-    host = [f"-I{casadi}/include/daqp", "-I.", "-DREAL=double", FEASIBILITY, BOARD / "generate.c", casadi / "libdaqpstat.a"]
+    host = [
+        f"-I{casadi}/include/daqp",
+        "-I.",
+        "-DREAL=double",
+        FEASIBILITY,
+        BOARD / "generate.c",
+        casadi / "libdaqpstat.a",
+    ]
     subprocess.run(["gcc", "-w", "-no-pie", *host, "-lm", "-o", "generate"], cwd=folder, check=True)
     subprocess.run([folder / "generate"], cwd=folder, check=True)
     mend_workspace(folder / "workspace.c")
@@ -90,12 +104,15 @@ def main(goal, names, folder):
         loops = roll_out(problem, htmpc.ExactMPC(problem), fresh_states(problem, 20), 25)
         visited = loops.measured.swapaxes(0, 1)[~loops.diverged].reshape(-1, problem.vector_size)
         kinds = {"random": fresh_states(problem, STATES), "loops": visited}
-        found[name] = network, {
-            (who, kind, warm): race(who, sources, states, problem, folder, warm)
-            for who, sources in entries.items()
-            for kind, states in kinds.items()
-            for warm in ((False,) if who == "network" else (False, True))
-        }
+        found[name] = (
+            network,
+            {
+                (who, kind, warm): race(who, sources, states, problem, folder, warm)
+                for who, sources in entries.items()
+                for kind, states in kinds.items()
+                for warm in ((False,) if who == "network" else (False, True))
+            },
+        )
     columns = "network", "DAQP, slowest state", "ratio", "DAQP, mean", "DAQP, mean in loops", "DAQP's error"
     heading(f"Instructions per step, goal {goal}. DAQP is the best of both versions, cold or warm", "problem", *columns)
     for name, (_, results) in found.items():

@@ -209,7 +209,9 @@ class ClosedLoopCost:
             return np.where(held, Comparison(found.findings, starts, ratios, excess, ~held).badness(goal), -np.inf)
 
         worst = found.starts[np.argsort(-found.badness(goal))[: count // 4]]
-        starts = np.vstack([worst, known[: count // 2], _within_reach(problem, sampling.covering(problem, 4 * count, random))])
+        starts = np.vstack(
+            [worst, known[: count // 2], _within_reach(problem, sampling.covering(problem, 4 * count, random))]
+        )
         try:
             values = badness(starts)
             for generation in range(_GENERATIONS):

@@ -41,7 +41,14 @@ class FinalTest:
     """
 
     def __init__(
-        self, problem: Problem, test_split: Labelled, error_scale: Array, goal: Goal, seed: int, limit: TimeLimit, share: float
+        self,
+        problem: Problem,
+        test_split: Labelled,
+        error_scale: Array,
+        goal: Goal,
+        seed: int,
+        limit: TimeLimit,
+        share: float,
     ) -> None:
         self._problem, self._test, self._goal = problem, test_split, goal
         self._worst_case = WorstCaseSearch(problem, error_scale, np.random.default_rng([seed, 1]))
@@ -51,7 +58,9 @@ class FinalTest:
         least, stage = LOOP_GOAL_STARTS * self._goal.is_for_loop, limit.stage(share, 2 * _LEAST_SECONDS)
         self.loops = ClosedLoopCost(self._problem, self._worst_case.random, stage, least)
 
-    def measure(self, network: Network, parameters: int, known: Labelled, limit: TimeLimit, workers: Workers) -> tuple[Metrics, Findings]:
+    def measure(
+        self, network: Network, parameters: int, known: Labelled, limit: TimeLimit, workers: Workers
+    ) -> tuple[Metrics, Findings]:
         """`known` are hard states from validation. They can only raise the largest error."""
         worst_case, problem = self._worst_case, self._problem
         limit.progress.report("Testing", None, "closed loops")

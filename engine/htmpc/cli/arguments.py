@@ -50,7 +50,9 @@ def build_parser() -> argparse.ArgumentParser:
     add("--width", type=int, metavar="W", help=f"neurons in a layer, for {with_width}")
     add("--tolerance", type=float, metavar="T", help=f"of the input range (default for auto: {defaults.TOLERANCE:g})")
     add("--goal", default=defaults.GOAL, help="error: the tolerance and the closed loop (default); loop: that alone")
-    summary = f"for the goal loop: extra cost from the worst start, as a fraction (default: {defaults.COST_TOLERANCE:g})"
+    summary = (
+        f"for the goal loop: extra cost from the worst start, as a fraction (default: {defaults.COST_TOLERANCE:g})"
+    )
     add("--cost-tolerance", type=float, metavar="C", help=summary)
     add("--max-ops", type=int, metavar="N", help="the best network within that many operations per step")
     add("--max-flash", type=int, metavar="BYTES", help="the best network whose C export fits that much flash")

@@ -15,7 +15,9 @@ def run(options: argparse.Namespace) -> Outcome:
     # A network that the design holds already keeps its tests and its certificate.
     if all(result.name != options.trial for result in design.results):
         with progress_bar() as progress:
-            picked = pick(design.result, options.trial, time_limit=options.time_limit, seed=options.seed, progress=progress)
+            picked = pick(
+                design.result, options.trial, time_limit=options.time_limit, seed=options.seed, progress=progress
+            )
         design = replace(design, results=(*design.results, picked))
     design = design.select(options.trial)
     save_design(design, path)

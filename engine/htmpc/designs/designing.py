@@ -1,6 +1,5 @@
 """`train` and `design`: from a problem or its data to a tested network, for every architecture."""
 
-
 from htmpc.common import defaults
 from htmpc.common.progress import Progress
 from htmpc.designs.design import Design
@@ -163,5 +162,3 @@ def design(
     request = TrainingRequest(problem, architecture, settings, budget, progress, asked, start)
     recipe = Recipe.named(recipe, seed) if isinstance(recipe, str) else recipe
     return Design(problem, recipe, (make_result(request.data(recipe), request),))
-
-

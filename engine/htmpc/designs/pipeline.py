@@ -57,7 +57,9 @@ class _Pipeline:
         self._data, self._request, self._workers = data, request, workers or Workers()
         self._limit, self._progress, self._started = request.limit, request.limit.progress, request.limit.spent
         split = data.in_domain(data.split.test)
-        self._test = FinalTest(data.problem, split, data.error_scale, request.goal, request.seed, self._limit, _TRUE_LOOPS_SHARE)
+        self._test = FinalTest(
+            data.problem, split, data.error_scale, request.goal, request.seed, self._limit, _TRUE_LOOPS_SHARE
+        )
         self._loop_seconds = self._limit.spent - self._started
         self._progress.check()
 
@@ -81,7 +83,9 @@ class _Pipeline:
         stage = TimeLimit(self._seconds_to_build(), self._progress).stage()
         if request.by_gauss_newton:
             syllabus = Syllabus.of(self._data, request.goal, request.seed)
-            return self._tested(train_anchored(syllabus, request.layers, request.width, request.settings.max_steps, stage))
+            return self._tested(
+                train_anchored(syllabus, request.layers, request.width, request.settings.max_steps, stage)
+            )
         from htmpc.training.context import TrainingContext
         from htmpc.training.fixed_size import train_fixed_size
 

@@ -48,7 +48,9 @@ class TrainingRequest:
         self.settings = TrainingSettings.named(settings) if isinstance(settings, str) else settings
         self.by_gauss_newton, self.start = uses_gauss_newton(architecture, self.settings), start
         self.budget, self.seed = budget or Budget(), random_seed(asked["seed"])
-        given = {key: item for key, item in asked.items() if item is not None and (key, item) != ("goal", defaults.GOAL)}
+        given = {
+            key: item for key, item in asked.items() if item is not None and (key, item) != ("goal", defaults.GOAL)
+        }
         searched = self.entry.model is None and not self.entry.exact
         for key, value in {"max_ops": asked["max_ops"], "max_flash": asked["max_flash"], "start": start}.items():
             if value is not None and not searched:
@@ -64,10 +66,16 @@ class TrainingRequest:
     def _goal(self, given: Mapping[str, Any]) -> Goal:
         if "goal" in given:
             if "tolerance" in given:
-                raise InputError("The goal 'loop' sets no limit on the error: give cost_tolerance instead.", "tolerance")
-            return Goal(cost_tolerance=positive_number("cost_tolerance", given.get("cost_tolerance", defaults.COST_TOLERANCE)))
+                raise InputError(
+                    "The goal 'loop' sets no limit on the error: give cost_tolerance instead.", "tolerance"
+                )
+            return Goal(
+                cost_tolerance=positive_number("cost_tolerance", given.get("cost_tolerance", defaults.COST_TOLERANCE))
+            )
         if "cost_tolerance" in given:
-            raise InputError("cost_tolerance is for the goal 'loop': ask for that, or give tolerance.", "cost_tolerance")
+            raise InputError(
+                "cost_tolerance is for the goal 'loop': ask for that, or give tolerance.", "cost_tolerance"
+            )
         tolerance = given.get("tolerance", self.entry.tolerance)
         return Goal(None if tolerance is None else positive_number("tolerance", tolerance))
 

@@ -160,7 +160,11 @@ def _closed_loop(goal: Goal, loops: LoopFindings | None) -> Grade:
         text += ", which are too few to go by. Allow more time, or shrink the domain."
         return Grade(WARN if loops.starts >= _LEAST_STARTS else None, text)
     if goal.is_for_loop and (loops.drawn < LOOP_GOAL_STARTS or not loops.searched):
-        short = f"had time for only {loops.drawn:,} random starts" if loops.searched else "had no time to search for a worse one"
+        short = (
+            f"had time for only {loops.drawn:,} random starts"
+            if loops.searched
+            else "had no time to search for a worse one"
+        )
         return Grade(None, f"{text}, but the test {short}. Allow more time.")
     if loops.mpc_lost:
         text += f", but from about {percent(loops.mpc_lost)} of the domain even the true MPC runs away."

@@ -130,5 +130,9 @@ def loop_goal_note(result: Result) -> list[str]:
         return [f"{text} Every one ran away from some start, so --goal loop is unlikely to do better."]
     found = f"{shown.name}, of {shown.multiply_adds:,} operations, cost {percent(extra(shown))} more than the true MPC"
     if within:
-        return [f"{text} --goal loop should pass at about this size or less: {found} from its worst start in validation."]
-    return [f"{text} --goal loop may need a larger --cost-tolerance: at best {found} from its worst start in validation."]
+        return [
+            f"{text} --goal loop should pass at about this size or less: {found} from its worst start in validation."
+        ]
+    return [
+        f"{text} --goal loop may need a larger --cost-tolerance: at best {found} from its worst start in validation."
+    ]

@@ -6,21 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from htmpc.assessment.criteria import Goal
 from htmpc.certificates.slope_bounds import fast_lipschitz_bound
 from htmpc.common.arrays import Array, ControlLaw
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit
 from htmpc.networks.network import Network
 from htmpc.training.anchoring import Anchor
-from htmpc.training.gauss_newton import GaussNewton, T
+from htmpc.training.gauss_newton import GaussNewton
 from htmpc.training.lowering import anchored_network, operations
 from htmpc.training.records import Checkpoint
 from htmpc.training.steps import AnchoredWeights
 from htmpc.training.teachers import Marks, Teacher
 from htmpc.training.unrolled import Unrolled
 
-T.update(every=3,ar=400,old=200,hope=8,easy=.5)
+_KNOWN, _ARCHIVED = 200, 400
+"""Old states that each top-up offers again, as they may have turned hard."""
 _FIRST_STATES = 5000
+_DEAR_STEPS = (4000, 10_000)
 _ARCHIVE = 20_000
 _SUSPECTS = 200
 _WORK_BETWEEN_CHECKPOINTS = 0.08
@@ -29,13 +32,13 @@ _LAST_WORDS = 0.3
 """Seconds to judge weights that a cancel caught in training."""
 
 
-def step_work(operations: int) -> float:
+def step_work(operations: int, goal: Goal) -> float:
     """In seconds of a nominal core. Work is counted and not timed, so that a search that goes by it repeats."""
-    return 0.003 + operations / 1_200_000
+    return (0.003 + operations / 900_000) * (1.6 if goal.is_for_loop else 1)
 
 
-def audit_work(operations: int) -> float:
-    return 0.3 + operations / 50_000
+def audit_work(operations: int, goal: Goal) -> float:
+    return (0.3 + operations / 50_000) * (1.5 if goal.is_for_loop else 1)
 
 
 class Finalist(NamedTuple):
@@ -75,24 +78,27 @@ class AnchoredTrainer:
     def pool_error(self) -> float:
         return float(self._optimiser.errors.max())
 
-    def cycle(self, steps: int, progress: Progress, *, begin: float = 0.0, aim: float = 0.0, hope: float = math.inf) -> None:
+    def cycle(
+        self, steps: int, progress: Progress, *, begin: float = 0.0, aim: float = 0.0, hope: float = math.inf
+    ) -> None:
         """From `begin` to the end of the damping's schedule.
 
         It ends early once the pool's error is below `aim`, or if that is still above `hope` after a third of the steps.
         """
-        optimiser = self._optimiser
+        # Where steps are dear, new states are cheap beside them, and are what a large network lacks most.
+        optimiser, every = self._optimiser, 3 - sum(self._operations > size for size in _DEAR_STEPS)
         for step in range(steps if len(optimiser.flat) else 0):
             if progress.cancelled:
                 break
-            if step % T['every'] == 0:
-                self._top_up(step // T['every'], progress)
-                if step % (4 * T['every']) == 0 and self.pool_error < aim:
+            if step % every == 0:
+                self._top_up(step // every, progress)
+                if step % (4 * every) == 0 and step and self.pool_error < aim:
                     break
             if step == steps // 3 and self.pool_error > hope:
                 break
             optimiser.step(begin + (1 - begin) * step / steps)
             self.steps += 1
-            self.work += step_work(self._operations)
+            self.work += step_work(self._operations, self._teacher.syllabus.goal)
             if self.work > self._checkpoint_due:
                 self._checkpoint(self._model.weights(optimiser.average))
         self.audit(progress)
@@ -102,7 +108,7 @@ class AnchoredTrainer:
         new = teacher.new(self._model.law(optimiser.flat), optimiser.pool, optimiser.errors, turn, progress)
         if not len(new):
             return
-        old = teacher.known(T['old']) + self._archive.drawn(T['ar'], teacher.random)
+        old = teacher.known(_KNOWN) + self._archive.drawn(_ARCHIVED, teacher.random)
         errors = optimiser.offer(new + old)[: len(new)]
         self._archive = (new[np.argsort(-errors)[: len(new) // 3]] + self._archive)[:_ARCHIVE]
 
@@ -118,7 +124,9 @@ class AnchoredTrainer:
         marks = teacher.audit(law, suspects, promising, self._allowed(progress))
         if progress.cancelled:
             marks = marks._replace(passed=False)
-        self.work += audit_work(self._operations) * (2 if marks.score <= 1 else 1 if promising else 0.3)
+        self.work += audit_work(self._operations, self._teacher.syllabus.goal) * (
+            2 if marks.score <= 1 else 1 if promising else 0.3
+        )
         optimiser.offer(teacher.learned.hard + teacher.learned.beyond)
         if self._best is not None and not teacher.syllabus.goal.is_for_loop:
             self._best = self._challenged(self._best, marks)

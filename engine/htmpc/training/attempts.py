@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from htmpc.assessment.closed_loop_cost import ClosedLoopCost
+from htmpc.assessment.criteria import Goal
 from htmpc.common.arrays import Indices
 from htmpc.common.progress import Progress
 from htmpc.networks.facts import ExactFacts
@@ -14,14 +15,18 @@ from htmpc.problems.definition import Problem
 from htmpc.training.anchored_trainer import AnchoredTrainer, audit_work, step_work
 from htmpc.training.architectures.registry import network_name
 from htmpc.training.first_weights import Starter
-from htmpc.training.gauss_newton import T
+from htmpc.training.loop_teacher import LoopTeacher
 from htmpc.training.lowering import operations
 from htmpc.training.records import Checkpoint, Snapshot
 from htmpc.training.steps import FULL, LEAN, SHARED, AnchoredWeights
-from htmpc.training.teachers import Lessons, LoopTeacher, Marks, Syllabus, Teacher
+from htmpc.training.teachers import Lessons, Marks, Syllabus, Teacher
 
-T.update(steps=300,warm=.2,mends=4,near=2.5,sharing=12)
-_STARTING_STATES = 4000
+_STEPS = 300
+_WORTH_MENDING = (2.9, 2.3, 1.9, 1.6)
+"""The largest score at which each further cycle is run."""
+_HOPELESS, _HOPELESS_LOOP, _NEAR_BY_ITSELF = 8, 60, 12
+"""Multiples of what would pass."""
+_STARTING_STATES = 12_000
 _DEEP = 12
 
 
@@ -42,13 +47,20 @@ class Attempt:
     gives_up: bool = True
     may_share: bool = True
 
+    @property
+    def first_damping(self) -> float:
+        """Where on its schedule the damping begins. Trained weights start further on, or it would undo them."""
+        return 0.2 if self.parent else 0.0
+
     def steps(self, shared: bool) -> int:
         """Of the first cycle. Few weights need few."""
-        return round(self.effort * T['steps'] * (0.4 if shared or self.layers == 2 else 1))
+        return round(self.effort * _STEPS * (0.3 if shared else 0.4 if self.layers == 2 else 1))
 
-    def likely_work(self, problem: Problem) -> float:
+    def likely_work(self, problem: Problem, goal: Goal) -> float:
         size = operations(problem, self.layers, self.width, self.form)
-        return 1.6 * self.steps(self.form == SHARED) * step_work(size) + 3 * audit_work(size)
+        return (3.2 if goal.is_for_loop else 1.6) * self.steps(self.form == SHARED) * step_work(
+            size, goal
+        ) + 3 * audit_work(size, goal)
 
 
 @dataclass(frozen=True)
@@ -63,6 +75,7 @@ class Assignment:
     lessons: Lessons
     loops: ClosedLoopCost | None
     wants_loop: bool = True
+    labelled_by: Problem | None = None
 
 
 @dataclass(frozen=True)
@@ -97,21 +110,30 @@ class Report:
 
 
 def teacher_for(syllabus: Syllabus, assignment: Assignment) -> Teacher:
-    kind = LoopTeacher if syllabus.goal.is_for_loop else Teacher
-    return kind(syllabus, assignment.loops, assignment.lessons, np.random.default_rng([syllabus.seed, 7, assignment.number]))
+    known = syllabus, assignment.loops, assignment.lessons, np.random.default_rng([syllabus.seed, 7, assignment.number])
+    return (
+        LoopTeacher(*known, assignment.labelled_by or syllabus.problem)
+        if syllabus.goal.is_for_loop
+        else Teacher(*known)
+    )
 
 
 def first_weights(teacher: Teacher, attempt: Attempt, progress: Progress) -> AnchoredWeights:
     examples = teacher.known(_STARTING_STATES)
-    starter, parent = Starter(teacher.syllabus.problem, teacher.syllabus.error_scale, examples, progress), attempt.parent
+    starter, parent = (
+        Starter(teacher.syllabus.problem, teacher.syllabus.error_scale, examples, progress),
+        attempt.parent,
+    )
     if parent is not None and (attempt.layers > 2 or attempt.layers == parent.layers):
         weights = starter.cut(parent, attempt.layers, attempt.width)
+        if weights.shared and attempt.layers < parent.layers:
+            weights = starter.better(weights, starter.admm(weights.rows, attempt.layers, SHARED))
         return weights.in_full() if attempt.form == FULL else weights
     rows = (attempt.rows if parent is None else parent.rows)[: attempt.width]  # type: ignore[index]
     if attempt.may_share and attempt.form == LEAN and attempt.layers >= _DEEP and not teacher.syllabus.goal.is_for_loop:
         # Where ADMM comes near by itself, its gains alone are quicker to train, and its matrices repeat.
         shared = starter.admm(rows, attempt.layers, SHARED)
-        if starter.errors(shared, examples).max() <= T['sharing'] * teacher.passing_error:
+        if starter.errors(shared, examples).max() <= _NEAR_BY_ITSELF * teacher.passing_error:
             return shared
     return starter.admm(rows, attempt.layers, attempt.form)
 
@@ -127,7 +149,10 @@ def run_attempt(syllabus: Syllabus, assignment: Assignment, progress: Progress) 
     with np.errstate(all="ignore"):
         start = first_weights(teacher, attempt, progress)
         trainer = AnchoredTrainer(teacher, start, show)
-        _train(trainer, attempt, start, teacher.passing_error, progress)
+        if syllabus.goal.is_for_loop:
+            _train_for_loop(trainer, attempt, start.shared, progress)
+        else:
+            _train_for_error(trainer, attempt, start.shared, teacher.passing_error, progress)
         if assignment.wants_loop:
             trainer.add_loop(progress)
         network, (weights, marks) = trainer.best_network(), trainer.best
@@ -135,16 +160,34 @@ def run_attempt(syllabus: Syllabus, assignment: Assignment, progress: Progress) 
     return Report(candidate, teacher.learned, trainer.work)
 
 
-def _train(trainer: AnchoredTrainer, attempt: Attempt, start: AnchoredWeights, passing: float, progress: Progress) -> None:
-    """One long cycle, and then short ones that mend what each audit finds."""
-    steps = attempt.steps(start.shared)
-    aim = T['easy'] * attempt.aim * passing if math.isfinite(passing) else 0.0
-    hope = T['hope'] * passing if attempt.gives_up else math.inf
-    trainer.cycle(steps, progress, begin=T['warm'] if attempt.parent else 0.0, aim=aim, hope=hope)
-    for mend in range(T['mends'] if steps and start.steps else 0):
-        marks = trainer.best.marks
-        # Each further cycle has to start nearer to the goal.
-        too_far = marks.score > 1 + (T['near'] - 1) * (1 if math.isfinite(passing) else 3) * 0.7**mend
-        if progress.cancelled or too_far or (marks.passed and (marks.score <= attempt.aim or mend)):
+def _is_done(trainer: AnchoredTrainer, attempt: Attempt, hope: float, progress: Progress) -> bool:
+    marks = trainer.best.marks
+    return (
+        progress.cancelled or not attempt.effort or marks.score > hope or (marks.passed and marks.score <= attempt.aim)
+    )
+
+
+def _train_for_error(
+    trainer: AnchoredTrainer, attempt: Attempt, shared: bool, passing: float, progress: Progress
+) -> None:
+    """One long cycle, and then short ones that mend what each audit finds, while they start near enough."""
+    steps, aim = attempt.steps(shared), (0.8 if shared else 0.5) * attempt.aim * passing
+    hope = _HOPELESS * passing if attempt.gives_up else math.inf
+    trainer.cycle(steps, progress, begin=attempt.first_damping, aim=aim, hope=hope)
+    for hope in _WORTH_MENDING:
+        if _is_done(trainer, attempt, hope, progress) or trainer.best.marks.passed:
             break
         trainer.cycle(steps // 3, progress, begin=0.5, aim=aim)
+
+
+def _train_for_loop(trainer: AnchoredTrainer, attempt: Attempt, shared: bool, progress: Progress) -> None:
+    """Most loops are easy, so a short cycle comes first. The others gain more from a long one than from many."""
+    steps = attempt.steps(shared)
+    trainer.cycle(steps // 3, progress, begin=attempt.first_damping)
+    if _is_done(trainer, attempt, _HOPELESS_LOOP if attempt.gives_up else math.inf, progress):
+        return
+    trainer.cycle(round(2.5 * steps), progress, begin=attempt.first_damping)
+    for hope in _WORTH_MENDING[1:]:
+        if _is_done(trainer, attempt, hope, progress) or trainer.best.marks.passed:
+            break
+        trainer.cycle(steps // 2, progress, begin=0.5)

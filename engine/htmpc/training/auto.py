@@ -24,7 +24,7 @@ from htmpc.qp.solver import scaled_count
 from htmpc.training import shapes
 from htmpc.training.attempts import Assignment, Attempt, Candidate, Report, run_attempt, teacher_for
 from htmpc.training.examples import Examples
-from htmpc.training.gauss_newton import T
+from htmpc.training.loop_teacher import with_longer_horizon
 from htmpc.training.lowering import operations
 from htmpc.training.records import Snapshot, Trial, Untested
 from htmpc.training.size_limit import SizeLimit
@@ -32,7 +32,6 @@ from htmpc.training.steps import FULL, AnchoredWeights
 from htmpc.training.teachers import Lessons, Syllabus
 from htmpc.training.widths import WidthGuide
 
-T.update(work=3.2,log=0,miss=1.7)
 STAGE = "Searching for the cheapest network"
 
 _TRUE_LOOPS_SHARE = 0.15
@@ -44,7 +43,9 @@ _VERY_FEW_REGIONS, _FEW_REGIONS = 60, 2500
 _BEYOND_TRAINING = 1e-3
 """Training rarely meets a tolerance below this, so the exact network gets its full budget."""
 _FIRST_RUNGS = 5
-_MOST_WORK = 42.0
+_WORK_FACTOR, _MOST_WORK = 2.5, 32.0
+"""Shrinking ends when the search has spent this much, in the unit of `step_work`. The goal "loop" has twice that."""
+_NEAR_MISS = 1.7
 _AIM_WITHIN_A_LIMIT = 0.01
 """Within a limit on size the search wants the best network, and stops only at this share of the tolerance."""
 _EQUAL_LOOPS = 0.2
@@ -68,6 +69,9 @@ class AutoSearch:
         random = np.random.default_rng([syllabus.seed, 6])
         true_loops_time = self._limit.stage(_TRUE_LOOPS_SHARE, min(seconds / 2, 1.5))
         self._loops = ClosedLoopCost(self._problem, random, true_loops_time)
+        self._labelled_by = self._problem
+        if self._goal.is_for_loop:
+            self._labelled_by = with_longer_horizon(self._problem, self._goal, self._loops, self._limit.stage(0.1))
         self._search = WorstCaseSearch(self._problem, syllabus.error_scale, random)
         self._lessons, self._numbers, self._work = Lessons.none(syllabus), 0, 0.0
         self._candidates: dict[str, Candidate] = {}
@@ -92,7 +96,15 @@ class AutoSearch:
     @property
     def trials(self) -> tuple[Trial, ...]:
         return tuple(
-            Trial(*c.size, c.operations, c.marks.error, c.marks.passed, c.marks.cost, tuple(c.marks.worst.vectors[0].tolist()), c.weights)
+            Trial(
+                *c.size,
+                c.operations,
+                c.marks.error,
+                c.marks.passed,
+                c.marks.cost,
+                tuple(c.marks.worst.vectors[0].tolist()),
+                c.weights,
+            )
             for c in self._candidates.values()
         )
 
@@ -120,14 +132,16 @@ class AutoSearch:
         self._size.require(first.candidate.network)
         self._keep(first)
         if not self._suffices(self.best):
-            self._try([shapes.again(weights, T['seff']) for weights in earlier])
+            self._try([shapes.again(weights, shapes.WARM_EFFORT) for weights in earlier])
             # A network that only just passes is as small as the last search could make it.
             if not (same_goal and self._suffices(self.best) and self.best.marks.score > 0.5):
                 self._grow()
                 self._shrink()
         self._timed_out = self._progress.cancelled
 
-    def resume(self, metrics: Metrics, findings: Findings, loops: ClosedLoopCost, mendable: bool, seconds: float) -> None:
+    def resume(
+        self, metrics: Metrics, findings: Findings, loops: ClosedLoopCost, mendable: bool, seconds: float
+    ) -> None:
         """The final test, with these `loops`, failed the best candidate. Use `seconds` to mend it or find another."""
         self._allow(seconds)
         self._loops.include(loops)
@@ -140,7 +154,9 @@ class AutoSearch:
         # Those that passed before have not met the new states and starts.
         for one in passed:
             self._candidates[one.name] = replace(one, marks=one.marks._replace(passed=False))
-        score = max(failed.marks.score, 1.0) if self._goal.is_for_loop else metrics.max_error / self._goal.error_tolerance
+        score = (
+            max(failed.marks.score, 1.0) if self._goal.is_for_loop else metrics.max_error / self._goal.error_tolerance
+        )
         marks = failed.marks._replace(error=metrics.max_error, worst=worst or failed.marks.worst, passed=False)
         loop_score = marks.loop_score if mendable and not self._goal.is_for_loop else max(marks.loop_score, 2.0)
         marks = marks._replace(score=max(score, marks.score), loop_score=loop_score, cost=metrics.worst_relative_cost)
@@ -166,13 +182,15 @@ class AutoSearch:
             self._try(self._new(shapes.within_limit(self._problem, self._guide, error / 10, self._size)))
             self._polish((2, 4))
             return
-        rungs = shapes.ladder(self._problem, self._guide, error)
+        rungs = shapes.ladder(self._problem, self._guide, error, self._goal.is_for_loop)
         self._try(self._new(rungs[:_FIRST_RUNGS]))
         if not self.best.marks.passed and not tight:
             self._try_exact(_FEW_REGIONS)
         deepest, *others = sorted(self._trained(), key=lambda c: -c.size[1]) or [self.best]
         # Past this depth training is slow, so growth has to pay, or ADMM has to come near by itself.
-        pays = all(deepest.marks.score * 0.7 < c.marks.score for c in others) or (deepest.weights and deepest.weights.shared)
+        pays = all(deepest.marks.score * 0.7 < c.marks.score for c in others) or (
+            deepest.weights and deepest.weights.shared
+        )
         if pays and not self.best.marks.passed:
             self._try(self._new(rungs[_FIRST_RUNGS:]))
         if not self.best.marks.passed and tight:
@@ -206,7 +224,10 @@ class AutoSearch:
         """The less there is left to save, the less work it is worth."""
         while self._suffices(best := self.best) and not self._progress.cancelled:
             bases = [c for c in self._trained() if self._suffices(c)]
-            left = min(T['work'] * best.operations**0.28, _MOST_WORK) - self._work
+            left = (
+                min(_WORK_FACTOR * best.operations**0.28, _MOST_WORK) * (2 if self._goal.is_for_loop else 1)
+                - self._work
+            )
             if not bases:
                 return
             base, ceiling = min(bases, key=self._rank).weights, 0.97 * best.operations
@@ -215,11 +236,11 @@ class AutoSearch:
             near_misses = [
                 shapes.again(c.weights, 2 * c.effort)
                 for c in sorted(failed.values(), key=lambda c: c.marks.score * c.operations)
-                if c.weights and c.operations < ceiling and c.marks.score <= T['miss'] * self._aim and 0 < c.effort < 2
+                if c.weights and c.operations < ceiling and c.marks.score <= _NEAR_MISS * self._aim and 0 < c.effort < 2
             ]
             attempts = [*shapes.cuts(self._problem, base, ceiling, failed), *near_misses]
             # Two run side by side, so the second may overrun.
-            totals = itertools.accumulate(attempt.likely_work(self._problem) for attempt in attempts)
+            totals = itertools.accumulate(attempt.likely_work(self._problem, self._goal) for attempt in attempts)
             affordable = sum(total <= left for total in totals)
             attempts = attempts[: affordable + affordable % 2]
             if not attempts:
@@ -230,18 +251,26 @@ class AutoSearch:
         """In that order, until one suffices."""
         lacking = not self.best.marks.passed
         jobs = [
-            Assignment(replace(attempt, aim=self._aim), self._numbers + place, self._lessons, self._loops, lacking)
+            Assignment(
+                replace(attempt, aim=self._aim),
+                self._numbers + place,
+                self._lessons,
+                self._loops,
+                lacking,
+                self._labelled_by,
+            )
             for place, attempt in enumerate(attempts, 1)
         ]
         self._numbers += len(jobs)
         watched = Progress(self._relay, lambda: self._progress.cancelled)
-        for report in self._workers.in_order(run_attempt, jobs, watched, lambda report: self._suffices(report.candidate), least):
+        for report in self._workers.in_order(
+            run_attempt, jobs, watched, lambda report: self._suffices(report.candidate), least
+        ):
             self._keep(report)
 
     def _keep(self, report: Report) -> None:
         new, old = report.candidate, self._candidates.get(report.candidate.name)
         self._lessons, self._work = report.learned.before(self._lessons), self._work + report.work
-        if T['log']: print(f"{self._first_limit.spent:5.1f} w{self._work:5.1f} {new.name} {new.weights and new.weights.form} {new.operations} e{new.effort} err {new.marks.error:.4f} s {new.marks.score:.2f} loop {new.marks.loop_score:.2f} {new.marks.passed} steps {new.history[-1].step if new.history else 0}")
         if not self._size.admits(new.network):
             return
         # The later of two that fail has met more hard states, unless the time limit cut it short.

@@ -1,6 +1,5 @@
 """Everything that networks trained on one dataset share."""
 
-
 import numpy as np
 
 from htmpc.common.progress import Progress

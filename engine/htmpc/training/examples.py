@@ -31,7 +31,10 @@ class Examples:
         if importance is None:
             importance = np.where(problem.contains(states.vectors), 1, IMPORTANCE_OUTSIDE)
         moves = np.broadcast_arrays(states.moves, *problem.move_limits(states.vectors))
-        parts = [problem.layout.scaled(states.vectors), *((part - problem.u_op) / problem.input_scale for part in moves)]
+        parts = [
+            problem.layout.scaled(states.vectors),
+            *((part - problem.u_op) / problem.input_scale for part in moves),
+        ]
         return cls(np.ascontiguousarray(np.column_stack([*parts, importance]).T, dtype=np.float32), problem.n_inputs)
 
     def __len__(self) -> int:

@@ -43,9 +43,18 @@ class Starter:
         for stride in (2.0, 1.0) if count else ():
             self._add_the_worst(anchor.admm(count, log_rho, form))
             log_rho = anchor.better_penalties(
-                count, log_rho, stride, lambda trial: self._loss(anchor.admm(count, trial, form), anchor), self._progress
+                count,
+                log_rho,
+                stride,
+                lambda trial: self._loss(anchor.admm(count, trial, form), anchor),
+                self._progress,
             )
         return log_rho
+
+    def better(self, first: AnchoredWeights, second: AnchoredWeights) -> AnchoredWeights:
+        self._add_the_worst(first)
+        self._add_the_worst(second)
+        return min(first, second, key=self._loss)
 
     def cut(self, weights: AnchoredWeights, layers: int, width: int) -> AnchoredWeights:
         """To that size, which has three layers or more. Half of what is left to cut goes at a time."""

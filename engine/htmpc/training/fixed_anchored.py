@@ -10,6 +10,7 @@ from htmpc.training.anchored_trainer import AnchoredTrainer
 from htmpc.training.anchoring import rows_in_time_order
 from htmpc.training.architectures.registry import network_name
 from htmpc.training.attempts import Assignment, Attempt, first_weights, teacher_for
+from htmpc.training.loop_teacher import with_longer_horizon
 from htmpc.training.records import Snapshot, Untested
 from htmpc.training.shapes import best_form
 from htmpc.training.teachers import Lessons, Syllabus
@@ -24,11 +25,12 @@ def train_anchored(syllabus: Syllabus, layers: int, width: int, max_steps: int |
     """Cycles double in length, and an idle one is the last. A cancel keeps the best weights so far."""
     problem, name = syllabus.problem, network_name("anchored", layers, width)
     total = _STEPS if max_steps is None else max_steps
-    loops = None
+    loops = labelled_by = None
     if syllabus.goal.is_for_loop:
         loops = ClosedLoopCost(problem, np.random.default_rng([syllabus.seed, 6]), progress)
+        labelled_by = with_longer_horizon(problem, syllabus.goal, loops, progress)
     attempt = Attempt(layers, width, best_form(problem, width), rows_in_time_order(problem), may_share=total == 0)
-    teacher = teacher_for(syllabus, Assignment(attempt, 0, Lessons.none(syllabus), loops))
+    teacher = teacher_for(syllabus, Assignment(attempt, 0, Lessons.none(syllabus), loops, labelled_by=labelled_by))
 
     def show(network: Network) -> None:
         message = f"error {trainer.history[-1].validation_max:.2g}"

@@ -11,7 +11,15 @@ from htmpc.common.arrays import Array, Indices
 from htmpc.training.examples import Examples
 from htmpc.training.unrolled import Derivative, Unrolled
 
-T = dict(pool=2500,R=150,rate=.5,mom=.9,lmin=.01,lend=2,ridge=2e-2,slack=1.2,mw=1.,deep=99,wf=.03,ema=.15,floor=.02,dw=1.,r2=.05,pw=4)
+_POOL, _RESIDUALS = 2500, 150
+"""At equal time, many rough steps beat few exact ones."""
+_EASY_SHARE, _EVEN_SHARE = 0.02, 0.03
+"""What states with no error count for, in the pool and in a step."""
+_RATE, _MOMENTUM, _AVERAGING = 0.5, 0.9, 0.15
+_FIRST_DAMPING, _LAST_DAMPING = 0.01, 2.0
+_ALLOWED_RISE = 1.2
+_OWN_RIDGE, _COMMON_RIDGE = 0.02, 0.05
+"""Without the second, rows that are seldom active get weights that ruin the states where they are."""
 _LEAST = 1e-20
 """Keeps scales positive where nothing varies, and is far below any that matters in single precision."""
 _JITTER = 1e-4
@@ -28,8 +36,6 @@ class GaussNewton:
         self.pool = first[:0]
         self.restart(model.flat(model.shape))
         self.offer(first)
-        # A deep network that stays near ADMM keeps converging on states that it never saw.
-        self._freedom = min(T['deep'] / model.shape.layers, 1) ** 3 * T['mw']
 
     def restart(self, flat: Array) -> None:
         self.flat = self.average = flat
@@ -47,9 +53,9 @@ class GaussNewton:
         """Gives their errors. A race weighted by error keeps mostly hard states, and some that may turn hard again."""
         residuals = self.residuals(self.flat, new)
         self.pool, self._residuals = self.pool + new, np.hstack([self._residuals, residuals])
-        if len(self.pool) > T['pool']:
+        if len(self.pool) > _POOL:
             errors = self.errors
-            kept = self._race(np.square(errors + T['floor'] * errors.max() + _LEAST, dtype=float), T['pool'])[0]
+            kept = self._race(np.square(errors + _EASY_SHARE * errors.max() + _LEAST, dtype=float), _POOL)[0]
             self.pool, self._residuals = self.pool[kept], self._residuals.take(kept, axis=1)
         return np.abs(residuals).max(axis=0)
 
@@ -64,51 +70,49 @@ class GaussNewton:
     def step(self, done: float) -> None:
         """`done` goes from 0 to 1 over a cycle, and the least damping rises with it, as a learning rate would fall."""
         squares = np.square(self._residuals, dtype=float).ravel()
-        weights = squares + T['wf'] * squares.mean() + _LEAST
-        drawn, chances = self._race(weights, T['R'])
+        weights = squares + _EVEN_SHARE * squares.mean() + _LEAST
+        drawn, chances = self._race(weights, _RESIDUALS)
         emphasis = weights[drawn] / chances
         emphasis = np.sqrt(emphasis / emphasis.mean()).astype(np.float32)
         outputs, columns = np.divmod(drawn, len(self.pool))
         states = self.pool[columns]
         factors = emphasis * self._to_error[outputs] * states.importance
-        system = _System(
-            self.model.derivatives(self.model.steps(self.flat), states.inputs, outputs, factors),
-            0.0 if self.model.shape.shared else self._freedom,
-        )
+        derivatives = self.model.derivatives(self.model.steps(self.flat), states.inputs, outputs, factors)
+        system = _System(derivatives, self.model.shape.shared)
         # Newton's step on a fourth power goes a third of the way.
         wanted, loss = self._residuals.ravel()[drawn] * emphasis / 3, squares @ squares
         for _ in range(_TRIES):
             change = system.solve(wanted, self._damping)
             if change is not None:
-                change = T['mom'] * self._momentum - T['rate'] * change
+                change = _MOMENTUM * self._momentum - _RATE * change
                 residuals = self.residuals(self.flat + change, self.pool)
                 squares = np.square(residuals, dtype=float).ravel()
                 # Asking each step to gain stalls on the kinks, so a small loss is allowed.
-                if squares @ squares < T['slack'] * loss:
+                if squares @ squares < _ALLOWED_RISE * loss:
                     self.flat, self._residuals, self._momentum = self.flat + change, residuals, change
-                    self._damping = max(0.7 * self._damping, T['lmin'] * (T['lend'] / T['lmin']) ** done)
+                    self._damping = max(0.7 * self._damping, _FIRST_DAMPING * (_LAST_DAMPING / _FIRST_DAMPING) ** done)
                     break
             self._damping = min(self._damping * (1.5 if self._momentum.any() else 4), _MOST_DAMPING)
             self._momentum = 0 * self._momentum
-        self.average = self.average + T['ema'] * (self.flat - self.average)
+        self.average = self.average + _AVERAGING * (self.flat - self.average)
 
 
 class _System:
-    """The linearised residuals. `freedom` is how readily the matrices of lean steps change, beside their gains."""
+    """The linearised residuals. If they are `shared`, the matrices of lean steps stay as they are."""
 
-    def __init__(self, derivatives: list[Derivative], freedom: float) -> None:
+    def __init__(self, derivatives: list[Derivative], shared: bool) -> None:
         count = derivatives[0].adjoint.shape[1]
         self._gram, self._parts, features = np.zeros((count, count), dtype=np.float32), [], []
         for adjoint, operand, gain_adjoints, gain_operands in derivatives:
-            share, whitened, to_gains = 1.0 if gain_adjoints is None else freedom, None, None
-            if share:
-                whitened = share * _whitening(operand, np.square(adjoint).sum(axis=0)) @ operand
+            whitened = to_gains = None
+            if gain_adjoints is None or not shared:
+                whitened = _whitening(operand, np.square(adjoint).sum(axis=0)) @ operand
                 product = operand.T @ whitened
                 product *= np.ascontiguousarray(adjoint.T) @ adjoint
                 self._gram += product
             if gain_adjoints is not None and gain_operands is not None:
                 power = np.square(gain_operands).mean(axis=1, keepdims=True)
-                size = np.sqrt(power + power.mean() / 1000 + _LEAST)/T['dw']
+                size = np.sqrt(power + power.mean() / 1000 + _LEAST)
                 features.append(gain_adjoints * gain_operands / size)
                 to_gains = features[-1] / size
             self._parts.append((adjoint, operand, whitened, to_gains))
@@ -138,5 +142,5 @@ def _whitening(operand: Array, weights: Array) -> Array:
     """The inverse covariance of the operands, over the columns that reach the output."""
     covariance = ((operand * (weights / (weights.sum() + _LEAST))) @ operand.T).astype(float)
     variance = covariance.diagonal()
-    ridge = T['ridge'] * variance + T['r2'] * variance.mean() + _LEAST
+    ridge = _OWN_RIDGE * variance + _COMMON_RIDGE * variance.mean() + _LEAST
     return np.linalg.inv(covariance + np.diag(ridge)).astype(np.float32)

@@ -36,7 +36,7 @@ def anchored_network(problem: Problem, weights: AnchoredWeights, tidy: bool = Tr
 
 
 def anchored_layers(anchor: Anchor, weights: AnchoredWeights) -> list[Layer]:
-    """z is layer 1, and is computed once. A short input vector is cheaper to multiply than e is to form."""
+    """Z is layer 1, and is computed once. A short input vector is cheaper to multiply than e is to form."""
     Z, (width, size) = anchor.gain, anchor.gain.shape
     layers, z = [Layer.of({0: Z})], 1
 

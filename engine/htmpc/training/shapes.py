@@ -5,17 +5,19 @@ from collections.abc import Collection
 from htmpc.common.arrays import Indices
 from htmpc.problems.definition import Problem
 from htmpc.training.attempts import Attempt
-from htmpc.training.gauss_newton import T
 from htmpc.training.lowering import operations
 from htmpc.training.size_limit import SizeLimit
 from htmpc.training.steps import FULL, LEAN, SHARED, AnchoredWeights
 from htmpc.training.widths import WidthGuide
 
-T.update(full=1.35,seff=.7)
-_RUNGS = (2, 4, 7, 12, 20, 32, 48, 64)
+WARM_EFFORT = 0.7
+"""Trained weights need fewer steps than ADMM's."""
+_FULL_WORTH = 1.35
+_RUNGS = (2, 4, 7, 12, 20, 26, 36, 48, 64)
+_LOOP_RUNGS = (2, 4, 7, 12, 20, 32, 64)
 _RUNGS_WITHIN_A_LIMIT = (2, 3, 4, 5, 7, 9, 12, 16, 22, 32, 48, 64)
 _MOST_WITHIN_A_LIMIT = 6
-_DEEP = 32
+_DEEP = 24
 _CUTS = (0.7, 0.85, 1.0)
 """Shares of the layers or rows to keep. At least one goes."""
 
@@ -23,19 +25,19 @@ _CUTS = (0.7, 0.85, 1.0)
 def best_form(problem: Problem, width: int) -> str:
     """Full steps have twice the weights to train, and cost little more where layers are narrow."""
     lean, full = (operations(problem, 5, width, form) - operations(problem, 4, width, form) for form in (LEAN, FULL))
-    return FULL if full <= T['full'] * lean else LEAN
+    return FULL if full <= _FULL_WORTH * lean else LEAN
 
 
 def _rows(problem: Problem, guide: WidthGuide, layers: int, error: float) -> Indices:
     """Each layer can use about one more step of the horizon, and no network needs more than the cut QP does."""
     per_step = max(len(guide.rows) / problem.horizon, problem.n_inputs)
     width = guide.used if layers >= _DEEP else guide.width_for(error)
-    return guide.rows[: width if layers == 2 else min(width, round(per_step * (layers + 2)))]
+    return guide.rows[: width if layers == 2 else min(width, round(per_step * (layers + 4)))]
 
 
-def ladder(problem: Problem, guide: WidthGuide, error: float) -> list[Attempt]:
+def ladder(problem: Problem, guide: WidthGuide, error: float, for_loop: bool) -> list[Attempt]:
     """Ever deeper shapes, which the search climbs until one passes."""
-    rows = {layers: _rows(problem, guide, layers, error) for layers in _RUNGS}
+    rows = {layers: _rows(problem, guide, layers, error) for layers in (_LOOP_RUNGS if for_loop else _RUNGS)}
     return [Attempt(layers, len(kept), best_form(problem, len(kept)), kept) for layers, kept in rows.items()]
 
 
@@ -67,7 +69,9 @@ def cuts(problem: Problem, base: AnchoredWeights, ceiling: float, failed: Collec
             fitting = [form for form in (*forms, base.form) if operations(problem, layers, width, form) < ceiling]
             known = (layers, width) == (base.layers, base.width) or any(layers <= a and width <= b for a, b in failed)
             if fitting and not known:
-                attempts.setdefault((layers, width), Attempt(layers, width, fitting[0], parent=base, effort=T['seff']))
+                attempts.setdefault(
+                    (layers, width), Attempt(layers, width, fitting[0], parent=base, effort=WARM_EFFORT)
+                )
     return list(attempts.values())
 
 

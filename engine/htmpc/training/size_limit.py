@@ -41,7 +41,9 @@ class SizeLimit:
         low, high = problem.n_inputs - 1, len(rows)
         while low < high:
             middle = (low + high + 1) // 2
-            low, high = (middle, high) if self._admits_shape(problem, rows[:middle], layers, form) else (low, middle - 1)
+            low, high = (
+                (middle, high) if self._admits_shape(problem, rows[:middle], layers, form) else (low, middle - 1)
+            )
         return low
 
     def _admits_shape(self, problem: Problem, rows: Indices, layers: int, form: str) -> bool:
@@ -49,7 +51,10 @@ class SizeLimit:
         most = min(2 * (self.operations or np.inf), 64 * (self.flash or np.inf))
         if operations(problem, layers, len(rows), form) > most:
             return False
-        weights, random = Anchor(problem, rows).admm(layers - 1, np.array(FIRST_PENALTIES), form), np.random.default_rng(0)
+        weights, random = (
+            Anchor(problem, rows).admm(layers - 1, np.array(FIRST_PENALTIES), form),
+            np.random.default_rng(0),
+        )
         # Training fills zeros, and parts equal tables.
         steps = []
         for matrix, gains in weights.steps:

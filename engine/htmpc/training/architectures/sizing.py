@@ -1,6 +1,5 @@
 """Checks a size and an optimiser against its architecture, before any work is spent on it."""
 
-
 from htmpc.common.limits import MAX_PARAMETERS, whole_number
 from htmpc.errors import InputError
 from htmpc.problems.definition import Problem
