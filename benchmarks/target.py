@@ -46,7 +46,7 @@ class Measured(NamedTuple):
 
 
 def mend_workspace(file):
-    """This generator lists two fields out of order, and gives an identity Hessian an empty factor in place of none."""
+    """The generator lists two fields out of order, and gives an identity Hessian an empty factor in place of none."""
     text = file.read_text()
     factor = "Rinv" if re.search(r"Rinv\[\d+\] =", text) else "NULL"
     text, count = re.subn(r"Rinv, NULL, NULL, sense,\nscaling,", f"{factor}, NULL, sense,\nscaling, NULL,", text)

@@ -3,6 +3,7 @@
 import os
 import shutil
 import subprocess
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -85,9 +86,29 @@ def shaken(model, size=0.1, seed=0):
     return model
 
 
+def anchored_weights(problem, layers, width, form, shake=0.05):
+    """ADMM with random changes where training makes them."""
+    from htmpc.training.anchoring import Anchor, rows_in_time_order
+    from htmpc.training.steps import Step
+
+    weights = Anchor(problem, rows_in_time_order(problem)[:width]).admm(layers - 1, np.array([1.0, 1.5, 0.0]), form)
+    random, steps = np.random.default_rng(0), []
+    for matrix, gains in weights.steps:
+        if gains is None or not weights.shared:
+            matrix = matrix + shake * random.normal(size=matrix.shape)
+        steps.append(Step(matrix, None if gains is None else gains + shake * random.normal(size=gains.shape)))
+    return replace(weights, steps=tuple(steps))
+
+
 @cache
 def network_of(problem, architecture, seed=0):
-    """A network with random weights, or the exact one."""
+    """A network with random weights, or the exact one. "lean" and "shared" are those forms of the anchored one."""
+    if architecture in ("lean", "shared"):
+        from htmpc.training.lowering import anchored_network
+
+        return anchored_network(
+            problem, anchored_weights(problem, 5 if architecture == "lean" else 19, 10, architecture)
+        )
     if architecture == "exact":
         from htmpc.exact.compiler import exact_network
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -266,4 +266,5 @@ def _joined(drawn: Comparison, found: Comparison, searched: int) -> Comparison:
             worst_start=worse.worst_start,
             excess_violation=tuple(map(max, first.excess_violation, second.excess_violation)),
         )
-    return Comparison(findings, *map(np.concatenate, zip(drawn[1:], found[1:])))
+    each: list[Any] = [np.concatenate(both) for both in zip(drawn[1:], found[1:])]
+    return Comparison(findings, *each)

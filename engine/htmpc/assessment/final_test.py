@@ -140,7 +140,7 @@ class _Portion(NamedTuple):
     error_scale: Array
     random: np.random.Generator
     seeds: Labelled
-    count: int
+    size: int
 
     def search(self) -> WorstCaseSearch:
         return WorstCaseSearch(self.network.problem_or_error("tested"), self.error_scale, self.random)
@@ -154,13 +154,13 @@ class _Drawn(NamedTuple):
 
 def _draw(_shared: object, portion: _Portion, progress: Progress) -> _Drawn:
     search = portion.search()
-    fresh = search.fresh(portion.network, portion.count, progress)
+    fresh = search.fresh(portion.network, portion.size, progress)
     worst = fresh[np.argsort(-search.errors(portion.network, fresh), kind="stable")[:_SEEDS]]
     return _Drawn(worst, len(fresh) + search.unsolved, search.unsolved)
 
 
 def _climb(_shared: object, portion: _Portion, progress: Progress) -> Labelled:
-    return portion.search().climb(portion.network, portion.seeds, portion.count, progress)[:1]
+    return portion.search().climb(portion.network, portion.seeds, portion.size, progress)[:1]
 
 
 def quick_findings(network: Network) -> Findings:

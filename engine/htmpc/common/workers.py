@@ -62,7 +62,7 @@ class _Helper:
         assert self._process.stdout is not None
         with contextlib.suppress(Exception):
             while True:
-                replies.put((self, pickle.load(self._process.stdout)))
+                replies.put((self, _read(self._process.stdout)))
         replies.put((self, _LOST))
 
     def send(self, message: object) -> None:
@@ -157,6 +157,10 @@ class Workers:
         return [done[place] for place in sorted(done) if place < end]
 
 
+def _read(stream: IO[bytes]) -> Any:
+    return pickle.load(stream)  # noqa: S301 (a private pipe between two processes of ours)
+
+
 def _write(stream: IO[bytes], message: object) -> None:
     stream.write(pickle.dumps(message, pickle.HIGHEST_PROTOCOL))
     stream.flush()
@@ -168,17 +172,17 @@ def serve(module: str) -> None:
     os.dup2(2, 1)
     importlib.import_module(module)
     _write(replies, _READY)
-    shared = pickle.load(sys.stdin.buffer)
+    shared = _read(sys.stdin.buffer)
     jobs: queue.SimpleQueue[tuple[Any, Any, Progress]] = queue.SimpleQueue()
 
     def listen() -> None:
         progress = Progress()
         with contextlib.suppress(Exception):
             while True:
-                if (message := pickle.load(sys.stdin.buffer)) == _CANCEL:
+                if (message := _read(sys.stdin.buffer)) == _CANCEL:
                     progress.cancel()
                 else:
-                    jobs.put((*message, progress := Progress()))
+                    jobs.put((message[0], message[1], progress := Progress()))
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()

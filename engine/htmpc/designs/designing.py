@@ -53,8 +53,8 @@ def train(
         "error" asks for the tolerance, and a good closed loop. "loop" asks for the closed loop alone, which far smaller
         networks can give. It takes no `tolerance`.
     cost_tolerance : float, optional
-        For the goal "loop": how much more than the true MPC's the closed loop may cost from any start that is tested, as
-        a fraction. The default is 0.005.
+        For the goal "loop": how much more than the true MPC's the closed loop may cost from any start that is tested,
+        as a fraction. The default is 0.005.
     max_ops, max_flash : int, optional
         For "auto": the most operations per step, and the most bytes of flash for the C export in single precision. It
         then gives the best network that fits, and not the cheapest that passes. The goal still judges it.
@@ -99,8 +99,9 @@ def train(
     """
     if not isinstance(data, Dataset):
         raise InputError("train takes the Dataset that generate_data(problem) returns.", "data")
-    asked = {"layers": layers, "width": width, "tolerance": tolerance, "time_limit": time_limit, "seed": seed}
-    asked |= {"goal": goal, "cost_tolerance": cost_tolerance, "max_ops": max_ops, "max_flash": max_flash}
+    size = {"layers": layers, "width": width, "max_ops": max_ops, "max_flash": max_flash}
+    aims = {"tolerance": tolerance, "goal": goal, "cost_tolerance": cost_tolerance}
+    asked = size | aims | {"time_limit": time_limit, "seed": seed}
     return make_result(data, TrainingRequest(data.problem, architecture, settings, budget, progress, asked, start))
 
 
@@ -157,8 +158,9 @@ def design(
     >>> made.result.review.meets_goals, made.network([5.0]).tolist()
     (True, [-1.0])
     """
-    asked = {"layers": layers, "width": width, "tolerance": tolerance, "time_limit": time_limit, "seed": seed}
-    asked |= {"goal": goal, "cost_tolerance": cost_tolerance, "max_ops": max_ops, "max_flash": max_flash}
+    size = {"layers": layers, "width": width, "max_ops": max_ops, "max_flash": max_flash}
+    aims = {"tolerance": tolerance, "goal": goal, "cost_tolerance": cost_tolerance}
+    asked = size | aims | {"time_limit": time_limit, "seed": seed}
     request = TrainingRequest(problem, architecture, settings, budget, progress, asked, start)
     recipe = Recipe.named(recipe, seed) if isinstance(recipe, str) else recipe
     return Design(problem, recipe, (make_result(request.data(recipe), request),))

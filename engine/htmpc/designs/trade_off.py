@@ -63,7 +63,7 @@ def pick(
     (8, False)
     """
     require_type("result", result, Result)
-    trials, problem, facts = {trial.name: trial for trial in result.trials}, result.problem, {}
+    trials, problem, facts = {trial.name: trial for trial in result.trials}, result.problem, dict[str, float]()
     if not trials:
         raise InputError(f"{result.name} was not made by 'auto', so there are no others to pick from.", "result")
     if name not in trials:
@@ -77,12 +77,20 @@ def pick(
         parameters = trial.weights.parameter_count
     else:
         raise InputError(f"This design does not hold the weights of {name}: design it again.", "name")
-    size = {"architecture": trial.architecture, "layers": layers, "width": width}
-    # The error that the search found stays, since a new test could miss it.
-    found = {"worst_vector": trial.worst_vector} if trial.worst_vector else {}
-    metrics = replace(result.metrics, parameters=parameters, **found)
-    measured = {"metrics": metrics, "fingerprint": network.fingerprint, "facts": facts, "history": ()}
-    picked = replace(result, name=name, network=network, **size, **measured)
+    # The state at which the search found the largest error is tested too, since a new test could miss it.
+    worst = trial.worst_vector or result.metrics.worst_vector
+    picked = replace(
+        result,
+        name=name,
+        architecture=trial.architecture,
+        layers=layers,
+        width=width,
+        network=network,
+        fingerprint=network.fingerprint,
+        metrics=replace(result.metrics, parameters=parameters, worst_vector=worst),
+        facts=facts,
+        history=(),
+    )
     return retest(picked, time_limit=time_limit, seed=seed, progress=progress)
 
 
@@ -100,7 +108,7 @@ def _fit(weights: AnchoredWeights, problem: Problem) -> bool:
 
 
 def earlier_weights(start: Result | None, problem: Problem, goal: Goal) -> tuple[list[AnchoredWeights], bool]:
-    """The weights of `start` and of its next larger trials, if its QP has the same rows, and whether it had that goal."""
+    """The weights of `start` and of its next larger trials if its QP has the same rows, and if it had that goal."""
     if start is None:
         return [], False
     old, new = parametric_qp(start.problem), parametric_qp(problem)
@@ -125,7 +133,7 @@ def loop_goal_note(result: Result) -> list[str]:
 
     within = [trial for trial in looped if extra(trial) <= defaults.COST_TOLERANCE]
     shown = min(within, key=lambda trial: trial.multiply_adds) if within else min(looped, key=extra)
-    text = "No network met the tolerance, so this is the one with the best closed loop."
+    text = "No network met the tolerance, so the closed loop chose among them."
     if math.isinf(extra(shown)):
         return [f"{text} Every one ran away from some start, so --goal loop is unlikely to do better."]
     found = f"{shown.name}, of {shown.multiply_adds:,} operations, cost {percent(extra(shown))} more than the true MPC"

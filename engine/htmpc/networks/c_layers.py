@@ -215,6 +215,6 @@ def flash_needed(network: Network) -> int:
     if problem.has_estimator:
         estimator = problem.estimator
         tables = estimator.resting, estimator.prediction, estimator.observation, estimator.correction
-        vectors = estimator.signal_origin, estimator.given_places, problem.u_op, problem.layout.origin
-        total += _ESTIMATOR_CODE + program.bytes * sum(map(np.size, (*tables, *vectors)))
+        vectors = 2 * len(estimator.signal_origin) + problem.n_inputs + problem.vector_size
+        total += _ESTIMATOR_CODE + program.bytes * (sum(table.size for table in tables) + vectors)
     return total

@@ -113,11 +113,12 @@ class AnchoredTrainer:
         self._archive = (new[np.argsort(-errors)[: len(new) // 3]] + self._archive)[:_ARCHIVE]
 
     def audit(self, progress: Progress) -> None:
-        """Judges the latest weights or their average, whichever has the smaller error, and goes on from those."""
+        """Judges the latest weights, their average or the first ones, whichever are best, and goes on from those."""
         optimiser, teacher, stopped = self._optimiser, self._teacher, progress.cancelled
         optimiser.offer(self._archive + teacher.lessons.hard)
-        if np.abs(optimiser.residuals(optimiser.average, optimiser.pool)).max() < self.pool_error:
-            optimiser.restart(optimiser.average)
+        for other in (optimiser.average, self._model.flat(self._model.shape)) if self.steps else ():
+            if np.abs(optimiser.residuals(other, optimiser.pool)).max() < self.pool_error:
+                optimiser.restart(other)
         weights, law = self._model.weights(optimiser.flat), self._exact_law(optimiser.flat)
         suspects = optimiser.pool[np.argsort(-optimiser.errors)[:_SUSPECTS]]
         promising = self.pool_error <= teacher.passing_error and not stopped
@@ -169,8 +170,8 @@ class AnchoredTrainer:
         gaps = (self._model.law(flat)(validation.vectors) - validation.moves) / syllabus.error_scale
         known = np.abs(optimiser.residuals(flat, optimiser.pool)).max() if found is None else found
         largest = float(max(np.abs(gaps).max(), known))
-        rms = (float(np.sqrt(np.mean(np.square(part, dtype=float)))) for part in (training, gaps))
-        self.history.append(Checkpoint(self.steps, *rms, largest, fast_lipschitz_bound(network)))
+        train_rms, rms = (float(np.sqrt(np.mean(np.square(part, dtype=float)))) for part in (training, gaps))
+        self.history.append(Checkpoint(self.steps, train_rms, rms, largest, fast_lipschitz_bound(network)))
         self._checkpoint_due = self.work + _WORK_BETWEEN_CHECKPOINTS * weights.layers
         self._show(network)
         return network

@@ -67,14 +67,14 @@ class Attempt:
 class Assignment:
     """An attempt with what the search knows at that time. `number` seeds it.
 
-    With `wants_loop`, the closed loop is measured even if the error is too large.
+    The closed loop is measured even where the error is too large, for a score up to `loop_up_to`.
     """
 
     attempt: Attempt
     number: int
     lessons: Lessons
     loops: ClosedLoopCost | None
-    wants_loop: bool = True
+    loop_up_to: float = math.inf
     labelled_by: Problem | None = None
 
 
@@ -133,7 +133,10 @@ def first_weights(teacher: Teacher, attempt: Attempt, progress: Progress) -> Anc
     if attempt.may_share and attempt.form == LEAN and attempt.layers >= _DEEP and not teacher.syllabus.goal.is_for_loop:
         # Where ADMM comes near by itself, its gains alone are quicker to train, and its matrices repeat.
         shared = starter.admm(rows, attempt.layers, SHARED)
-        if starter.errors(shared, examples).max() <= _NEAR_BY_ITSELF * teacher.passing_error:
+        if (
+            starter.errors(shared, examples).max()
+            <= (_NEAR_BY_ITSELF if attempt.effort else 0.5) * teacher.passing_error
+        ):
             return shared
     return starter.admm(rows, attempt.layers, attempt.form)
 
@@ -153,7 +156,7 @@ def run_attempt(syllabus: Syllabus, assignment: Assignment, progress: Progress) 
             _train_for_loop(trainer, attempt, start.shared, progress)
         else:
             _train_for_error(trainer, attempt, start.shared, teacher.passing_error, progress)
-        if assignment.wants_loop:
+        if trainer.best.marks.score <= assignment.loop_up_to:
             trainer.add_loop(progress)
         network, (weights, marks) = trainer.best_network(), trainer.best
     candidate = Candidate(network, marks, weights, None, tuple(trainer.history), attempt.effort)

@@ -43,8 +43,12 @@ _VERY_FEW_REGIONS, _FEW_REGIONS = 60, 2500
 _BEYOND_TRAINING = 1e-3
 """Training rarely meets a tolerance below this, so the exact network gets its full budget."""
 _FIRST_RUNGS = 5
+_UNTRAINED_SHARE = 0.4
 _WORK_FACTOR, _MOST_WORK = 2.5, 32.0
 """Shrinking ends when the search has spent this much, in the unit of `step_work`. The goal "loop" has twice that."""
+_SHORT_SEARCH = 30.0
+"""With fewer seconds, an untrained network to fall back on comes before any training."""
+_WORTH_A_LOOP = 8.0
 _NEAR_MISS = 1.7
 _AIM_WITHIN_A_LIMIT = 0.01
 """Within a limit on size the search wants the best network, and stops only at this share of the tolerance."""
@@ -77,7 +81,7 @@ class AutoSearch:
         self._candidates: dict[str, Candidate] = {}
         self._rejected: set[str] = set()
         self._guide: WidthGuide | None = None
-        self._timed_out = False
+        self._timed_out, self._in_a_hurry = False, seconds < _SHORT_SEARCH
 
     def _allow(self, seconds: float) -> None:
         self._limit = TimeLimit(seconds, self._outer)
@@ -110,7 +114,10 @@ class AutoSearch:
 
     @property
     def best(self) -> Candidate:
-        return min(self._candidates.values(), key=self._rank)
+        best = min(self._candidates.values(), key=self._rank)
+        # A network whose loop there was no time for may well have the better one.
+        unmeasured = (c for c in self._candidates.values() if c.marks.cost is None and not best.marks.passed)
+        return min((c for c in unmeasured if c.marks.error < best.marks.error / 2), key=self._rank, default=best)
 
     def _suffices(self, candidate: Candidate) -> bool:
         return candidate.marks.passed and candidate.marks.score <= self._aim
@@ -171,11 +178,16 @@ class AutoSearch:
     def _grow(self) -> None:
         tight = not self._goal.is_for_loop and self._goal.error_tolerance < _BEYOND_TRAINING
         self._try_exact(_FEW_REGIONS if tight or self._size else _VERY_FEW_REGIONS)
-        if self._progress.cancelled or (self._suffices(self.best) and self.best.weights):
+        if self._progress.cancelled or (self._suffices(self.best) and self.best.effort):
             return
+        if self._in_a_hurry and not self._size:
+            self._try(self._new(shapes.untrained(self._problem)), share=_UNTRAINED_SHARE)
         if self._guide is None:
-            count = scaled_count(self._problem, _GUIDE_STATES)
-            states = self._search.label(sampling.covering(self._problem, count, self._search.random), self._progress)
+            count, random = scaled_count(self._problem, _GUIDE_STATES), self._search.random
+            known = self._lessons.hard.drawn(count // 4, random).vectors(self._problem)
+            states = self._search.label(
+                np.vstack([sampling.covering(self._problem, count, random), known]), self._progress
+            )
             self._guide = WidthGuide(self._problem, states, self._syllabus.error_scale, self._progress)
         error = self._goal.error_tolerance * (2 if self._goal.is_for_loop else 0.5)
         if self._size:
@@ -186,13 +198,15 @@ class AutoSearch:
         self._try(self._new(rungs[:_FIRST_RUNGS]))
         if not self.best.marks.passed and not tight:
             self._try_exact(_FEW_REGIONS)
-        deepest, *others = sorted(self._trained(), key=lambda c: -c.size[1]) or [self.best]
+        deepest, *others = sorted((c for c in self._trained() if c.effort), key=lambda c: -c.size[1]) or [self.best]
         # Past this depth training is slow, so growth has to pay, or ADMM has to come near by itself.
         pays = all(deepest.marks.score * 0.7 < c.marks.score for c in others) or (
             deepest.weights and deepest.weights.shared
         )
         if pays and not self.best.marks.passed:
             self._try(self._new(rungs[_FIRST_RUNGS:]))
+        if not self.best.marks.passed:
+            self._try(self._new(shapes.untrained(self._problem)))
         if not self.best.marks.passed and tight:
             self._try_exact(Budget().regions)
         self._polish((2, 4, 6, 8, 8, 8, 16, 16))
@@ -201,11 +215,12 @@ class AutoSearch:
         return [c for c in self._candidates.values() if c.size[1] > 1 and c.name not in self._rejected]
 
     def _new(self, attempts: Sequence[Attempt]) -> list[Attempt]:
-        """Those that have not been tried, and would be cheaper than the best."""
-        ceiling, tried = min(MAX_PARAMETERS, _OPERATIONS_PER_SECOND * self._seconds), self._shapes()
+        """Those that have not been tried with such training, and would be cheaper than the best."""
+        ceiling = min(MAX_PARAMETERS, _OPERATIONS_PER_SECOND * self._seconds)
         ceiling = 0.9 * self.best.operations if self._suffices(self.best) else ceiling
         fitting = (a for a in attempts if operations(self._problem, a.layers, a.width, a.form) < ceiling)
-        return [one for one in fitting if (one.layers, one.width) not in tried]
+        trained = {shape: bool(candidate.effort) for shape, candidate in self._shapes().items()}
+        return [one for one in fitting if trained.get((one.layers, one.width), -1) < bool(one.effort)]
 
     def _shapes(self) -> dict[tuple[int, int], Candidate]:
         return {candidate.size[1:]: candidate for candidate in self._candidates.values()}
@@ -232,7 +247,7 @@ class AutoSearch:
                 return
             base, ceiling = min(bases, key=self._rank).weights, 0.97 * best.operations
             assert base is not None
-            failed = {shape: c for shape, c in self._shapes().items() if c.weights and not self._suffices(c)}
+            failed = {shape: c for shape, c in self._shapes().items() if c.effort and not self._suffices(c)}
             near_misses = [
                 shapes.again(c.weights, 2 * c.effort)
                 for c in sorted(failed.values(), key=lambda c: c.marks.score * c.operations)
@@ -247,22 +262,24 @@ class AutoSearch:
                 return
             self._try(attempts, least=2)
 
-    def _try(self, attempts: Sequence[Attempt], least: int = 1) -> None:
-        """In that order, until one suffices."""
-        lacking = not self.best.marks.passed
+    def _try(self, attempts: Sequence[Attempt], least: int = 1, share: float = 1.0) -> None:
+        """In that order, until one suffices, or that `share` of the time that is left has gone."""
+        # Loops rank the networks that fail, which matters only until one passes.
+        loop_up_to = 0.0 if self.best.marks.passed else _WORTH_A_LOOP if self._in_a_hurry else math.inf
         jobs = [
             Assignment(
                 replace(attempt, aim=self._aim),
                 self._numbers + place,
                 self._lessons,
                 self._loops,
-                lacking,
+                loop_up_to,
                 self._labelled_by,
             )
             for place, attempt in enumerate(attempts, 1)
         ]
         self._numbers += len(jobs)
-        watched = Progress(self._relay, lambda: self._progress.cancelled)
+        stage = self._limit.stage(share)
+        watched = Progress(self._relay, lambda: stage.cancelled)
         for report in self._workers.in_order(
             run_attempt, jobs, watched, lambda report: self._suffices(report.candidate), least
         ):

@@ -67,7 +67,9 @@ class Starter:
             weights = weights.with_rows(np.delete(places, weighed[np.argsort(harm)[: (extra + 1) // 2]]))
         while (extra := weights.layers - layers) > 0:
             middle = np.arange(1, len(weights.steps) - 1)
-            order = middle[np.argsort([self._harm(weights.without_steps([number])) for number in middle])]
+            order = middle[
+                np.argsort([self._harm(weights.without_steps([number])) for number in middle.tolist()])
+            ].tolist()
             # Two neighbours may each be spared, and not both.
             dropped: list[int] = []
             for number in order:

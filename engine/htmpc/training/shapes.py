@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 from htmpc.common.arrays import Indices
 from htmpc.problems.definition import Problem
+from htmpc.training.anchoring import rows_in_time_order
 from htmpc.training.attempts import Attempt
 from htmpc.training.lowering import operations
 from htmpc.training.size_limit import SizeLimit
@@ -17,7 +18,8 @@ _RUNGS = (2, 4, 7, 12, 20, 26, 36, 48, 64)
 _LOOP_RUNGS = (2, 4, 7, 12, 20, 32, 64)
 _RUNGS_WITHIN_A_LIMIT = (2, 3, 4, 5, 7, 9, 12, 16, 22, 32, 48, 64)
 _MOST_WITHIN_A_LIMIT = 6
-_DEEP = 24
+_PAST_THE_GUIDE, _DEEP = 12, 24
+_UNTRAINED = (8, 16, 32, 64)
 _CUTS = (0.7, 0.85, 1.0)
 """Shares of the layers or rows to keep. At least one goes."""
 
@@ -32,6 +34,9 @@ def _rows(problem: Problem, guide: WidthGuide, layers: int, error: float) -> Ind
     """Each layer can use about one more step of the horizon, and no network needs more than the cut QP does."""
     per_step = max(len(guide.rows) / problem.horizon, problem.n_inputs)
     width = guide.used if layers >= _DEEP else guide.width_for(error)
+    # The guide's sample can miss a limit that is seldom active, so if it used few, deep shapes take more.
+    if layers >= _PAST_THE_GUIDE and width == guide.used:
+        width += min(layers // 6, max(len(guide.rows) // 2 - width, 0))
     return guide.rows[: width if layers == 2 else min(width, round(per_step * (layers + 4)))]
 
 
@@ -39,6 +44,12 @@ def ladder(problem: Problem, guide: WidthGuide, error: float, for_loop: bool) ->
     """Ever deeper shapes, which the search climbs until one passes."""
     rows = {layers: _rows(problem, guide, layers, error) for layers in (_LOOP_RUNGS if for_loop else _RUNGS)}
     return [Attempt(layers, len(kept), best_form(problem, len(kept)), kept) for layers, kept in rows.items()]
+
+
+def untrained(problem: Problem) -> list[Attempt]:
+    """Plain ADMM on every row. It costs little to try, and it keeps converging far outside the domain."""
+    rows = rows_in_time_order(problem)
+    return [Attempt(layers, len(rows), LEAN, rows, effort=0) for layers in _UNTRAINED]
 
 
 def within_limit(problem: Problem, guide: WidthGuide, error: float, limit: SizeLimit) -> list[Attempt]:

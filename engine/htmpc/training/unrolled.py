@@ -1,6 +1,6 @@
 """Runs anchored weights on many states at once, with one column for each, and gives their derivatives."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,11 +28,11 @@ class Derivative(NamedTuple):
 class Unrolled:
     """Takes all weights of one shape as a flat vector. Inputs and moves are scaled as for `in_user_units`."""
 
-    def __init__(self, anchor: Anchor, shape: AnchoredWeights, dtype: type = np.float32) -> None:
+    def __init__(self, anchor: Anchor, shape: AnchoredWeights, dtype: type[np.floating[Any]] = np.float32) -> None:
         self.anchor, self.shape, self._dtype = anchor, shape, dtype
         self._gain, self._offset = anchor.gain.astype(dtype), anchor.move_offset.astype(dtype)[:, None]
         # NumPy clips several times faster against a scalar.
-        self._limits = [
+        self._lower, self._upper = [
             dtype(limit[0]) if (limit == limit[0]).all() else limit.astype(dtype)[:, None]
             for limit in (anchor.lower, anchor.upper)
         ]
@@ -67,7 +67,7 @@ class Unrolled:
             inputs = problem.layout.scaled(vectors).T.astype(self._dtype)
             z = self._gain @ inputs
             # Closed loops spend most of their time where no limit is active, and no step changes z there.
-            active = np.flatnonzero((z != z.clip(*self._limits)).any(axis=0))
+            active = np.flatnonzero((z != z.clip(self._lower, self._upper)).any(axis=0))
             moves = z[: len(self._offset)] + self._offset
             if len(active):
                 moves[:, active] = self.moves(steps, inputs.take(active, axis=1))
@@ -79,7 +79,7 @@ class Unrolled:
     def _forward(self, steps: list[Step], inputs: Array, kept: list[tuple[Array, ...]] | None = None) -> Array:
         z = s = self._gain @ inputs
         for number, (matrix, gains) in enumerate(steps):
-            e = s.clip(*self._limits)
+            e = s.clip(self._lower, self._upper)
             d = s - e
             e -= z
             if gains is None:

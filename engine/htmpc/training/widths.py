@@ -22,7 +22,7 @@ class WidthGuide:
         self._problem, self._states, self._error_scale, self._progress = problem, states, error_scale, progress
         self._qp, rows = parametric_qp(problem), rows_in_time_order(problem)
         self._unconstrained = self._qp.unconstrained(states.vectors)
-        used = self._multipliers(rows).any(axis=0)
+        used = np.count_nonzero(self._multipliers(rows), axis=0) > 0
         used[: problem.n_inputs] = True
         self.rows, self.used = np.concatenate([rows[used], rows[~used]]), int(used.sum())
         self._errors: dict[int, float] = {}
@@ -30,7 +30,7 @@ class WidthGuide:
     def _multipliers(self, rows: Indices) -> Array:
         qp, found = self._qp, np.zeros((len(self._states), len(rows)))
         # The rows of one QP span fewer directions than it has variables, which makes a cut QP quicker.
-        factor = np.ascontiguousarray(np.linalg.qr(qp.factor[rows].T, mode="r").T)
+        factor = np.ascontiguousarray(np.asarray(np.linalg.qr(qp.factor[rows].T, mode="r")).T)
         lower, upper = np.maximum(qp.lower[rows], -DAQP_INFINITY), np.minimum(qp.upper[rows], DAQP_INFINITY)
         model, size, cold = daqp.Model(), factor.shape[1], np.zeros(len(rows), dtype=np.intc)
         if size and model.setup(np.eye(size), np.zeros(size), factor, upper, lower, cold.copy())[0] >= 0:

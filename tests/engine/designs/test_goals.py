@@ -1,0 +1,203 @@
+"""What a design can be asked for, the trade-off that it keeps, and starting from an earlier one."""
+
+import json
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+
+import htmpc
+from htmpc.assessment.closed_loop_cost import ClosedLoopCost
+from htmpc.assessment.criteria import Goal
+from htmpc.cli.main import main
+from htmpc.closed_loop.rollout import roll_out
+from htmpc.networks.c_layers import flash_needed
+from htmpc.training.loop_teacher import with_longer_horizon
+from support import SMALL, errors, example, small_data, uniform
+
+PROBLEM = example("mpt-regulation")
+NO_LIMIT = htmpc.Progress()
+
+
+@cache
+def searched(problem=PROBLEM, **options):
+    return htmpc.train(small_data(problem), **options)
+
+
+def check(result, name):
+    return next(one for one in result.review.checks if one.name == name)
+
+
+def worst_ratio(network, problem, starts):
+    own, true = (roll_out(problem, law, starts, 200).cost for law in (network, htmpc.ExactMPC(problem)))
+    return (own / true).max()
+
+
+def test_the_goal_loop_takes_a_smaller_network_and_still_reports_its_error():
+    problem = example("masses2")
+    result = searched(problem, goal="loop")
+    assert (result.review.meets_goals, result.tolerance, result.cost_tolerance) == (True, None, 0.005)
+    assert worst_ratio(result.network, problem, uniform(problem, 1000, seed=9)) <= 1.005
+    assert result.metrics.max_error >= errors(result.network, problem, uniform(problem, 3000)).max() > 0.01
+    assert result.metrics.multiply_adds < 100
+    error, loops = check(result, "error"), result.findings.loops
+    assert (error.status, error.goal) == ("warn", False) and f"{result.metrics.max_error:.3g}" in error.text
+    assert loops.drawn >= 1000 and loops.searched >= 1000
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"worst_relative_cost": 1.0051}, "0.5% is allowed"),
+        ({"runaways": 1}, "runs away from 1"),
+        ({"drawn": 999}, "only 999 random starts"),
+        ({"searched": 0}, "no time to search"),
+    ],
+)
+def test_the_goal_loop_has_no_slack_and_needs_its_whole_test(change, words):
+    result = searched(example("masses2"), goal="loop")
+    worse = replace(result, findings=replace(result.findings, loops=replace(result.findings.loops, **change)))
+    assert not worse.review.meets_goals and check(worse, "closed_loop").status == "fail"
+    assert words in check(worse, "closed_loop").text
+
+
+def test_the_search_for_the_worst_start_finds_a_fault_that_random_starts_miss():
+    problem, random = example("masses3"), np.random.default_rng(0)
+    mpc = htmpc.ExactMPC(problem)
+
+    def faulty(vectors):
+        """It is off only towards one corner of the domain."""
+        depth = np.clip(problem.layout.scaled(vectors).mean(axis=1, keepdims=True) - 0.72, 0, None)
+        return mpc(vectors) * (1 - np.minimum(3 * depth, 1))
+
+    loops = ClosedLoopCost(problem, random, NO_LIMIT, 1000)
+    drawn = loops.compare(faulty, NO_LIMIT)
+    found = loops.with_worst_start(
+        faulty, drawn, Goal(cost_tolerance=0.005), drawn.starts[:0], random, NO_LIMIT
+    ).findings
+    assert drawn.findings.worst_relative_cost < 1.005 < 1.02 < found.worst_relative_cost
+    assert worst_ratio(faulty, problem, np.array([found.worst_start])) == pytest.approx(found.worst_relative_cost, 1e-3)
+    assert problem.contains(np.array(found.worst_start)) and found.drawn == 1000
+
+
+def test_labels_look_further_ahead_only_where_that_gains():
+    def horizon(problem):
+        loops = ClosedLoopCost(problem, np.random.default_rng(0), NO_LIMIT)
+        return with_longer_horizon(problem, Goal(cost_tolerance=0.005), loops, NO_LIMIT).horizon
+
+    rates = example("rate-limited-masses")
+    assert (horizon(rates), horizon(rates.replace(P="stage")), horizon(example("mpt-scalar"))) == (
+        10,
+        8,
+        example("mpt-scalar").horizon,
+    )
+
+
+def test_a_limit_on_operations_gives_the_best_that_fits():
+    problem = example("masses2")
+    small, larger = (searched(problem, max_ops=most) for most in (40, 110))
+    assert small.metrics.multiply_adds <= 40 < larger.metrics.multiply_adds <= 110
+    assert all(trial.multiply_adds <= 40 for trial in small.trials)
+    assert larger.metrics.max_error < small.metrics.max_error
+    assert not small.review.meets_goals and "Allow more operations" in check(small, "error").text
+    best = min(small.trials, key=lambda trial: trial.worst_relative_cost)
+    assert small.name == best.name and any("--goal loop" in note for note in small.notes)
+
+
+def test_a_limit_on_flash_is_kept():
+    result = searched(max_flash=1300)
+    assert htmpc.c_footprint(result.network).constants < flash_needed(result.network) <= 1300
+    assert result.layers > 1
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"goal": "lop"}, "loop"),
+        ({"goal": "loop", "tolerance": 0.1}, "give cost_tolerance instead"),
+        ({"cost_tolerance": 0.1}, "is for the goal 'loop'"),
+        ({"goal": "loop", "cost_tolerance": -1}, "cost_tolerance"),
+        ({"max_ops": 0}, "max_ops"),
+        ({"max_ops": 1}, "takes 2 operations"),
+        ({"max_flash": 50}, "with its code"),
+        ({"architecture": "anchored", "max_ops": 100}, "for the architecture 'auto'"),
+        ({"start": "last"}, "start"),
+        ({"architecture": "u-htnn", "settings": htmpc.TrainingSettings("gauss-newton")}, "anchored networks only"),
+    ],
+)
+def test_wrong_requests_name_their_cause(options, words):
+    with pytest.raises(htmpc.InputError, match=words):
+        htmpc.train(small_data(PROBLEM), **options)
+
+
+def test_the_result_depends_on_the_seed_and_not_on_the_cores(monkeypatch):
+    alone = searched()
+    monkeypatch.setenv("HTMPC_CORES", "3")
+    together = htmpc.train(small_data(PROBLEM))
+    assert (together.network.fingerprint, together.trials) == (alone.network.fingerprint, alone.trials)
+    assert replace(together.metrics, seconds=0) == replace(alone.metrics, seconds=0)
+
+
+def test_the_first_network_that_passes_is_shown_while_the_search_goes_on():
+    shown, progress = [], htmpc.Progress(lambda update: watch(update.partial))
+
+    def watch(snapshot):
+        if snapshot and any(trial.passed and trial.name == snapshot.name != "Exact" for trial in snapshot.trials):
+            shown.append(snapshot)
+            progress.cancel()
+
+    result = htmpc.train(small_data(PROBLEM), progress=progress)
+    assert errors(shown[0].network, PROBLEM, uniform(PROBLEM, 2000)).max() < 0.01
+    assert result.stopped and result.network.fingerprint == shown[0].network.fingerprint
+
+
+def test_a_stored_design_gives_back_any_network_that_was_tried(tmp_path):
+    path = htmpc.save_design(htmpc.Design(PROBLEM, SMALL, (searched(),)), tmp_path / "a.htmpc")
+    result = htmpc.load_design(path).result
+    assert htmpc.pick(result, result.name).network.fingerprint == result.network.fingerprint
+    trial = next(trial for trial in result.trials if trial.layers == 2)
+    picked = htmpc.pick(result, trial.name)
+    assert (picked.name, picked.metrics.multiply_adds, picked.trials) == (
+        trial.name,
+        trial.multiply_adds,
+        result.trials,
+    )
+    assert picked.metrics.max_error >= trial.error * (1 - 1e-9) > 0.01 and not picked.review.meets_goals
+    with pytest.raises(htmpc.InputError, match="did not try 'Anchored 99'"):
+        htmpc.pick(result, "Anchored 99")
+    for weights in (
+        None,
+        replace(trial.weights, rows=trial.weights.rows + 500),
+        replace(trial.weights, rows=trial.weights.rows[:1]),
+    ):
+        with pytest.raises(htmpc.InputError, match="does not hold the weights"):
+            htmpc.pick(replace(result, trials=(replace(trial, weights=weights),)), trial.name)
+
+
+def test_a_small_change_of_weights_starts_from_the_last_design():
+    earlier, changed = searched(), PROBLEM.replace(R=1.1 * PROBLEM.R)
+    result = htmpc.train(small_data(changed), start=earlier)
+    assert result.trials[1].name == earlier.name and result.trials[1].passed and result.review.meets_goals
+    assert errors(result.network, changed, uniform(changed, 3000)).max() <= 0.01
+    other = example("mpt-scalar")
+    assert htmpc.train(small_data(other), start=earlier).review.meets_goals
+
+
+def test_the_command_line_has_the_goals_and_picks(tmp_path, capsys):
+    def run(*arguments):
+        status = main([*map(str, arguments), "--json"])
+        return status, json.loads(capsys.readouterr().out)
+
+    quick = "--trajectories", 20, "--fill", 2000, "--out", tmp_path
+    status, made = run("design", "masses2", "--goal", "loop", "--cost-tolerance", 0.02, *quick)
+    assert (status, made["goal"], made["cost_tolerance"]) == (0, "loop", 0.02)
+    status, again = run("design", "masses2", "--goal", "loop", "--cost-tolerance", 0.02, "--start", tmp_path, *quick)
+    assert (status, again["trials"][1]["width"]) == (0, made["width"])
+    status, picked = run("pick", tmp_path, "Anchored 1")
+    assert (status, picked["multiply_adds"]) == (1, 8)
+    assert run("review", tmp_path)[1]["network"] == "Anchored 1"
+    assert run("pick", tmp_path, again["name"])[0] == 0
+    assert len(htmpc.load_design(tmp_path / "design.htmpc").results) == 2
+    status, least = run("design", "masses2", "--max-ops", 8, "--max-flash", 5000, *quick)
+    assert (status, least["name"]) == (1, "Anchored 1")
