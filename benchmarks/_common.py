@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import time
@@ -23,10 +24,16 @@ print(status, time.perf_counter() - started, resource.getrusage(resource.RUSAGE_
 """
 
 
-def command(*arguments):
-    """Run htmpc in a new process. Gives its JSON, exit status, seconds and peak megabytes. Needs Linux."""
+def command(*arguments, checkout=None):
+    """Run htmpc in a new process. Gives its JSON, exit status, seconds and peak megabytes. Needs Linux.
+
+    `checkout` is a folder from `checked_out`, whose htmpc is run in place of this one.
+    """
+    environment = os.environ | ({"PYTHONPATH": str(checkout / "engine")} if checkout else {})
     line = [sys.executable, "-m", "htmpc", *map(str, arguments), "--json"]
-    done = subprocess.run([sys.executable, "-c", MEASURE, *line], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-c", MEASURE, *line], env=environment, capture_output=True, text=True, check=True
+    )
     status, seconds, kilobytes = done.stderr.split()
     return (
         json.loads(done.stdout) if done.stdout.startswith("{") else {},
@@ -34,6 +41,12 @@ def command(*arguments):
         float(seconds),
         int(kilobytes) / 1000,
     )
+
+
+def checked_out(commit, folder):
+    archive = subprocess.run(["git", "archive", commit], cwd=CACHE.parents[1], capture_output=True, check=True).stdout
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return Path(folder)
 
 
 def fresh_states(problem, count=100_000, seed=20_240_101):

@@ -1,4 +1,4 @@
-"""`htmpc design PROBLEM` with no options, checked from outside. Name problems, or leave them out for all.
+"""`htmpc design PROBLEM` with no options but its goal, checked from outside: `bench designs [--goal loop] [NAME ...]`.
 
 "random-SEED" is a plant drawn from that seed, which no setting was tuned on.
 """
@@ -8,7 +8,7 @@ import sys
 import numpy as np
 
 import htmpc
-from _common import CACHE, command, fresh_states, heading, largest_error, row
+from _common import CACHE, command, design_folder, fresh_states, goal_and_names, heading, largest_error, row
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.descriptions import cost_text
 
@@ -43,17 +43,28 @@ def closed_loop_costs(network, problem):
     return costs.sum() / true.cost[held].sum(), (costs / true.cost[held]).max()
 
 
-def main(names):
-    columns = ("problem", "network", "ops", "error on 100,000 states", "reported error", "cost", "worst start")
-    heading("Default designs", *columns, "move at rest", "s", "MB", "exit")
+def main(goal, names):
+    columns = (
+        "problem",
+        "network",
+        "ops",
+        "error on 100,000 states",
+        "reported error",
+        "cost",
+        "worst start",
+        "reported",
+    )
+    heading(f"Default designs, goal {goal}", *columns, "move at rest", "s", "MB", "exit")
     for name in names:
         source = name
         if name.startswith("random-"):
             source = htmpc.save_problem(random_problem(int(name[7:])), CACHE / name / "problem.toml")
-        found, status, seconds, megabytes = command("design", source, "--out", CACHE / name)
+        found, status, seconds, megabytes = command(
+            "design", source, "--goal", goal, "--out", design_folder(name, goal)
+        )
         if "failure" in found:
             print(name, found["failure"], file=sys.stderr)
-        network = htmpc.load_design(CACHE / name / "design.htmpc").network
+        network = htmpc.load_design(design_folder(name, goal) / "design.htmpc").network
         problem = network.problem
         error = largest_error(network, problem, fresh_states(problem))
         origin = np.abs(found["origin_output"] - problem.u_op).max()
@@ -65,6 +76,7 @@ def main(names):
             error,
             found["max_error"],
             *costs,
+            cost_text(found["worst_relative_cost"] or np.inf),
             origin,
             seconds,
             megabytes,
@@ -73,4 +85,4 @@ def main(names):
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*htmpc.example_names(), *(f"random-{seed}" for seed in range(1, 5))])
+    main(*goal_and_names([*htmpc.example_names(), *(f"random-{seed}" for seed in range(1, 5))]))

@@ -22,7 +22,7 @@ from pathlib import Path
 import numpy as np
 
 import htmpc
-from _common import heading, row
+from _common import checked_out, heading, row
 from htmpc.cli.main import main as htmpc_command
 
 ROOT = Path(__file__).parents[1]
@@ -132,8 +132,7 @@ def record(target, sources):
 
 
 def compare(commit, sources, folder):
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
-    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    checked_out(commit, folder)
     # That commit may not be able to pose the later examples.
     examples = sorted(path.stem for path in (folder / "resources" / "examples").glob("*.toml"))
     sources = sources or [*examples, *map(str, awkward_problems())]

@@ -11,6 +11,7 @@ from PyQt6.QtGui import QGuiApplication
 import htmpc
 from htmpc_gui.jobs import Job
 from htmpc_gui.model import tasks
+from htmpc_gui.model.script import session_script
 from support import ROOT, SMALL, awkward, example
 
 STORED = ROOT / "tests" / "fixtures" / "version-1.htmpc"
@@ -288,3 +289,39 @@ def test_a_stored_bound_that_is_contradicted_is_dropped(user):
     window.bench.certify(1)
     user.finish()
     assert "That bound is wrong" in messages[0] and window.session.chosen.certificate.lipschitz.upper > 0.5
+
+
+def test_a_goal_a_click_on_the_trade_off_and_a_start_from_the_last_design(user, tmp_path):
+    window, session = user.window, user.window.session
+    window.bench.open(htmpc.Design(example("masses2"), SMALL))
+    user.go_to("Train")
+    options, plots = window.train.options, window.train.trade_off.plots
+    options.goal.setCurrentIndex(1)
+    options.cost_tolerance.setText("0.004")
+    assert options.cost_tolerance.isVisible() and not options.tolerance.isVisible()
+    user.click(window.train.start)
+    user.finish()
+    searched = session.chosen
+    assert (searched.cost_tolerance, searched.review.meets_goals) == (0.004, True)
+
+    def click_one_layer():
+        trial, plot = searched.trials[0], plots.plots[0]
+        place = plot.vb.mapViewToScene(QPointF(*np.log10([trial.multiply_adds, trial.worst_relative_cost - 1])))
+        view = plot.scene().views()[0]
+        user.qtbot.mouseClick(view.viewport(), Qt.MouseButton.LeftButton, pos=view.mapFromScene(place))
+        user.finish()
+
+    for _ in range(2):
+        session.select(searched.name)
+        user.finish()
+        click_one_layer()
+        assert [result.name for result in session.results] == [searched.name, session.selected] != [searched.name] * 2
+        assert session.chosen.metrics.multiply_adds == 8
+    assert "htmpc.pick(htmpc.train(data" in session_script(session)
+
+    session.remove_result("Anchored 1")
+    assert session.last_search(session.problem) is None
+    user.type("R", "2.1")
+    user.click(window.train.start)
+    user.finish()
+    assert session.chosen.problem != searched.problem and session.chosen.trials[1].name == searched.name

@@ -11,7 +11,7 @@ from htmpc.common.time_limit import TimeLimit
 from htmpc.common.workers import Workers
 from htmpc.designs.grades import FAIL
 from htmpc.designs.request import TrainingRequest
-from htmpc.designs.result import Result, with_warnings, work_notes
+from htmpc.designs.result import Result, with_warnings
 from htmpc.designs.trade_off import earlier_weights, loop_goal_note
 from htmpc.errors import Cancelled
 from htmpc.exact.compiler import exact_network
@@ -113,7 +113,7 @@ class _Pipeline:
             with contextlib.suppress(Cancelled):
                 search.resume(result.metrics, findings, self._test.loops, mendable, spare)
             self._test.draw_loops(limit, 0.5)
-        return with_warnings(result, [*work_notes(result), *loop_goal_note(result)])
+        return replace(result, warnings=(*result.warnings, *loop_goal_note(result)))
 
     def _tested(self, made: Untested) -> Result:
         request, stopped = self._request, made.stopped or self._progress.cancelled or self._data.stopped

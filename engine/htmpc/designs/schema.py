@@ -100,7 +100,7 @@ SETTINGS = _record(
     ("learning_rate", _optional(NUMBER)),
     ("max_steps", _optional(WHOLE)),
     ("batch_size", WHOLE),
-    ("worst_case whole_sequence momentum precondition", FLAG),
+    ("worst_case whole_sequence momentum precondition gauss_newton", FLAG),
 )
 CHECKPOINT = _record(Checkpoint, ("step", WHOLE), ("train_rms validation_rms validation_max lipschitz_bound", NUMBER))
 STEP = _record(Step, ("matrix", ARRAY), ("gains", _optional(ARRAY)))
@@ -227,11 +227,12 @@ DESIGN = _record(
 
 
 def migrated(design: dict[str, Any], version: int) -> dict[str, Any]:
-    """In version 1 a certificate's errors had the scale of its result's, and problems followed the first rules."""
+    """Version 1 scaled a certificate's errors as its result's, followed the first rules, and had no Gauss-Newton."""
     if version == 1:
         for owner in (design, *(result["network"] for result in design["results"])):
             owner["problem"] = under_first_rules(Problem(**owner["problem"])).to_dict()
         for result in design["results"]:
+            result["settings"]["gauss_newton"] = False
             if result["certificate"] and result["certificate"]["error"]:
                 result["certificate"]["error"]["scale"] = result["metrics"]["error_scale"]
     return design

@@ -9,6 +9,7 @@ from htmpc.assessment.closed_loop_cost import ClosedLoopCost
 from htmpc.assessment.criteria import Goal
 from htmpc.common.arrays import Indices
 from htmpc.common.progress import Progress
+from htmpc.errors import InputError
 from htmpc.networks.facts import ExactFacts
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
@@ -20,6 +21,9 @@ from htmpc.training.lowering import operations
 from htmpc.training.records import Checkpoint, Snapshot
 from htmpc.training.steps import FULL, LEAN, SHARED, AnchoredWeights
 from htmpc.training.teachers import Lessons, Marks, Syllabus, Teacher
+
+NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, InputError)
+"""`Network` raises the last for a weight that is not finite."""
 
 _STEPS = 300
 _WORTH_MENDING = (2.9, 2.3, 1.9, 1.6)
@@ -139,6 +143,14 @@ def first_weights(teacher: Teacher, attempt: Attempt, progress: Progress) -> Anc
         ):
             return shared
     return starter.admm(rows, attempt.layers, attempt.form)
+
+
+def try_attempt(syllabus: Syllabus, assignment: Assignment, progress: Progress) -> Report | None:
+    """A numerical failure loses this shape alone."""
+    try:
+        return run_attempt(syllabus, assignment, progress)
+    except NUMERICAL_FAILURES:
+        return None
 
 
 def run_attempt(syllabus: Syllabus, assignment: Assignment, progress: Progress) -> Report:

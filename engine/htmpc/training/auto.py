@@ -17,12 +17,21 @@ from htmpc.common.limits import MAX_PARAMETERS
 from htmpc.common.progress import Progress, Update
 from htmpc.common.time_limit import TimeLimit
 from htmpc.common.workers import Workers
-from htmpc.errors import BudgetExceeded, InputError, SolverError
+from htmpc.errors import BudgetExceeded, SolverError
 from htmpc.exact.budget import Budget
 from htmpc.exact.compiler import exact_network
 from htmpc.qp.solver import scaled_count
 from htmpc.training import shapes
-from htmpc.training.attempts import Assignment, Attempt, Candidate, Report, run_attempt, teacher_for
+from htmpc.training.attempts import (
+    NUMERICAL_FAILURES,
+    Assignment,
+    Attempt,
+    Candidate,
+    Report,
+    run_attempt,
+    teacher_for,
+    try_attempt,
+)
 from htmpc.training.examples import Examples
 from htmpc.training.loop_teacher import with_longer_horizon
 from htmpc.training.lowering import operations
@@ -80,7 +89,6 @@ class AutoSearch:
         self._lessons, self._numbers, self._work = Lessons.none(syllabus), 0, 0.0
         self._candidates: dict[str, Candidate] = {}
         self._rejected: set[str] = set()
-        self._guide: WidthGuide | None = None
         self._timed_out, self._in_a_hurry = False, seconds < _SHORT_SEARCH
 
     def _allow(self, seconds: float) -> None:
@@ -182,20 +190,18 @@ class AutoSearch:
             return
         if self._in_a_hurry and not self._size:
             self._try(self._new(shapes.untrained(self._problem)), share=_UNTRAINED_SHARE)
-        if self._guide is None:
-            count, random = scaled_count(self._problem, _GUIDE_STATES), self._search.random
-            known = self._lessons.hard.drawn(count // 4, random).vectors(self._problem)
-            states = self._search.label(
-                np.vstack([sampling.covering(self._problem, count, random), known]), self._progress
-            )
-            self._guide = WidthGuide(self._problem, states, self._syllabus.error_scale, self._progress)
+        guide = self._width_guide()
         error = self._goal.error_tolerance * (2 if self._goal.is_for_loop else 0.5)
         if self._size:
-            self._try(self._new(shapes.within_limit(self._problem, self._guide, error / 10, self._size)))
+            self._try(self._new(shapes.within_limit(self._problem, guide, error / 10, self._size)))
             self._polish((2, 4))
             return
-        rungs = shapes.ladder(self._problem, self._guide, error, self._goal.is_for_loop)
+        rungs = shapes.ladder(self._problem, guide, error, self._goal.is_for_loop)
         self._try(self._new(rungs[:_FIRST_RUNGS]))
+        if self.best.marks.passed and self.best.facts:
+            # A small exact network leaves no room for the ladder, but narrower shapes may beat it.
+            room = SizeLimit(round(0.7 * self.best.operations))
+            self._try(self._new(shapes.within_limit(self._problem, guide, error, room)[:_FIRST_RUNGS]))
         if not self.best.marks.passed and not tight:
             self._try_exact(_FEW_REGIONS)
         deepest, *others = sorted((c for c in self._trained() if c.effort), key=lambda c: -c.size[1]) or [self.best]
@@ -210,6 +216,13 @@ class AutoSearch:
         if not self.best.marks.passed and tight:
             self._try_exact(Budget().regions)
         self._polish((2, 4, 6, 8, 8, 8, 16, 16))
+
+    def _width_guide(self) -> WidthGuide:
+        problem, random = self._problem, self._search.random
+        count = scaled_count(problem, _GUIDE_STATES)
+        hard = self._lessons.hard.drawn(count // 4, random).vectors(problem)
+        states = self._search.label(np.vstack([sampling.covering(problem, count, random), hard]), self._progress)
+        return WidthGuide(problem, states, self._syllabus.error_scale, self._progress)
 
     def _trained(self) -> list[Candidate]:
         return [c for c in self._candidates.values() if c.size[1] > 1 and c.name not in self._rejected]
@@ -279,11 +292,15 @@ class AutoSearch:
         ]
         self._numbers += len(jobs)
         stage = self._limit.stage(share)
-        watched = Progress(self._relay, lambda: stage.cancelled)
-        for report in self._workers.in_order(
-            run_attempt, jobs, watched, lambda report: self._suffices(report.candidate), least
-        ):
-            self._keep(report)
+        watched = Progress(self._relay, lambda: stage.cancelled or self._progress.cancelled)
+        reports = self._workers.in_order(
+            try_attempt, jobs, watched, lambda report: report is not None and self._suffices(report.candidate), least
+        )
+        for job, report in zip(jobs, reports):
+            if report is None:
+                self._work += job.attempt.likely_work(self._problem, self._goal)
+            else:
+                self._keep(report)
 
     def _keep(self, report: Report) -> None:
         new, old = report.candidate, self._candidates.get(report.candidate.name)
@@ -295,14 +312,14 @@ class AutoSearch:
             new = replace(old, effort=new.effort)
         self._candidates[new.name] = new
         best = self.best
-        self._announce(new.name, Snapshot(best.name, best.network, best.history))
+        self._announce(new.name, Snapshot(best.name, best.network, best.history) if best.history else None)
 
     def _try_exact(self, regions: int) -> None:
         too_large = self._problem.vector_size > _EXACT_DIMENSIONS
         if too_large or (0, 0) in self._shapes() or self._progress.cancelled:
             return
         self._announce("Exact")
-        with contextlib.suppress(BudgetExceeded, SolverError, ArithmeticError, np.linalg.LinAlgError, InputError):
+        with contextlib.suppress(BudgetExceeded, SolverError, *NUMERICAL_FAILURES):
             budget = Budget(regions, min(self._seconds / 4, max(self._limit.left, 0.01)), 700)
             network, facts = exact_network(self._problem, budget, self._outer)
             job = Assignment(Attempt(0, 0, FULL), 0, self._lessons, self._loops)
@@ -314,7 +331,7 @@ class AutoSearch:
     def _relay(self, update: Update) -> None:
         """Once a network passes, that one is shown, and not those in training."""
         assert isinstance(update.partial, Snapshot)
-        self._announce(update.message, None if self.best.marks.passed else update.partial)
+        self._announce(update.message, None if self.best.marks.passed and self.best.history else update.partial)
 
     def _announce(self, name: str, snapshot: Snapshot | None = None) -> None:
         message = f"trying {name}"

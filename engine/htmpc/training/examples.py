@@ -73,4 +73,6 @@ class Examples:
         # A clipped move has no gradient, so unless the label is on that limit, some of the overshoot counts.
         overshoot = (wanted - moves) * (np.abs(gaps) > _ON_THE_LIMIT)
         gaps += _LEAK * overshoot / (1 + np.abs(overshoot))
+        # Where single precision overflows, the error counts as the whole range.
+        gaps[np.isnan(gaps)] = 2
         return gaps * to_error[:, None] * self.importance

@@ -26,7 +26,7 @@ class Starter:
     def errors(self, weights: AnchoredWeights, examples: Examples, anchor: Anchor | None = None) -> Array:
         model = Unrolled(anchor or Anchor(self._problem, weights.rows), weights)
         residuals = examples.residuals(model, model.steps(model.flat(weights)), self._to_error)
-        return np.nan_to_num(np.abs(residuals).max(axis=0).astype(float), nan=1.0)
+        return np.abs(residuals).max(axis=0).astype(float)
 
     def _loss(self, weights: AnchoredWeights, anchor: Anchor | None = None) -> float:
         return float(np.mean(self.errors(weights, self._sample, anchor) ** 4)) + _NEGLIGIBLE_LOSS

@@ -6,23 +6,19 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from htmpc.certificates.slope_bounds import fast_lipschitz_bound
 from htmpc.common.progress import Progress
 from htmpc.common.tolerances import ROUNDING
-from htmpc.errors import InputError
 from htmpc.networks.network import Network
 from htmpc.training.architectures.base import Model
+from htmpc.training.attempts import NUMERICAL_FAILURES
 from htmpc.training.optimizers import Adam, LinAlgError, Soap
 from htmpc.training.pools import TrainingPool, Validation
 from htmpc.training.records import Checkpoint
 from htmpc.training.settings import ADAM_RATE, TrainingSettings
-
-_NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError, LinAlgError, InputError)
-"""What diverging weights lead to. `Network` raises the last for a weight that is not finite."""
 
 _ROUND = 100
 _VALIDATE_EVERY = 200
@@ -92,7 +88,7 @@ class Trainer:
         while True:
             try:
                 checkpoint = next(rounds, None)
-            except _NUMERICAL_FAILURES:
+            except (*NUMERICAL_FAILURES, LinAlgError):
                 self.model.load_state_dict(self._best.weights)
                 self.model.zero_grad()
                 self._adam = None if self._adam is None else Adam(self.model.parameters())

@@ -1,13 +1,12 @@
 """What training has to show, while it runs and when it ends."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from htmpc.assessment.labels import Labelled
 from htmpc.networks.facts import ExactFacts
 from htmpc.networks.network import Network
 from htmpc.training.architectures.registry import network_name
-from htmpc.training.steps import AnchoredWeights
 
 
 @dataclass(frozen=True)
@@ -66,7 +65,7 @@ class Trial:
     passed: bool
     worst_relative_cost: float | None = None
     worst_vector: tuple[float, ...] = ()
-    weights: AnchoredWeights | None = field(default=None, compare=False, repr=False)
+    weights: Any = field(default=None, compare=False, repr=False)
 
     @property
     def name(self) -> str:

@@ -6,7 +6,6 @@ from typing import Self
 from htmpc.common.limits import MAX_TRAINING_STEPS, positive_number, whole_number
 from htmpc.errors import require_choice
 
-GAUSS_NEWTON = "gauss-newton"
 ADAM_RATE = 1e-3
 """The paper's."""
 
@@ -17,9 +16,8 @@ class TrainingSettings:
 
     Parameters
     ----------
-    optimizer : {"auto", "gauss-newton", "soap", "adam"}, default "auto"
-        "auto" is Gauss-Newton for an anchored network, unless `learning_rate`, `batch_size` or `worst_case` is changed,
-        and otherwise SOAP. Adam is the paper's. The architecture "auto" always takes Gauss-Newton.
+    optimizer : {"soap", "adam"}, default "soap"
+        SOAP reaches far lower errors in the same time. Adam is the paper's.
     learning_rate : float, optional
         By default SOAP's follows the error, and Adam's is 1e-3.
     max_steps : int, optional
@@ -32,6 +30,9 @@ class TrainingSettings:
         Fit all moves of the horizon, and not the first alone. Not every architecture can.
     momentum, precondition : bool, default True
         For the unfolded networks, as in `GradientMPC`.
+    gauss_newton : bool, default True
+        Train an anchored network with Gauss-Newton, which is quicker still, unless `optimizer`, `learning_rate`,
+        `batch_size` or `worst_case` is changed. The architecture "auto" always does.
 
     Raises
     ------
@@ -39,7 +40,7 @@ class TrainingSettings:
         If a value is unknown or out of range.
     """
 
-    optimizer: str = "auto"
+    optimizer: str = "soap"
     learning_rate: float | None = None
     max_steps: int | None = None
     batch_size: int = 256
@@ -47,9 +48,10 @@ class TrainingSettings:
     whole_sequence: bool = False
     momentum: bool = True
     precondition: bool = True
+    gauss_newton: bool = True
 
     def __post_init__(self) -> None:
-        require_choice("optimizer", self.optimizer, ("auto", GAUSS_NEWTON, "soap", "adam"))
+        require_choice("optimizer", self.optimizer, ("soap", "adam"))
         object.__setattr__(self, "batch_size", whole_number("batch_size", self.batch_size, 1, 20_000))
         if self.learning_rate is not None:
             object.__setattr__(self, "learning_rate", positive_number("learning_rate", self.learning_rate))

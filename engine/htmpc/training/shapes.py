@@ -19,7 +19,7 @@ _LOOP_RUNGS = (2, 4, 7, 12, 20, 32, 64)
 _RUNGS_WITHIN_A_LIMIT = (2, 3, 4, 5, 7, 9, 12, 16, 22, 32, 48, 64)
 _MOST_WITHIN_A_LIMIT = 6
 _PAST_THE_GUIDE, _DEEP = 12, 24
-_UNTRAINED = (8, 16, 32, 64)
+_UNTRAINED = (14, 32, 64)
 _CUTS = (0.7, 0.85, 1.0)
 """Shares of the layers or rows to keep. At least one goes."""
 

@@ -127,7 +127,9 @@ class Teacher:
         return sampling.neighbours(self._problem, parents.vectors(self._problem), self.random)
 
     def audit(self, law: ControlLaw, suspects: Examples, promising: bool, progress: Progress) -> Marks:
-        """A search for the largest error. Closed loops are run only if that passes."""
+        """A search for the largest error. Closed loops are run only if that passes. Without `loops`, nothing can pass."""
+        if self.loops is None:
+            return self._largest_error(law, suspects, 2 * LIGHT, progress)
         marks = self._largest_error(law, suspects, 1.0 if promising else LIGHT, progress)
         if marks.score <= 1:
             # A second search from other states makes it rare that the final test finds what these did not.
@@ -146,11 +148,11 @@ class Teacher:
 
     def with_loops(self, law: ControlLaw, marks: Marks, progress: Progress) -> Marks:
         """Loops leave the domain, where a small error on it promises nothing. Their states are trained on."""
-        compared = self.loops and self.loops.compare(law, progress, at_once=True)
+        assert self.loops is not None
+        compared = self.loops.compare(law, progress, at_once=True)
         if not compared or compared.findings.starts == 0:
             # With no loop to go by, only the error can choose, and the review will say so.
             return marks._replace(passed=marks.score <= 1 and not progress.cancelled)
-        assert self.loops is not None
         loop_score, cost = self._loop_score(compared, _MARGIN), compared.findings.worst_relative_cost
         if loop_score > 1 and marks.score <= 1:
             costly = self.loops.costly_states(law, compared, 1 + _MARGIN * self._goal.extra_cost, progress)

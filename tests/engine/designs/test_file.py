@@ -95,7 +95,8 @@ def test_every_field_of_every_record_is_stored(tmp_path):
     """The schema lists its keys by hand, so a new field that it lacks would be lost without a word."""
     design = htmpc.load_design(VERSION_1.with_name("version-2.htmpc"))
     with_estimator = result_of(example("heater"), "anchored", 0, layers=8, tolerance=0.01)
-    results = (*design.results, *htmpc.load_design(VERSION_1).results, with_estimator)
+    searched = result_of(example("mpt-scalar"), "auto")
+    results = (*design.results, *htmpc.load_design(VERSION_1).results, with_estimator, searched)
     design = replace(design, results=results, scenarios=htmpc.default_scenarios(design.problem))
     with zipfile.ZipFile(htmpc.save_design(design, tmp_path / "d.htmpc")) as archive:
         document = json.loads(archive.read("design.json"))["design"]

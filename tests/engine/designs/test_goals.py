@@ -68,8 +68,9 @@ def test_the_search_for_the_worst_start_finds_a_fault_that_random_starts_miss():
 
     def faulty(vectors):
         """It is off only towards one corner of the domain."""
-        depth = np.clip(problem.layout.scaled(vectors).mean(axis=1, keepdims=True) - 0.72, 0, None)
-        return mpc(vectors) * (1 - np.minimum(3 * depth, 1))
+        scaled = problem.layout.scaled(vectors)
+        depth = np.clip(1 - 5 * np.abs(scaled - 1).mean(axis=1, keepdims=True), 0, None)
+        return mpc(vectors) * (1 - depth)
 
     loops = ClosedLoopCost(problem, random, NO_LIMIT, 1000)
     drawn = loops.compare(faulty, NO_LIMIT)
@@ -96,8 +97,8 @@ def test_labels_look_further_ahead_only_where_that_gains():
 
 def test_a_limit_on_operations_gives_the_best_that_fits():
     problem = example("masses2")
-    small, larger = (searched(problem, max_ops=most) for most in (40, 110))
-    assert small.metrics.multiply_adds <= 40 < larger.metrics.multiply_adds <= 110
+    small, larger = (searched(problem, max_ops=most) for most in (40, 70))
+    assert small.metrics.multiply_adds <= 40 < larger.metrics.multiply_adds <= 70
     assert all(trial.multiply_adds <= 40 for trial in small.trials)
     assert larger.metrics.max_error < small.metrics.max_error
     assert not small.review.meets_goals and "Allow more operations" in check(small, "error").text
@@ -123,7 +124,6 @@ def test_a_limit_on_flash_is_kept():
         ({"max_flash": 50}, "with its code"),
         ({"architecture": "anchored", "max_ops": 100}, "for the architecture 'auto'"),
         ({"start": "last"}, "start"),
-        ({"architecture": "u-htnn", "settings": htmpc.TrainingSettings("gauss-newton")}, "anchored networks only"),
     ],
 )
 def test_wrong_requests_name_their_cause(options, words):
@@ -140,15 +140,15 @@ def test_the_result_depends_on_the_seed_and_not_on_the_cores(monkeypatch):
 
 
 def test_the_first_network_that_passes_is_shown_while_the_search_goes_on():
-    shown, progress = [], htmpc.Progress(lambda update: watch(update.partial))
+    problem, shown, progress = example("masses2"), [], htmpc.Progress(lambda update: watch(update.partial))
 
     def watch(snapshot):
         if snapshot and any(trial.passed and trial.name == snapshot.name != "Exact" for trial in snapshot.trials):
             shown.append(snapshot)
             progress.cancel()
 
-    result = htmpc.train(small_data(PROBLEM), progress=progress)
-    assert errors(shown[0].network, PROBLEM, uniform(PROBLEM, 2000)).max() < 0.01
+    result = htmpc.train(small_data(problem), progress=progress)
+    assert errors(shown[0].network, problem, uniform(problem, 2000)).max() < 0.01
     assert result.stopped and result.network.fingerprint == shown[0].network.fingerprint
 
 
@@ -190,9 +190,9 @@ def test_the_command_line_has_the_goals_and_picks(tmp_path, capsys):
         return status, json.loads(capsys.readouterr().out)
 
     quick = "--trajectories", 20, "--fill", 2000, "--out", tmp_path
-    status, made = run("design", "masses2", "--goal", "loop", "--cost-tolerance", 0.02, *quick)
-    assert (status, made["goal"], made["cost_tolerance"]) == (0, "loop", 0.02)
-    status, again = run("design", "masses2", "--goal", "loop", "--cost-tolerance", 0.02, "--start", tmp_path, *quick)
+    status, made = run("design", "masses2", "--goal", "loop", "--cost-tolerance", 0.004, *quick)
+    assert (status, made["goal"], made["cost_tolerance"]) == (0, "loop", 0.004)
+    status, again = run("design", "masses2", "--goal", "loop", "--cost-tolerance", 0.004, "--start", tmp_path, *quick)
     assert (status, again["trials"][1]["width"]) == (0, made["width"])
     status, picked = run("pick", tmp_path, "Anchored 1")
     assert (status, picked["multiply_adds"]) == (1, 8)

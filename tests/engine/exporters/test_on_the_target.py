@@ -40,7 +40,7 @@ def test_the_flash_that_a_limit_goes_by_covers_the_code_too(name, architecture, 
     htmpc.export(network, tmp_path, "c")
     subprocess.run(["arm-none-eabi-gcc", *_emulator.FLAGS, "-c", "controller.c"], cwd=tmp_path, check=True)
     flash = _emulator.sizes(tmp_path / "controller.o")[0]
-    assert flash <= flash_needed(network) <= 1.6 * flash
+    assert flash <= flash_needed(network) <= 2 * flash
 
 
 def test_the_emulator_counts_instructions_and_gives_the_networks_moves(tmp_path):

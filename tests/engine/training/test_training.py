@@ -23,7 +23,8 @@ def test_training_helps_and_reports_honestly(architecture):
     assert metrics.max_error >= 0.95 * found
     assert errors(after.network, problem, np.array([metrics.worst_vector]))[0] == pytest.approx(metrics.max_error)
     assert metrics.origin_output == tuple(after.network(np.zeros(4)))
-    assert [point.step for point in after.history] == [0, 200, 400]
+    steps = [point.step for point in after.history]
+    assert steps == sorted(steps) and (steps[0], steps[-1]) == (0, 400) and 200 in steps
 
 
 @pytest.mark.parametrize("optimizer", ["soap", "adam"])
@@ -53,17 +54,22 @@ def test_training_stops_early_when_it_stalls():
     )
 
 
-def test_cancel_keeps_the_best_weights_so_far():
+@pytest.mark.parametrize("gauss_newton", [True, False])
+def test_cancel_keeps_the_best_weights_so_far(gauss_newton):
     snapshots = []
 
     def watch(update):
         if update.partial is not None:
             snapshots.append(update.partial)
 
-    progress = htmpc.Progress(watch, lambda: len(snapshots) >= 3)
-    result = htmpc.train(small_data(example("masses2")), "anchored", layers=3, progress=progress)
-    assert result.stopped and result.history[-1].step == 400 and "stopped" in result.warnings[0]
-    assert result.network.fingerprint == snapshots[-1].network.fingerprint
+    progress, settings = (
+        htmpc.Progress(watch, lambda: len(snapshots) >= 3),
+        htmpc.TrainingSettings(gauss_newton=gauss_newton),
+    )
+    result = htmpc.train(small_data(example("masses2")), "anchored", layers=3, settings=settings, progress=progress)
+    assert result.stopped and result.history[-1].step == snapshots[2].history[-1].step > 0
+    assert result.network.fingerprint == snapshots[-1].network.fingerprint and "stopped" in result.warnings[0]
+    assert result.metrics.max_error < 0.7 * result.history[0].validation_max
 
 
 def test_training_repeats_and_leaves_torch_alone():
@@ -138,20 +144,20 @@ def test_a_failed_eigendecomposition_does_not_stop_training(monkeypatch):
     assert history[-1].step == 400 and history[-1].validation_rms < history[0].validation_rms / 2
 
 
-@pytest.mark.parametrize("where", ["training.optimizers.Soap.step", "training.architectures.anchored.Anchored.lower"])
+@pytest.mark.parametrize("where", ["gauss_newton.GaussNewton.step", "first_weights.Starter.admm"])
 def test_a_numerical_failure_loses_one_candidate(where, monkeypatch):
-    module, owner, method = f"htmpc.{where}".rsplit(".", 2)
+    module, owner, method = f"htmpc.training.{where}".rsplit(".", 2)
     owner, calls = getattr(importlib.import_module(module), owner), itertools.count()
     working = getattr(owner, method)
 
     def failing_once(*arguments):
-        if next(calls) == 2:
-            raise (torch if method == "step" else np).linalg.LinAlgError("singular")
+        if next(calls) == 1:
+            raise np.linalg.LinAlgError("singular")
         return working(*arguments)
 
     monkeypatch.setattr(owner, method, failing_once)
-    result = htmpc.train(small_data(example("mpt-regulation")), tolerance=0.05)
-    assert next(calls) > 3 and result.review.status == "pass"
+    result = htmpc.train(small_data(example("mpt-regulation")), tolerance=0.02)
+    assert next(calls) > 2 and result.review.status == "pass"
 
 
 def test_data_keeps_what_it_has_at_the_time_limit():

@@ -4,7 +4,7 @@ from htmpc.common.limits import MAX_PARAMETERS, whole_number
 from htmpc.errors import InputError
 from htmpc.problems.definition import Problem
 from htmpc.training.architectures.registry import ARCHITECTURES, model_class
-from htmpc.training.settings import GAUSS_NEWTON, TrainingSettings
+from htmpc.training.settings import TrainingSettings
 
 
 def checked_size(
@@ -35,9 +35,5 @@ def uses_gauss_newton(architecture: str, settings: TrainingSettings) -> bool:
     entry, usual = ARCHITECTURES[architecture], TrainingSettings()
     if entry.model is None:
         return entry.gauss_newton
-    if settings.optimizer == GAUSS_NEWTON and not entry.gauss_newton:
-        raise InputError(f"Gauss-Newton trains anchored networks only, and not '{architecture}'.", "optimizer")
-    if settings.optimizer != "auto":
-        return settings.optimizer == GAUSS_NEWTON
-    for_torch = ("learning_rate", "batch_size", "worst_case")
+    for_torch = ("optimizer", "learning_rate", "batch_size", "worst_case", "gauss_newton")
     return entry.gauss_newton and all(getattr(settings, key) == getattr(usual, key) for key in for_torch)
