@@ -9,6 +9,7 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QWidget
 
 import htmpc
+from htmpc_gui.signals import signal
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import column, label
 from htmpc_gui.widgets.plots import Plots, legend
@@ -18,10 +19,16 @@ _LEAST_DRAWN, _MOST_DRAWN = 1e-6, 100.0
 
 
 class TradeOff(QWidget):
+    trial_clicked = signal(str)
+    result_clicked = signal(str)
+
     def __init__(self, theme: Theme) -> None:
         super().__init__()
         self._theme, self.key, self.plots = theme, label(), Plots(theme)
         self.key.setTextFormat(Qt.TextFormat.RichText)
+        self.plots.dot_clicked.connect(
+            lambda dots, name: (self.result_clicked if dots == name else self.trial_clicked).emit(name)
+        )
         self.setLayout(column(self.key, (self.plots, 1)))
         self.key.setToolTip(
             "Circles are your networks, and diamonds what Auto tried. Values below 1e-6 or above 100 are drawn there."
@@ -51,7 +58,7 @@ class TradeOff(QWidget):
         for result in results:
             metrics = result.metrics
             x, y = np.array([[metrics.multiply_adds], [height(metrics.max_error, metrics.worst_relative_cost)]])
-            plots.dots(0, result.name, x, y, self._theme.colour_of(result.name), 11)
+            plots.dots(0, result.name, x, y, self._theme.colour_of(result.name), 11, labels=[result.name])
         if finished and (allowed := finished.cost_tolerance or finished.tolerance):
             plots.level(0, "tolerance", allowed, colours.bad, fit=True)
         plots.end()

@@ -37,7 +37,8 @@ class TrainPage(Page):
         self.key, self.curves, self.trade_off = label(), Plots(theme), TradeOff(theme)
         self._tabled: object = None
         self.key.setTextFormat(Qt.TextFormat.RichText)
-        self.trade_off.plots.dot_clicked.connect(self._pick)
+        self.trade_off.trial_clicked.connect(self._pick)
+        self.trade_off.result_clicked.connect(lambda name: self.session.select(name))
         self.options.changed.connect(self.schedule)
         self.table.chosen.connect(lambda name: self.session.select(name))
         left = column((scrolling(column(self.options, None), 345), 1), self.queue, row((self.start, 1), self.stop))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,8 @@ class Plots(QWidget):
     A redraw calls `begin`, then the drawing methods, then `end`, which removes what was not drawn.
     """
 
-    dot_clicked = signal(str)
+    dot_clicked = signal(str, str)
+    """The name of the dots, and the label of the one."""
 
     def __init__(self, theme: Theme) -> None:
         super().__init__()
@@ -190,7 +192,9 @@ class Plots(QWidget):
         labels: Sequence[str] | None = None,
     ) -> None:
         """Dots that have `labels` show them under the pointer, and give them to `dot_clicked`."""
-        scatter = self.item(index, name, (lambda: pg.ScatterPlotItem(pen=None)) if labels is None else self._clickable)
+        scatter = self.item(
+            index, name, (lambda: pg.ScatterPlotItem(pen=None)) if labels is None else partial(self._clickable, name)
+        )
         self._record(index, name, x, y)
         x, y = (
             np.log10(np.maximum(values, _LEAST_ON_LOG_AXES)) if self.plots[index].getAxis(side).logMode else values
@@ -199,9 +203,9 @@ class Plots(QWidget):
         named = {"data": list(labels)} if labels else {}
         scatter.setData(x=x, y=y, size=size, symbol=symbol, brush=pg.mkBrush(translucent(colour, alpha)), **named)
 
-    def _clickable(self) -> Any:
+    def _clickable(self, name: str) -> Any:
         scatter = pg.ScatterPlotItem(pen=None, hoverable=True, hoverSize=_HOVERED, tip=lambda x, y, data: data)
-        scatter.sigClicked.connect(lambda _item, points, _event: self.dot_clicked.emit(points[0].data()))
+        scatter.sigClicked.connect(lambda _item, points, _event: self.dot_clicked.emit(name, points[0].data()))
         return scatter
 
     def area(self, index: int, name: str, x: np.ndarray, y: np.ndarray, colour: str, alpha: int = 70) -> None:

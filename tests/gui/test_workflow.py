@@ -297,12 +297,12 @@ def test_a_goal_a_click_on_the_trade_off_and_a_start_from_the_last_design(user, 
     user.go_to("Train")
     options, plots = window.train.options, window.train.trade_off.plots
     options.goal.setCurrentIndex(1)
-    options.cost_tolerance.setText("0.004")
+    options.cost_tolerance.setText("0.001")
     assert options.cost_tolerance.isVisible() and not options.tolerance.isVisible()
     user.click(window.train.start)
     user.finish()
     searched = session.chosen
-    assert (searched.cost_tolerance, searched.review.meets_goals) == (0.004, True)
+    assert (searched.cost_tolerance, searched.review.meets_goals) == (0.001, True)
 
     def click_one_layer():
         trial, plot = searched.trials[0], plots.plots[0]

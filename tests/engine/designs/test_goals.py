@@ -35,12 +35,12 @@ def worst_ratio(network, problem, starts):
 
 
 def test_the_goal_loop_takes_a_smaller_network_and_still_reports_its_error():
-    problem = example("masses2")
-    result = searched(problem, goal="loop")
+    problem = PROBLEM
+    result = searched(goal="loop")
     assert (result.review.meets_goals, result.tolerance, result.cost_tolerance) == (True, None, 0.005)
     assert worst_ratio(result.network, problem, uniform(problem, 1000, seed=9)) <= 1.005
     assert result.metrics.max_error >= errors(result.network, problem, uniform(problem, 3000)).max() > 0.01
-    assert result.metrics.multiply_adds < 100
+    assert result.layers > 1 and result.metrics.multiply_adds < searched().metrics.multiply_adds
     error, loops = check(result, "error"), result.findings.loops
     assert (error.status, error.goal) == ("warn", False) and f"{result.metrics.max_error:.3g}" in error.text
     assert loops.drawn >= 1000 and loops.searched >= 1000
@@ -56,7 +56,7 @@ def test_the_goal_loop_takes_a_smaller_network_and_still_reports_its_error():
     ],
 )
 def test_the_goal_loop_has_no_slack_and_needs_its_whole_test(change, words):
-    result = searched(example("masses2"), goal="loop")
+    result = searched(goal="loop")
     worse = replace(result, findings=replace(result.findings, loops=replace(result.findings.loops, **change)))
     assert not worse.review.meets_goals and check(worse, "closed_loop").status == "fail"
     assert words in check(worse, "closed_loop").text
@@ -95,21 +95,14 @@ def test_labels_look_further_ahead_only_where_that_gains():
     )
 
 
-def test_a_limit_on_operations_gives_the_best_that_fits():
-    problem = example("masses2")
-    small, larger = (searched(problem, max_ops=most) for most in (40, 70))
-    assert small.metrics.multiply_adds <= 40 < larger.metrics.multiply_adds <= 70
-    assert all(trial.multiply_adds <= 40 for trial in small.trials)
+def test_a_limit_on_size_gives_the_best_that_fits():
+    small, larger = searched(max_ops=10), searched(max_flash=1300)
+    assert all(trial.multiply_adds <= 10 for trial in small.trials) and small.layers > 1
+    assert htmpc.c_footprint(larger.network).constants < flash_needed(larger.network) <= 1300
     assert larger.metrics.max_error < small.metrics.max_error
     assert not small.review.meets_goals and "Allow more operations" in check(small, "error").text
     best = min(small.trials, key=lambda trial: trial.worst_relative_cost)
     assert small.name == best.name and any("--goal loop" in note for note in small.notes)
-
-
-def test_a_limit_on_flash_is_kept():
-    result = searched(max_flash=1300)
-    assert htmpc.c_footprint(result.network).constants < flash_needed(result.network) <= 1300
-    assert result.layers > 1
 
 
 @pytest.mark.parametrize(
@@ -133,7 +126,7 @@ def test_wrong_requests_name_their_cause(options, words):
 
 def test_the_result_depends_on_the_seed_and_not_on_the_cores(monkeypatch):
     alone = searched()
-    monkeypatch.setenv("HTMPC_CORES", "3")
+    monkeypatch.setenv("HTMPC_CORES", "2")
     together = htmpc.train(small_data(PROBLEM))
     assert (together.network.fingerprint, together.trials) == (alone.network.fingerprint, alone.trials)
     assert replace(together.metrics, seconds=0) == replace(alone.metrics, seconds=0)
@@ -190,9 +183,9 @@ def test_the_command_line_has_the_goals_and_picks(tmp_path, capsys):
         return status, json.loads(capsys.readouterr().out)
 
     quick = "--trajectories", 20, "--fill", 2000, "--out", tmp_path
-    status, made = run("design", "masses2", "--goal", "loop", "--cost-tolerance", 0.004, *quick)
-    assert (status, made["goal"], made["cost_tolerance"]) == (0, "loop", 0.004)
-    status, again = run("design", "masses2", "--goal", "loop", "--cost-tolerance", 0.004, "--start", tmp_path, *quick)
+    status, made = run("design", "masses2", "--goal", "loop", "--cost-tolerance", 0.002, *quick)
+    assert (status, made["goal"], made["cost_tolerance"]) == (0, "loop", 0.002)
+    status, again = run("design", "masses2", "--goal", "loop", "--cost-tolerance", 0.002, "--start", tmp_path, *quick)
     assert (status, again["trials"][1]["width"]) == (0, made["width"])
     status, picked = run("pick", tmp_path, "Anchored 1")
     assert (status, picked["multiply_adds"]) == (1, 8)

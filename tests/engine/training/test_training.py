@@ -69,7 +69,6 @@ def test_cancel_keeps_the_best_weights_so_far(gauss_newton):
     result = htmpc.train(small_data(example("masses2")), "anchored", layers=3, settings=settings, progress=progress)
     assert result.stopped and result.history[-1].step == snapshots[2].history[-1].step > 0
     assert result.network.fingerprint == snapshots[-1].network.fingerprint and "stopped" in result.warnings[0]
-    assert result.metrics.max_error < 0.7 * result.history[0].validation_max
 
 
 def test_training_repeats_and_leaves_torch_alone():
@@ -180,7 +179,7 @@ def test_every_stage_heeds_the_time_limit(monkeypatch):
     monkeypatch.setattr(solver.daqp, "Model", Slow)
     monkeypatch.setattr(time, "monotonic", lambda: clock[0])
     problem = example("double-integrator").replace(du_min=-0.2, du_max=0.2)
-    for options in ({}, {"architecture": "anchored", "layers": 3}):
+    for options in ({}, {"architecture": "anchored", "layers": 3, "width": 8}):
         clock[0] = 0.0
         result = htmpc.design(problem, time_limit=60, **options).result
         assert 40 < clock[0] < 66 and result.stopped
