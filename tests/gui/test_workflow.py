@@ -321,7 +321,7 @@ def test_a_goal_a_click_on_the_trade_off_and_a_start_from_the_last_design(user, 
 
     session.remove_result("Anchored 1")
     assert session.last_search(session.problem) is None
-    user.type("R", "2.1")
+    user.type("R", f"{0.98 * session.problem.R[0, 0]:g}")
     user.click(window.train.start)
     user.finish()
     assert session.chosen.problem != searched.problem and session.chosen.trials[1].name == searched.name

@@ -188,15 +188,14 @@ class ClosedLoopCost:
         known: Array,
         random: np.random.Generator,
         progress: Progress,
-        effort: float = 1.0,
     ) -> Comparison:
         """Adds the worst starts that a search finds, from those in `found`, the `known` ones and new ones.
 
-        The search goes by short loops. What it finds is then followed to the end, as any other start is.
+        The search goes by short loops. What it finds is then followed to the end, with the first of `known`.
         """
         problem, mpc = self._problem, bulk_solver(self._problem, progress)
         steps = min(int(np.median(np.concatenate([batch.true.steps for batch in self._batches]))), _SEARCH_STEPS)
-        count = max(scaled_count(problem, round(effort * _GENERATION)), _GENERATION // 8)
+        count = max(scaled_count(problem, _GENERATION), _GENERATION // 8)
 
         def badness(starts: Array) -> Array:
             true = follow(problem, mpc, starts, steps, progress, within=SETTLED / 10)
@@ -225,7 +224,7 @@ class ClosedLoopCost:
                 starts[parents[better]], values[parents[better]] = children[better], new[better]
         except Cancelled:
             return found
-        batch = self._true_loops(mpc, starts[np.argsort(-values)[:_FOLLOWED]], progress)
+        batch = self._true_loops(mpc, np.vstack([known[:1], starts[np.argsort(-values)[:_FOLLOWED]]]), progress)
         more = batch and self._compare(network, [batch], progress)
         if not more:
             return found

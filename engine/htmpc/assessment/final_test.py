@@ -59,9 +59,18 @@ class FinalTest:
         self.loops = ClosedLoopCost(self._problem, self._worst_case.random, stage, least)
 
     def measure(
-        self, network: Network, parameters: int, known: Labelled, limit: TimeLimit, workers: Workers
+        self,
+        network: Network,
+        parameters: int,
+        known: Labelled,
+        known_start: Sequence[float],
+        limit: TimeLimit,
+        workers: Workers,
     ) -> tuple[Metrics, Findings]:
-        """`known` are hard states from validation. They can only raise the largest error."""
+        """`known` are hard states from validation. They can only raise the largest error.
+
+        With the goal "loop", a `known_start` does the same for the cost.
+        """
         worst_case, problem = self._worst_case, self._problem
         limit.progress.report("Testing", None, "closed loops")
         quick = quick_findings(network)
@@ -74,7 +83,11 @@ class FinalTest:
         compared = self.loops.compare(network, limit.stage(0.4, least))
         if self._goal.is_for_loop and compared and compared.findings.starts:
             limit.progress.report("Testing", None, "searching for the worst start")
-            searching = compared.starts[:0], worst_case.random, limit.stage(0.6, 2 * least)
+            searching = (
+                np.reshape(known_start, (-1, problem.vector_size)),
+                worst_case.random,
+                limit.stage(0.6, 2 * least),
+            )
             compared = self.loops.with_worst_start(network, compared, self._goal, *searching)
         loops = None if compared is None else compared.findings
         with_estimator = None

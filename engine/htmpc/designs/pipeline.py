@@ -80,9 +80,9 @@ class _Pipeline:
 
     def fixed_size(self) -> Result:
         request = self._request
-        stage = TimeLimit(self._seconds_to_build(), self._progress).stage()
         if request.by_gauss_newton:
             syllabus = Syllabus.of(self._data, request.goal, request.seed)
+            stage = TimeLimit(self._seconds_to_build(), self._progress).stage()
             return self._tested(
                 train_anchored(syllabus, request.layers, request.width, request.settings.max_steps, stage)
             )
@@ -99,9 +99,14 @@ class _Pipeline:
         search = AutoSearch(syllabus, self._workers, request.size, seconds, self._progress)
         with contextlib.suppress(Cancelled):
             search.run(*earlier_weights(request.start, request.problem, request.goal))
+        failed: dict[str, Result] = {}
         for tests_left in reversed(range(_FINAL_TESTS)):
-            before = limit.spent
-            result = self._tested(search.chosen())
+            before, made = limit.spent, search.chosen()
+            # A network that has failed must not pass by the luck of a second test.
+            if earlier := failed.get(made.network.fingerprint):
+                result = replace(earlier, trials=made.trials, stopped=earlier.stopped or made.stopped)
+                break
+            result = failed[made.network.fingerprint] = self._tested(made)
             # Another try needs time for another test, with closed loops that the search has not seen.
             spare = limit.left - _RETEST_MARGIN * (limit.spent - before + self._loop_seconds)
             can_go_on = search.best.marks.passed and tests_left and spare > 0 and not self._progress.cancelled
@@ -118,7 +123,9 @@ class _Pipeline:
     def _tested(self, made: Untested) -> Result:
         request, stopped = self._request, made.stopped or self._progress.cancelled or self._data.stopped
         limit = TimeLimit(self._limit.left + self._limit.part(0, _GRACE_SECONDS).seconds, self._progress)
-        metrics, findings = self._test.measure(made.network, made.parameters, made.hard_states, limit, self._workers)
+        metrics, findings = self._test.measure(
+            made.network, made.parameters, made.hard_states, made.hard_start, limit, self._workers
+        )
         size = made.architecture, made.layers, made.width
         result = Result(
             network_name(*size),

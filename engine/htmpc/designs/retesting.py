@@ -27,7 +27,8 @@ def retest(
     Parameters
     ----------
     result : Result
-        The largest error that was found before on the same network still counts.
+        The largest error that was found before on the same network still counts. With the goal "loop", so does
+        the worst start.
     time_limit : float, default 60
         In seconds.
     seed : int, default 0
@@ -60,7 +61,8 @@ def retest(
         known = search.label(worst[problem.contains(worst)], Progress())
     test = FinalTest(problem, data.in_domain(data.split.test), scale, goal_of(result), random_seed(seed), limit, 0.4)
     parameters = before.parameters if result.is_measured else result.network.multiply_adds
-    metrics, findings = test.measure(result.network, parameters, known, limit, Workers())
+    start = result.findings.loops.worst_start if result.findings and result.findings.loops else ()
+    metrics, findings = test.measure(result.network, parameters, known, start, limit, Workers())
     limit.progress.check()
     metrics, fingerprint = replace(metrics, seconds=before.seconds), result.network.fingerprint
     tested = replace(result, metrics=metrics, findings=findings, fingerprint=fingerprint, certificate=None)

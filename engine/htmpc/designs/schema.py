@@ -112,7 +112,7 @@ TRIAL = _record(
     ("error", NUMBER),
     ("passed", FLAG),
     ("worst_relative_cost", _optional(NUMBER)),
-    ("worst_vector", NUMBERS),
+    ("worst_vector worst_start", NUMBERS),
     ("weights", _optional(ANCHORED)),
 )
 METRICS = _record(

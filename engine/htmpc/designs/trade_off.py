@@ -77,7 +77,10 @@ def pick(
         parameters = trial.weights.parameter_count
     else:
         raise InputError(f"This design does not hold the weights of {name}: design it again.", "name")
-    # The state at which the search found the largest error is tested too, since a new test could miss it.
+    # The search's worst state and start are tested too, since a new test could miss them.
+    findings = result.findings
+    if findings and findings.loops:
+        findings = replace(findings, loops=replace(findings.loops, worst_start=trial.worst_start))
     worst = trial.worst_vector or result.metrics.worst_vector
     picked = replace(
         result,
@@ -89,6 +92,7 @@ def pick(
         fingerprint=network.fingerprint,
         metrics=replace(result.metrics, parameters=parameters, worst_vector=worst),
         facts=facts,
+        findings=findings,
         history=(),
     )
     return retest(picked, time_limit=time_limit, seed=seed, progress=progress)

@@ -35,10 +35,11 @@ from htmpc.training.attempts import (
 from htmpc.training.examples import Examples
 from htmpc.training.loop_teacher import with_longer_horizon
 from htmpc.training.lowering import operations
-from htmpc.training.records import Snapshot, Trial, Untested
+from htmpc.training.records import Snapshot, Untested
 from htmpc.training.size_limit import SizeLimit
+from htmpc.training.standings import Standings
 from htmpc.training.steps import FULL, AnchoredWeights
-from htmpc.training.teachers import Lessons, Syllabus
+from htmpc.training.teachers import Lessons, Marks, Syllabus
 from htmpc.training.widths import WidthGuide
 
 STAGE = "Searching for the cheapest network"
@@ -61,8 +62,6 @@ _WORTH_A_LOOP = 8.0
 _NEAR_MISS = 1.7
 _AIM_WITHIN_A_LIMIT = 0.01
 """Within a limit on size the search wants the best network, and stops only at this share of the tolerance."""
-_EQUAL_LOOPS = 0.2
-"""Closed loops within this share of what is allowed count as equally good."""
 
 
 class AutoSearch:
@@ -76,7 +75,7 @@ class AutoSearch:
         self, syllabus: Syllabus, workers: Workers, size: SizeLimit, seconds: float, progress: Progress
     ) -> None:
         self._syllabus, self._problem, self._goal = syllabus, syllabus.problem, syllabus.goal
-        self._workers, self._size, self._aim = workers, size, _AIM_WITHIN_A_LIMIT if size else 1.0
+        self._workers, self._size = workers, size
         self._seconds, self._outer, self._first_limit = seconds, progress, TimeLimit(seconds, progress)
         self._allow(seconds)
         random = np.random.default_rng([syllabus.seed, 6])
@@ -87,8 +86,8 @@ class AutoSearch:
             self._labelled_by = with_longer_horizon(self._problem, self._goal, self._loops, self._limit.stage(0.1))
         self._search = WorstCaseSearch(self._problem, syllabus.error_scale, random)
         self._lessons, self._numbers, self._work = Lessons.none(syllabus), 0, 0.0
-        self._candidates: dict[str, Candidate] = {}
-        self._rejected: set[str] = set()
+        self._standings = Standings(self._goal, _AIM_WITHIN_A_LIMIT if size else 1.0)
+        self._suffices = self._standings.suffices
         self._timed_out, self._in_a_hurry = False, seconds < _SHORT_SEARCH
 
     def _allow(self, seconds: float) -> None:
@@ -96,48 +95,11 @@ class AutoSearch:
         self._progress = self._limit.stage()
 
     def chosen(self) -> Untested:
-        """The best candidate, with the record of the search."""
-        best = self.best
-        if best.facts is not None:
-            exact = Untested.exact(best.network, best.facts, best.marks.worst)
-            return exact._replace(stopped=self._timed_out, trials=self.trials)
-        assert best.weights is not None
-        made = best.network, best.weights.parameter_count, best.marks.worst
-        return Untested(*best.size, *made, {}, self._timed_out, best.history, self.trials)
-
-    @property
-    def trials(self) -> tuple[Trial, ...]:
-        return tuple(
-            Trial(
-                *c.size,
-                c.operations,
-                c.marks.error,
-                c.marks.passed,
-                c.marks.cost,
-                tuple(c.marks.worst.vectors[0].tolist()),
-                c.weights,
-            )
-            for c in self._candidates.values()
-        )
+        return self._standings.chosen(self._timed_out)
 
     @property
     def best(self) -> Candidate:
-        best = min(self._candidates.values(), key=self._rank)
-        # A network whose loop there was no time for may well have the better one.
-        unmeasured = (c for c in self._candidates.values() if c.marks.cost is None and not best.marks.passed)
-        return min((c for c in unmeasured if c.marks.error < best.marks.error / 2), key=self._rank, default=best)
-
-    def _suffices(self, candidate: Candidate) -> bool:
-        return candidate.marks.passed and candidate.marks.score <= self._aim
-
-    def _rank(self, candidate: Candidate) -> tuple[float, ...]:
-        """The cheapest that suffices, then those that may pass the final test, and then the best closed loop."""
-        marks = candidate.marks
-        if marks.passed:
-            return (0, candidate.operations) if self._suffices(candidate) else (1, marks.score)
-        if not self._goal.is_for_loop and marks.error <= self._goal.error_tolerance:
-            return 2, max(marks.loop_score, 1), marks.error
-        return 3, max(marks.loop_score, _EQUAL_LOOPS), marks.error
+        return self._standings.best
 
     def run(self, earlier: Sequence[AnchoredWeights] = (), same_goal: bool = False) -> None:
         """`earlier` are weights that met a goal for a similar problem, the best first."""
@@ -161,24 +123,16 @@ class AutoSearch:
         self._allow(seconds)
         self._loops.include(loops)
         worst = self._search.label(np.array([metrics.worst_vector]), Progress())
-        starts = [findings.loops.worst_start] if findings.loops and findings.loops.starts else []
+        start = findings.loops.worst_start if findings.loops else ()
         hard = Examples.of(self._problem, worst)[: 0 if self._goal.is_for_loop else 1]
-        new = Lessons(hard, hard[:0], np.reshape(starts, (-1, self._problem.vector_size)))
-        self._lessons, failed = new.before(self._lessons), self.best
-        passed = sorted((c for c in self._candidates.values() if c.marks.passed), key=self._rank)
-        # Those that passed before have not met the new states and starts.
-        for one in passed:
-            self._candidates[one.name] = replace(one, marks=one.marks._replace(passed=False))
-        score = (
-            max(failed.marks.score, 1.0) if self._goal.is_for_loop else metrics.max_error / self._goal.error_tolerance
+        self._lessons = Lessons(hard, hard[:0], np.reshape(start, (-1, self._problem.vector_size))).before(
+            self._lessons
         )
-        marks = failed.marks._replace(error=metrics.max_error, worst=worst or failed.marks.worst, passed=False)
-        loop_score = marks.loop_score if mendable and not self._goal.is_for_loop else max(marks.loop_score, 2.0)
-        marks = marks._replace(score=max(score, marks.score), loop_score=loop_score, cost=metrics.worst_relative_cost)
-        self._candidates[failed.name] = replace(failed, marks=marks)
-        if not mendable:
-            self._rejected.add(failed.name)
-        self._try([shapes.again(c.weights, 0.5) for c in passed if c.weights and c.name not in self._rejected])
+        old, by_error = self.best.marks, mendable and not self._goal.is_for_loop
+        score = 1.0 if self._goal.is_for_loop else metrics.max_error / self._goal.error_tolerance
+        loop = metrics.worst_relative_cost, old.loop_score if by_error else max(old.loop_score, 2.0)
+        marks = Marks(metrics.max_error, worst or old.worst, max(score, old.score), *loop, worst_start=start)
+        self._try([shapes.again(c.weights, 0.5) for c in self._standings.overturn(marks, mendable) if c.weights])
         if not self.best.marks.passed:
             self._grow()
         self._timed_out = self._progress.cancelled
@@ -204,12 +158,7 @@ class AutoSearch:
             self._try(self._new(shapes.within_limit(self._problem, guide, error, room)[:_FIRST_RUNGS]))
         if not self.best.marks.passed and not tight:
             self._try_exact(_FEW_REGIONS)
-        deepest, *others = sorted((c for c in self._trained() if c.effort), key=lambda c: -c.size[1]) or [self.best]
-        # Past this depth training is slow, so growth has to pay, or ADMM has to come near by itself.
-        pays = all(deepest.marks.score * 0.7 < c.marks.score for c in others) or (
-            deepest.weights and deepest.weights.shared
-        )
-        if pays and not self.best.marks.passed:
+        if not self.best.marks.passed and self._depth_pays():
             self._try(self._new(rungs[_FIRST_RUNGS:]))
         if not self.best.marks.passed:
             self._try(self._new(shapes.untrained(self._problem)))
@@ -217,15 +166,22 @@ class AutoSearch:
             self._try_exact(Budget().regions)
         self._polish((2, 4, 6, 8, 8, 8, 16, 16))
 
+    def _depth_pays(self) -> bool:
+        """Past the first rungs training is slow, so the deepest must be about the best, or ADMM near by itself."""
+        trained = sorted((c for c in self._standings.trainable if c.effort), key=lambda c: -c.size[1])
+        if not trained or (trained[0].weights and trained[0].weights.shared):
+            return True
+        return all(0.7 * trained[0].marks.score < other.marks.score for other in trained[1:])
+
     def _width_guide(self) -> WidthGuide:
         problem, random = self._problem, self._search.random
         count = scaled_count(problem, _GUIDE_STATES)
-        hard = self._lessons.hard.drawn(count // 4, random).vectors(problem)
-        states = self._search.label(np.vstack([sampling.covering(problem, count, random), hard]), self._progress)
+        # Where loops have gone wrong outside the domain, the limits that are active there count too.
+        known = self._lessons.hard.drawn(count // 4, random) + self._lessons.beyond.drawn(count // 2, random)
+        states = self._search.label(
+            np.vstack([sampling.covering(problem, count, random), known.vectors(problem)]), self._progress
+        )
         return WidthGuide(problem, states, self._syllabus.error_scale, self._progress)
-
-    def _trained(self) -> list[Candidate]:
-        return [c for c in self._candidates.values() if c.size[1] > 1 and c.name not in self._rejected]
 
     def _new(self, attempts: Sequence[Attempt]) -> list[Attempt]:
         """Those that have not been tried with such training, and would be cheaper than the best."""
@@ -236,13 +192,15 @@ class AutoSearch:
         return [one for one in fitting if trained.get((one.layers, one.width), -1) < bool(one.effort)]
 
     def _shapes(self) -> dict[tuple[int, int], Candidate]:
-        return {candidate.size[1:]: candidate for candidate in self._candidates.values()}
+        return {candidate.size[1:]: candidate for candidate in self._standings}
 
     def _polish(self, efforts: Sequence[float]) -> None:
         """Nothing suffices: give ever longer training to the two that come nearest, while that pays."""
         scores = [math.inf] * 3
         for effort in efforts:
-            nearest = sorted(self._trained(), key=lambda c: max(c.marks.score, min(c.marks.loop_score, 1.5)))[:2]
+            nearest = sorted(self._standings.trainable, key=lambda c: max(c.marks.score, min(c.marks.loop_score, 1.5)))[
+                :2
+            ]
             if not nearest or self._suffices(self.best) or nearest[0].marks.score > 0.97 * scores[-3]:
                 return
             scores.append(nearest[0].marks.score)
@@ -251,25 +209,25 @@ class AutoSearch:
     def _shrink(self) -> None:
         """The less there is left to save, the less work it is worth."""
         while self._suffices(best := self.best) and not self._progress.cancelled:
-            bases = [c for c in self._trained() if self._suffices(c)]
-            left = (
-                min(_WORK_FACTOR * best.operations**0.28, _MOST_WORK) * (2 if self._goal.is_for_loop else 1)
-                - self._work
-            )
+            bases = [c for c in self._standings.trainable if self._suffices(c)]
+            allowed = min(_WORK_FACTOR * best.operations**0.28, _MOST_WORK) * (2 if self._goal.is_for_loop else 1)
             if not bases:
                 return
-            base, ceiling = min(bases, key=self._rank).weights, 0.97 * best.operations
+            base, ceiling = min(bases, key=self._standings.rank).weights, 0.97 * best.operations
             assert base is not None
             failed = {shape: c for shape, c in self._shapes().items() if c.effort and not self._suffices(c)}
             near_misses = [
                 shapes.again(c.weights, 2 * c.effort)
                 for c in sorted(failed.values(), key=lambda c: c.marks.score * c.operations)
-                if c.weights and c.operations < ceiling and c.marks.score <= _NEAR_MISS * self._aim and 0 < c.effort < 2
+                if c.weights
+                and c.operations < ceiling
+                and c.marks.score <= _NEAR_MISS * self._standings.aim
+                and 0 < c.effort < 2
             ]
             attempts = [*shapes.cuts(self._problem, base, ceiling, failed), *near_misses]
             # Two run side by side, so the second may overrun.
             totals = itertools.accumulate(attempt.likely_work(self._problem, self._goal) for attempt in attempts)
-            affordable = sum(total <= left for total in totals)
+            affordable = sum(self._work + total <= allowed for total in totals)
             attempts = attempts[: affordable + affordable % 2]
             if not attempts:
                 return
@@ -281,7 +239,7 @@ class AutoSearch:
         loop_up_to = 0.0 if self.best.marks.passed else _WORTH_A_LOOP if self._in_a_hurry else math.inf
         jobs = [
             Assignment(
-                replace(attempt, aim=self._aim),
+                replace(attempt, aim=self._standings.aim),
                 self._numbers + place,
                 self._lessons,
                 self._loops,
@@ -303,14 +261,11 @@ class AutoSearch:
                 self._keep(report)
 
     def _keep(self, report: Report) -> None:
-        new, old = report.candidate, self._candidates.get(report.candidate.name)
+        new = report.candidate
         self._lessons, self._work = report.learned.before(self._lessons), self._work + report.work
         if not self._size.admits(new.network):
             return
-        # The later of two that fail has met more hard states, unless the time limit cut it short.
-        if old is not None and (old.marks.passed or self._progress.cancelled) and self._rank(old) <= self._rank(new):
-            new = replace(old, effort=new.effort)
-        self._candidates[new.name] = new
+        self._standings.enter(new, self._progress.cancelled)
         best = self.best
         self._announce(new.name, Snapshot(best.name, best.network, best.history) if best.history else None)
 
@@ -337,5 +292,7 @@ class AutoSearch:
         message = f"trying {name}"
         if self.best.marks.passed:
             message += f"; {self.best.name} passes"
-        snapshot = snapshot and replace(snapshot, trials=tuple(replace(one, weights=None) for one in self.trials))
+        snapshot = snapshot and replace(
+            snapshot, trials=tuple(replace(one, weights=None) for one in self._standings.trials)
+        )
         self._outer.report(STAGE, min(self._first_limit.spent / self._seconds, 1), message, snapshot)

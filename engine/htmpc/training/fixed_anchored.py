@@ -54,4 +54,6 @@ def train_anchored(syllabus: Syllabus, layers: int, width: int, max_steps: int |
             length *= 2
     weights, marks = trainer.best
     made = network, weights.parameter_count, marks.worst
-    return Untested("anchored", layers, width, *made, {}, progress.cancelled, tuple(trainer.history))
+    return Untested(
+        "anchored", layers, width, *made, {}, progress.cancelled, tuple(trainer.history), (), marks.worst_start
+    )

@@ -151,4 +151,5 @@ class LoopTeacher(Teacher):
         self.learn(starts=compared.starts[np.argsort(-compared.badness(self._goal))[:20]])
         self.learn(hard=self._examples(law, np.vstack([self.lessons.starts[:20], self._visited(law)]), progress))
         passed = score <= 1 and not progress.cancelled
-        return marks._replace(score=score, cost=compared.findings.worst_relative_cost, loop_score=score, passed=passed)
+        cost, start = compared.findings.worst_relative_cost, compared.findings.worst_start
+        return marks._replace(score=score, cost=cost, loop_score=score, passed=passed, worst_start=start)

@@ -50,8 +50,8 @@ class Trial:
         Whether it met the goal with a margin, and held the closed loop.
     worst_relative_cost : float or None
         Its closed-loop cost over the true MPC's from the worst start, if there was time to measure that.
-    worst_vector : tuple of float, length vector_size
-        The input vector at which `error` was found. It is empty in designs of release 0.1.
+    worst_vector, worst_start : tuple of float, length vector_size
+        Where `error` and that cost were found. They are empty without a figure, and in designs of release 0.1.
     weights : object
         What `pick` and the argument `start` of `train` rebuild it from. Their form is not part of the interface. They
         are None for the exact network, in a `Snapshot`, and in designs of release 0.1.
@@ -65,6 +65,7 @@ class Trial:
     passed: bool
     worst_relative_cost: float | None = None
     worst_vector: tuple[float, ...] = ()
+    worst_start: tuple[float, ...] = ()
     weights: Any = field(default=None, compare=False, repr=False)
 
     @property
@@ -96,7 +97,7 @@ class Snapshot:
 
 
 class Untested(NamedTuple):
-    """A network on its way to the final test. `hard_states` are the worst that validation knows."""
+    """A network on its way to the final test. `hard_states` and `hard_start` are the worst that validation knows."""
 
     architecture: str
     layers: int
@@ -108,6 +109,7 @@ class Untested(NamedTuple):
     stopped: bool = False
     history: tuple[Checkpoint, ...] = ()
     trials: tuple[Trial, ...] = ()
+    hard_start: tuple[float, ...] = ()
 
     @classmethod
     def exact(cls, network: Network, facts: ExactFacts, hard_states: Labelled) -> Self:

@@ -85,6 +85,7 @@ class Marks(NamedTuple):
     cost: float | None = None
     loop_score: float = math.inf
     passed: bool = False
+    worst_start: tuple[float, ...] = ()
 
 
 class Teacher:
@@ -127,7 +128,7 @@ class Teacher:
         return sampling.neighbours(self._problem, parents.vectors(self._problem), self.random)
 
     def audit(self, law: ControlLaw, suspects: Examples, promising: bool, progress: Progress) -> Marks:
-        """A search for the largest error. Closed loops are run only if that passes. Without `loops`, nothing can pass."""
+        """A search for the largest error. Closed loops are run only if that passes. Without `loops`, none can."""
         if self.loops is None:
             return self._largest_error(law, suspects, 2 * LIGHT, progress)
         marks = self._largest_error(law, suspects, 1.0 if promising else LIGHT, progress)
@@ -158,7 +159,9 @@ class Teacher:
             costly = self.loops.costly_states(law, compared, 1 + _MARGIN * self._goal.extra_cost, progress)
             self.learn(beyond=Examples.of(self._problem, self._search.label(costly, progress)))
         passed = max(marks.score, loop_score) <= 1 and not progress.cancelled
-        return marks._replace(cost=cost, loop_score=loop_score, passed=passed)
+        return marks._replace(
+            cost=cost, loop_score=loop_score, passed=passed, worst_start=compared.findings.worst_start
+        )
 
     def _loop_score(self, compared: Comparison, margin: float) -> float:
         found = compared.findings

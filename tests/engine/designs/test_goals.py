@@ -10,6 +10,7 @@ import pytest
 import htmpc
 from htmpc.assessment.closed_loop_cost import ClosedLoopCost
 from htmpc.assessment.criteria import Goal
+from htmpc.assessment.final_test import FinalTest
 from htmpc.cli.main import main
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.networks.c_layers import flash_needed
@@ -80,6 +81,20 @@ def test_the_search_for_the_worst_start_finds_a_fault_that_random_starts_miss():
     assert drawn.findings.worst_relative_cost < 1.005 < 1.02 < found.worst_relative_cost
     assert worst_ratio(faulty, problem, np.array([found.worst_start])) == pytest.approx(found.worst_relative_cost, 1e-3)
     assert problem.contains(np.array(found.worst_start)) and found.drawn == 1000
+
+
+def test_a_network_that_failed_is_not_tested_until_it_passes(monkeypatch):
+    measure, tested = FinalTest.measure, []
+
+    def unlucky_once(test, network, *others):
+        metrics, findings = measure(test, network, *others)
+        tested.append(network.fingerprint)
+        return metrics, replace(findings, loops=replace(findings.loops, runaways=int(len(tested) == 1)))
+
+    monkeypatch.setattr(FinalTest, "measure", unlucky_once)
+    result = htmpc.train(small_data(example("mpt-scalar")), goal="loop")
+    assert len(tested) == len(set(tested))
+    assert result.review.meets_goals == (result.network.fingerprint != tested[0])
 
 
 def test_labels_look_further_ahead_only_where_that_gains():
