@@ -137,14 +137,9 @@ def loop_goal_note(result: Result) -> list[str]:
 
     within = [trial for trial in looped if extra(trial) <= defaults.COST_TOLERANCE]
     shown = min(within, key=lambda trial: trial.multiply_adds) if within else min(looped, key=extra)
-    text = "No network met the tolerance, so the closed loop chose among them."
+    text = "No network met the tolerance, so the search chose by the closed loop."
     if math.isinf(extra(shown)):
         return [f"{text} Every one ran away from some start, so --goal loop is unlikely to do better."]
     found = f"{shown.name}, of {shown.multiply_adds:,} operations, cost {percent(extra(shown))} more than the true MPC"
-    if within:
-        return [
-            f"{text} --goal loop should pass at about this size or less: {found} from its worst start in validation."
-        ]
-    return [
-        f"{text} --goal loop may need a larger --cost-tolerance: at best {found} from its worst start in validation."
-    ]
+    outlook = "may pass at about that size" if within else "may need a larger --cost-tolerance"
+    return [f"{text} From its worst start in validation, {found}, so --goal loop {outlook}."]

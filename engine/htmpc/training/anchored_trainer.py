@@ -125,9 +125,8 @@ class AnchoredTrainer:
         marks = teacher.audit(law, suspects, promising, self._allowed(progress))
         if progress.cancelled:
             marks = marks._replace(passed=False)
-        self.work += audit_work(self._operations, self._teacher.syllabus.goal) * (
-            2 if marks.score <= 1 else 1 if promising else 0.3
-        )
+        searches = 2 if marks.score <= 1 else 1 if promising else 0.3
+        self.work += searches * audit_work(self._operations, teacher.syllabus.goal)
         optimiser.offer(teacher.learned.hard + teacher.learned.beyond)
         if self._best is not None and not teacher.syllabus.goal.is_for_loop:
             self._best = self._challenged(self._best, marks)

@@ -62,9 +62,8 @@ class Attempt:
 
     def likely_work(self, problem: Problem, goal: Goal) -> float:
         size = operations(problem, self.layers, self.width, self.form)
-        return (3.2 if goal.is_for_loop else 1.6) * self.steps(self.form == SHARED) * step_work(
-            size, goal
-        ) + 3 * audit_work(size, goal)
+        steps = (3.2 if goal.is_for_loop else 1.6) * self.steps(self.form == SHARED)
+        return steps * step_work(size, goal) + 3 * audit_work(size, goal)
 
 
 @dataclass(frozen=True)
@@ -115,32 +114,26 @@ class Report:
 
 def teacher_for(syllabus: Syllabus, assignment: Assignment) -> Teacher:
     known = syllabus, assignment.loops, assignment.lessons, np.random.default_rng([syllabus.seed, 7, assignment.number])
-    return (
-        LoopTeacher(*known, assignment.labelled_by or syllabus.problem)
-        if syllabus.goal.is_for_loop
-        else Teacher(*known)
-    )
+    if syllabus.goal.is_for_loop:
+        return LoopTeacher(*known, assignment.labelled_by or syllabus.problem)
+    return Teacher(*known)
 
 
 def first_weights(teacher: Teacher, attempt: Attempt, progress: Progress) -> AnchoredWeights:
-    examples = teacher.known(_STARTING_STATES)
-    starter, parent = (
-        Starter(teacher.syllabus.problem, teacher.syllabus.error_scale, examples, progress),
-        attempt.parent,
-    )
+    syllabus, examples, parent = teacher.syllabus, teacher.known(_STARTING_STATES), attempt.parent
+    starter = Starter(syllabus.problem, syllabus.error_scale, examples, progress)
     if parent is not None and (attempt.layers > 2 or attempt.layers == parent.layers):
         weights = starter.cut(parent, attempt.layers, attempt.width)
         if weights.shared and attempt.layers < parent.layers:
             weights = starter.better(weights, starter.admm(weights.rows, attempt.layers, SHARED))
         return weights.in_full() if attempt.form == FULL else weights
-    rows = (attempt.rows if parent is None else parent.rows)[: attempt.width]  # type: ignore[index]
-    if attempt.may_share and attempt.form == LEAN and attempt.layers >= _DEEP and not teacher.syllabus.goal.is_for_loop:
+    rows = attempt.rows if parent is None else parent.rows
+    assert rows is not None
+    rows = rows[: attempt.width]
+    if attempt.may_share and attempt.form == LEAN and attempt.layers >= _DEEP and not syllabus.goal.is_for_loop:
         # Where ADMM comes near by itself, its gains alone are quicker to train, and its matrices repeat.
-        shared = starter.admm(rows, attempt.layers, SHARED)
-        if (
-            starter.errors(shared, examples).max()
-            <= (_NEAR_BY_ITSELF if attempt.effort else 0.5) * teacher.passing_error
-        ):
+        shared, near = starter.admm(rows, attempt.layers, SHARED), _NEAR_BY_ITSELF if attempt.effort else 0.5
+        if starter.errors(shared, examples).max() <= near * teacher.passing_error:
             return shared
     return starter.admm(rows, attempt.layers, attempt.form)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -64,7 +65,8 @@ class LoopTeacher(Teacher):
         random: np.random.Generator,
         labelled_by: Problem,
     ) -> None:
-        super().__init__(syllabus, loops, lessons, random)
+        # Other networks' costly starts carry over. Their states do not, as those were weighted for another loop.
+        super().__init__(syllabus, loops, replace(lessons, hard=lessons.hard[:0]), random)
         self._labels, plain = WorstCaseSearch(labelled_by, syllabus.error_scale, random), syllabus.training
         if labelled_by != self._problem:
             vectors = plain.drawn(scaled_count(labelled_by, _PLAIN_STATES), random).vectors(self._problem)
@@ -113,12 +115,8 @@ class LoopTeacher(Teacher):
         It differs a hundredfold between states. Two loops measure it: one after the true move, and one after a move
         that is a little off, the way that the network's is.
         """
-        problem, goal, scale, (vectors, moves) = (
-            self._problem,
-            self._goal,
-            self.syllabus.error_scale,
-            (states.vectors, states.moves),
-        )
+        problem, goal, scale = self._problem, self._goal, self.syllabus.error_scale
+        vectors, moves = states.vectors, states.moves
         lower, upper = problem.move_limits(vectors)
         way = (law(vectors) - moves) / scale
         way += ROUNDING * self.random.random(way.shape) * np.where(moves - lower < upper - moves, 1, -1)
@@ -133,9 +131,8 @@ class LoopTeacher(Teacher):
             broken, other = np.split(loops.violation.max(axis=0) / limit_sizes(problem), 2)
             harm = np.maximum(harm, np.abs(other - broken).max(axis=1) / goal.allowance)
         size = np.maximum((np.abs(probe - moves) / scale).max(axis=1), _PROBE / 10)
-        return np.nan_to_num(goal.error_tolerance * harm / size, nan=1.0, posinf=1.0).clip(
-            _LEAST_SENSITIVITY, _MOST_SENSITIVITY
-        )
+        sensitivity = np.nan_to_num(goal.error_tolerance * harm / size, nan=1.0, posinf=1.0)
+        return sensitivity.clip(_LEAST_SENSITIVITY, _MOST_SENSITIVITY)
 
     def audit(self, law: ControlLaw, suspects: Examples, promising: bool, progress: Progress) -> Marks:
         assert self.loops is not None
@@ -149,7 +146,8 @@ class LoopTeacher(Teacher):
             )
         score = self._loop_score(compared, _MARGIN)
         self.learn(starts=compared.starts[np.argsort(-compared.badness(self._goal))[:20]])
-        self.learn(hard=self._examples(law, np.vstack([self.lessons.starts[:20], self._visited(law)]), progress))
+        if score <= _WORTH_SEARCHING:
+            self.learn(hard=self._examples(law, np.vstack([self.lessons.starts[:20], self._visited(law)]), progress))
         passed = score <= 1 and not progress.cancelled
         cost, start = compared.findings.worst_relative_cost, compared.findings.worst_start
         return marks._replace(score=score, cost=cost, loop_score=score, passed=passed, worst_start=start)
