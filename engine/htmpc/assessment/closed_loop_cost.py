@@ -1,8 +1,8 @@
 """A network's closed loops beside the true MPC's, from the same starts and for the same number of steps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -35,7 +35,6 @@ _MOST_STEPS = 2000
 _LEAST_STEPS = 150
 _STEPS_IN_ALL = 300_000
 _RELEARNED_STARTS = 20
-_SEARCH_STEPS, _GENERATIONS, _GENERATION, _FOLLOWED = 100, 6, 120, 30
 _FAR_OUT = 0.5
 """Of half the domain's width. Nearer the set point, the data covers a loop's states already."""
 
@@ -51,8 +50,7 @@ class _Batch:
 
     @property
     def held(self) -> Indices:
-        """A loop that is slowly on its way out counts as lost."""
-        return np.flatnonzero(~self.true.lost & (self.true.still | (self.true.growth <= GROWTH)))
+        return held(self.true)
 
 
 class Comparison(NamedTuple):
@@ -65,9 +63,29 @@ class Comparison(NamedTuple):
     """For each start, how much further output limits are broken, as a share of their size."""
     restless: Mask
 
-    def badness(self, goal: Goal) -> Array:
-        """For each start. It is 1 where the goal is only just met."""
-        return np.maximum.reduce([(self.ratios - 1) / goal.extra_cost, self.excess / goal.allowance, 2 * self.restless])
+    def badness(self, goal: Goal, margin: float = 1.0) -> Array:
+        """For each start. It is 1 where the goal is only just met, with that share of its extra cost."""
+        return np.maximum(loop_badness(self.ratios, self.excess, goal, margin), 2 * self.restless)
+
+
+def loop_badness(ratios: Array, excess: Array, goal: Goal, margin: float = 1.0) -> Array:
+    return np.maximum((ratios - 1) / (margin * goal.extra_cost), excess / goal.allowance)
+
+
+def beside(problem: Problem, own: LoopOutcomes, true: LoopOutcomes) -> tuple[Array, Array]:
+    """The `ratios` and the `excess` of a `Comparison`, for loops that the true MPC holds."""
+    # A start at rest costs nothing but rounding, and a ratio of such costs means nothing.
+    floor = ROUNDING * np.median(true.cost) + TINY if len(true.cost) else 0.0
+    ratios = np.where(own.lost, np.inf, (own.cost + floor) / (true.cost + floor))
+    excess = (own.violation - true.violation)[~own.lost] / limit_sizes(problem)
+    shares = np.zeros(len(ratios))
+    shares[~own.lost] = excess.max(axis=1, initial=0.0)
+    return ratios, shares
+
+
+def held(true: LoopOutcomes) -> Indices:
+    """A loop that is slowly on its way out counts as lost."""
+    return np.flatnonzero(~true.lost & (true.still | (true.growth <= GROWTH)))
 
 
 def loop_starts(problem: Problem, count: int, random: np.random.Generator) -> Array:
@@ -75,10 +93,10 @@ def loop_starts(problem: Problem, count: int, random: np.random.Generator) -> Ar
     starts = sampling.with_paths(problem, sampling.uniform(problem, count, random), random)
     if problem.tracked:
         starts[::4] = sampling.reference_steps(problem, len(starts[::4]), random)
-    return _within_reach(problem, starts)
+    return within_reach(problem, starts)
 
 
-def _within_reach(problem: Problem, starts: Array) -> Array:
+def within_reach(problem: Problem, starts: Array) -> Array:
     """What integral action adds stays out of a start whose set point the limits rule out."""
     if problem.integrators.added:
         starts[~holdable(problem, starts), problem.layout.spans["added"]] = 0
@@ -92,7 +110,7 @@ class ClosedLoopCost:
     """
 
     def __init__(self, problem: Problem, random: np.random.Generator, progress: Progress, least: int = 0) -> None:
-        self._problem, self._least = problem, least
+        self.problem, self._least = problem, least
         count = _STARTS_IF_UNSTABLE if problem.model.is_unstable else _STARTS
         starts = loop_starts(problem, max(scaled_count(problem, count), _LEAST_STARTS, least), random)
         self._batches: list[_Batch] = []
@@ -101,12 +119,16 @@ class ClosedLoopCost:
 
     @property
     def is_thorough(self) -> bool:
-        held, tried = (sum(len(getattr(batch, part)) for batch in self._batches) for part in ("held", "starts"))
-        return not self._waiting or (held >= THOROUGH_STARTS and tried >= self._least)
+        kept, tried = (sum(len(getattr(batch, part)) for batch in self._batches) for part in ("held", "starts"))
+        return not self._waiting or (kept >= THOROUGH_STARTS and tried >= self._least)
+
+    @property
+    def usual_steps(self) -> int:
+        return int(np.median(np.concatenate([batch.true.steps for batch in self._batches])))
 
     def extend(self, progress: Progress) -> None:
         """Go on with the starts that there was no time for."""
-        mpc, most_steps = bulk_solver(self._problem, progress), scaled_count(self._problem, _STEPS_IN_ALL)
+        mpc, most_steps = bulk_solver(self.problem, progress), scaled_count(self.problem, _STEPS_IN_ALL)
         while self._waiting and not progress.cancelled:
             if batch := self._true_loops(mpc, self._waiting[0], progress):
                 self._batches.append(batch)
@@ -115,7 +137,7 @@ class ClosedLoopCost:
                 self._waiting.clear()
 
     def _true_loops(self, mpc: ControlLaw, starts: Array, progress: Progress) -> _Batch | None:
-        true = follow(self._problem, mpc, starts, _MOST_STEPS, progress, within=SETTLED / 10)
+        true = follow(self.problem, mpc, starts, _MOST_STEPS, progress, within=SETTLED / 10)
         return _Batch(starts, true) if (true.steps[true.under_way] >= _LEAST_STEPS).all() else None
 
     def include(self, other: Self) -> None:
@@ -125,14 +147,9 @@ class ClosedLoopCost:
         """Where the MPC comes to rest, the network has twice as long and more to do so. None if cancelled."""
         steps = batch.true.steps[batch.held]
         most = np.where(batch.true.under_way[batch.held], steps, 2 * steps + 4 * LEG)
-        own = follow(self._problem, network, batch.starts[batch.held], most, progress, counted_steps=steps)
+        own = follow(self.problem, network, batch.starts[batch.held], most, progress, counted_steps=steps)
         unfinished = ~own.lost & ((own.steps < steps) | (own.under_way & (own.steps < most)))
         return None if unfinished.any() else own
-
-    def _ratios(self, own: LoopOutcomes, batch: _Batch) -> Array:
-        # A start at rest costs nothing but rounding, and a ratio of such costs means nothing.
-        floor = ROUNDING * np.median(batch.true.cost[batch.held]) + TINY if len(batch.held) else 0.0
-        return np.where(own.lost, np.inf, (own.cost + floor) / (batch.true.cost[batch.held] + floor))
 
     def compare(self, network: ControlLaw, progress: Progress, at_once: bool = False) -> Comparison | None:
         """For the starts that finish before a cancel. None if there are none.
@@ -141,6 +158,11 @@ class ClosedLoopCost:
         """
         parts = [self._batches] if at_once else [self._batches[:2], self._batches[2:]]
         return self._compare(network, [_Batch.joined(part) for part in parts if part], progress)
+
+    def compare_from(self, network: ControlLaw, starts: Array, progress: Progress) -> Comparison | None:
+        """The same for other starts, whose true loops are not kept."""
+        batch = self._true_loops(bulk_solver(self.problem, progress), starts, progress)
+        return None if batch is None else self._compare(network, [batch], progress)
 
     def _compare(self, network: ControlLaw, given: list[_Batch], progress: Progress) -> Comparison | None:
         tried, done = 0, list[tuple[_Batch, LoopOutcomes]]()
@@ -151,7 +173,8 @@ class ClosedLoopCost:
             done.append((batch, own))
         if not done:
             return None
-        ratios = np.concatenate([self._ratios(own, batch) for batch, own in done])
+        each = (beside(self.problem, own, batch.true[batch.held]) for batch, own in done)
+        ratios, shares = map(np.concatenate, zip(*each))
         starts = np.vstack([batch.starts[batch.held] for batch, _ in done])
         if len(starts) == 0:
             all_lost = LoopFindings(0, 0, 0, 1.0, 1.0, (), (), mpc_lost=1.0, mpc_astray=0.0, mpc_under_way=0.0, steps=0)
@@ -177,62 +200,20 @@ class ClosedLoopCost:
             steps=int(true.steps.max()),
             drawn=tried,
         )
-        shares = np.nan_to_num((own.violation - true.violation) / limit_sizes(self._problem)).max(axis=1, initial=0.0)
         return Comparison(findings, starts, ratios, shares, restless)
 
-    def with_worst_start(
-        self,
-        network: ControlLaw,
-        found: Comparison,
-        goal: Goal,
-        known: Array,
-        random: np.random.Generator,
-        progress: Progress,
-    ) -> Comparison:
-        """Adds the worst starts that a search finds, from those in `found`, the `known` ones and new ones.
-
-        The search goes by short loops. What it finds is then followed to the end, with the first of `known`.
-        """
-        problem, mpc = self._problem, bulk_solver(self._problem, progress)
-        steps = min(int(np.median(np.concatenate([batch.true.steps for batch in self._batches]))), _SEARCH_STEPS)
-        count = max(scaled_count(problem, _GENERATION), _GENERATION // 8)
-
-        def badness(starts: Array) -> Array:
-            true = follow(problem, mpc, starts, steps, progress, within=SETTLED / 10)
-            own = follow(problem, network, starts, true.steps, progress, counted_steps=true.steps)
-            progress.check()
-            held, floor = ~true.lost & (true.growth <= GROWTH), ROUNDING * np.median(true.cost[~true.lost]) + TINY
-            with np.errstate(invalid="ignore"):
-                ratios = np.where(own.lost, np.inf, (own.cost + floor) / (true.cost + floor))
-                excess = ((own.violation - true.violation) / limit_sizes(problem)).max(axis=1, initial=0.0)
-            return np.where(held, Comparison(found.findings, starts, ratios, excess, ~held).badness(goal), -np.inf)
-
-        worst = found.starts[np.argsort(-found.badness(goal))[: count // 4]]
-        starts = np.vstack(
-            [worst, known[: count // 2], _within_reach(problem, sampling.covering(problem, 4 * count, random))]
-        )
+    def beyond_the_domain(self, starts: Array, progress: Progress) -> Array:
+        """Where the true MPC's loops from those starts leave the domain, the earliest first."""
         try:
-            values = badness(starts)
-            for generation in range(_GENERATIONS):
-                climbers = np.argsort(-values)[: max(count // (4 + 2 * generation), 4)]
-                parents = np.resize(climbers, count)
-                children = _within_reach(problem, sampling.neighbours(problem, starts[parents], random))
-                new = badness(children)
-                # With repeated indices the last assignment wins, so the best child goes last.
-                better = np.flatnonzero(new > values[parents])
-                better = better[np.argsort(new[better])]
-                starts[parents[better]], values[parents[better]] = children[better], new[better]
+            true = roll_out(self.problem, bulk_solver(self.problem, progress), starts, _LEAST_STEPS, progress=progress)
         except Cancelled:
-            return found
-        batch = self._true_loops(mpc, np.vstack([known[:1], starts[np.argsort(-values)[:_FOLLOWED]]]), progress)
-        more = batch and self._compare(network, [batch], progress)
-        if not more:
-            return found
-        return _joined(found, more, len(starts) + _GENERATIONS * count)
+            return starts[:0]
+        visited = true.measured[:, np.isfinite(true.cost)].reshape(-1, self.problem.vector_size)
+        return visited[~self.problem.contains(visited)]
 
     def costly_states(self, network: ControlLaw, found: Comparison, allowed: float, progress: Progress) -> Array:
         """Where the network, and the true MPC, go from the starts that cost over `allowed` times too much."""
-        problem, nothing = self._problem, np.zeros((0, self._problem.vector_size))
+        problem, nothing = self.problem, np.zeros((0, self.problem.vector_size))
         starts = found.starts[np.argsort(-found.ratios)[: min(int((found.ratios > allowed).sum()), _RELEARNED_STARTS)]]
         if len(starts) == 0:
             return nothing
@@ -244,26 +225,7 @@ class ClosedLoopCost:
         except Cancelled:
             return nothing
         # Once the network's loop has gone further out than the MPC's ever does, it is too late to learn from.
-        held = np.isfinite(true.cost)
-        near = (own.distance[:-1] <= true.distance.max(axis=0)) & held
-        true_states = true.measured[held & (true.distance[:-1] > _FAR_OUT)]
+        kept = np.isfinite(true.cost)
+        near = (own.distance[:-1] <= true.distance.max(axis=0)) & kept
+        true_states = true.measured[kept & (true.distance[:-1] > _FAR_OUT)]
         return np.vstack([true_states, own.measured[near & (own.distance[:-1] > _FAR_OUT)]])
-
-
-def _joined(drawn: Comparison, found: Comparison, searched: int) -> Comparison:
-    """Shares and means stay those of the starts that were drawn."""
-    first, second = drawn.findings, found.findings
-    findings = replace(first, searched=searched)
-    if second.starts:
-        worse = max(first, second, key=lambda one: one.worst_relative_cost)
-        findings = replace(
-            findings,
-            starts=first.starts + second.starts,
-            runaways=first.runaways + second.runaways,
-            restless=first.restless + second.restless,
-            worst_relative_cost=worse.worst_relative_cost,
-            worst_start=worse.worst_start,
-            excess_violation=tuple(map(max, first.excess_violation, second.excess_violation)),
-        )
-    each: list[Any] = [np.concatenate(both) for both in zip(drawn[1:], found[1:])]
-    return Comparison(findings, *each)

@@ -14,6 +14,7 @@ from htmpc.assessment.labels import Labelled
 from htmpc.assessment.precision import single_precision_deviation
 from htmpc.assessment.records import Findings, Metrics, SearchFindings, SetPointFindings
 from htmpc.assessment.worst_case import WorstCaseSearch
+from htmpc.assessment.worst_start import with_worst_start
 from htmpc.closed_loop.equilibria import find_equilibrium, holdable
 from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
@@ -83,12 +84,8 @@ class FinalTest:
         compared = self.loops.compare(network, limit.stage(0.4, least))
         if self._goal.is_for_loop and compared and compared.findings.starts:
             limit.progress.report("Testing", None, "searching for the worst start")
-            searching = (
-                np.reshape(known_start, (-1, problem.vector_size)),
-                worst_case.random,
-                limit.stage(0.6, 2 * least),
-            )
-            compared = self.loops.with_worst_start(network, compared, self._goal, *searching)
+            first, stage = np.reshape(known_start, (-1, problem.vector_size)), limit.stage(0.6, 2 * least)
+            compared = with_worst_start(self.loops, network, compared, self._goal, first, worst_case.random, stage)
         loops = None if compared is None else compared.findings
         with_estimator = None
         if problem.has_estimator:

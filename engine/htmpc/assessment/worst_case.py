@@ -4,7 +4,7 @@ import numpy as np
 
 from htmpc.assessment import sampling
 from htmpc.assessment.labels import Labelled, label_until_cancelled
-from htmpc.common.arrays import Array, ControlLaw
+from htmpc.common.arrays import Array, ControlLaw, Indices
 from htmpc.common.progress import Progress
 from htmpc.problems.definition import Problem
 from htmpc.qp.solver import bulk_solver, scaled_count
@@ -12,6 +12,12 @@ from htmpc.qp.solver import bulk_solver, scaled_count
 _FRESH_CHUNK = 3000
 _ROUNDS = 4
 _GENERATIONS_PER_ROUND = 10
+
+
+def best_children(values: Array, parents_values: Array) -> Indices:
+    """Those that beat their parents. With repeated indices the last assignment wins, so the best go last."""
+    better = np.flatnonzero(values > parents_values)
+    return better[np.argsort(values[better], kind="stable")]
 
 
 class WorstCaseSearch:
@@ -26,14 +32,9 @@ class WorstCaseSearch:
 
     def label(self, vectors: Array, progress: Progress) -> Labelled:
         """States without a checked label are left out. A cancel ends the work early, after the first few."""
-        moves = self.moves(vectors, progress)
-        return Labelled(vectors, moves)[np.isfinite(moves[:, 0])]
-
-    def moves(self, vectors: Array, progress: Progress) -> Array:
-        """The same with NaN for each state that is left out."""
         moves, done = label_until_cancelled(self.mpc, vectors, progress)
         self.unsolved += int(np.isnan(moves[:done, 0]).sum())
-        return moves
+        return Labelled(vectors, moves)[np.isfinite(moves[:, 0])]
 
     def fresh(self, controller: ControlLaw, count: int, progress: Progress) -> Labelled:
         """New states: all over the domain, and where the controller is between its limits."""
@@ -65,9 +66,7 @@ class WorstCaseSearch:
             children = sampling.neighbours(self.problem, peaks.vectors[parents], self.random)
             moves = label_until_cancelled(self.mpc, children, progress, least=0)[0]
             found = self.errors(controller, Labelled(children, moves))
-            better = np.flatnonzero(found > errors[parents])
-            # With repeated indices the last assignment wins, so the best child goes last.
-            better = better[np.argsort(found[better], kind="stable")]
+            better = best_children(found, errors[parents])
             winners = parents[better]
             peaks.vectors[winners], peaks.moves[winners] = children[better], moves[better]
             errors[winners] = found[better]

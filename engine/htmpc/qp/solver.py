@@ -6,9 +6,8 @@ import contextlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import daqp
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -17,6 +16,7 @@ from htmpc.common.progress import Progress
 from htmpc.errors import InputError, SolverError
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
+from htmpc.qp.daqp_rows import DaqpRows
 from htmpc.qp.extended import ExtendedSolver
 from htmpc.qp.first_order import GradientMPC, iterate
 from htmpc.qp.least_distance import least_distance
@@ -29,14 +29,9 @@ _GRADIENT_DECAY = 1e-12
 """APGD runs until its error has shrunk by this factor, which is well inside the check."""
 _QUICKEST_RATE = 1e-3
 """Gives a few iterations even to a QP with cond(H) = 1."""
-_DAQP_FEASIBILITY = 1e-11
-"""DAQP's own default would pass rows that the check fails."""
 _CHUNK = 1000
 _SOLVES_BETWEEN_CHECKS = 200
 _SLOW_SOLVES = 200
-DAQP_INFINITY = 1e30
-"""What DAQP takes for a missing limit."""
-_DAQP_EQUALITY = 5
 _MOST_GRADIENT_ITERATIONS = 80
 _LEAST_GRADIENT_BATCH = 30
 
@@ -90,13 +85,8 @@ class ExactMPC:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.qp = qp = parametric_qp(problem)
-        self._rows = np.flatnonzero(qp.bounded)
         self._move_scale = qp.scale[: qp.n_moves]
         self._diagonal = np.diag(qp.gram)
-        self._factor = np.ascontiguousarray(qp.factor[self._rows])
-        self._lower = np.maximum(qp.lower[self._rows], -DAQP_INFINITY)
-        self._upper = np.minimum(qp.upper[self._rows], DAQP_INFINITY)
-        self._cold = np.where(self._lower == self._upper, _DAQP_EQUALITY, 0).astype(np.intc)
         self._slow_solves_left = math.inf
         self._progress: Progress | None = None
 
@@ -239,30 +229,13 @@ class ExactMPC:
         return moves, distance * (method.scale / self._move_scale).max() <= TOLERANCE / 100
 
     @cached_property
-    def _workspace(self) -> Any:
-        size = self._factor.shape[1]
-        model = daqp.Model()
-        model.settings = {"primal_tol": _DAQP_FEASIBILITY}
-        status = model.setup(np.eye(size), np.zeros(size), self._factor, self._upper, self._lower, self._cold.copy())[0]
-        return model if status >= 0 else None
+    def _daqp(self) -> DaqpRows:
+        return DaqpRows(self.qp, np.flatnonzero(self.qp.bounded))
 
     def _by_daqp(self, unconstrained: Array, progress: Progress | None) -> _Answers:
         """Multipliers y are optimal where the rows z = unconstrained - gram @ y equal clip(z + diag(gram) y)."""
-        qp = self.qp
-        multipliers = np.zeros_like(unconstrained)
-        if len(self._rows) and self._workspace is not None:
-            model, found = self._workspace, np.empty((len(unconstrained), len(self._rows)))
-            shift = unconstrained[:, self._rows]
-            upper, lower = np.ascontiguousarray(self._upper - shift), np.ascontiguousarray(self._lower - shift)
-            between_checks = scaled_count(self.problem, _SOLVES_BETWEEN_CHECKS)
-            for index in range(len(found)):
-                if progress is not None and index % between_checks == 0:
-                    progress.check()
-                # A cold start makes each label independent of the ones before it.
-                model.update(bupper=upper[index], blower=lower[index], sense=self._cold)
-                _, _, status, info = model.solve()
-                found[index] = info["lam"] if status > 0 else np.nan
-            multipliers[:, self._rows] = found
+        qp, between_checks = self.qp, scaled_count(self.problem, _SOLVES_BETWEEN_CHECKS)
+        multipliers = self._daqp.multipliers(unconstrained, progress, between_checks)
         # Stationarity holds by construction. The residual covers feasibility, signs and complementarity.
         rows = unconstrained - (multipliers @ qp.factor) @ qp.factor.T
         projected = np.minimum(np.maximum(rows + multipliers * self._diagonal, qp.lower), qp.upper)

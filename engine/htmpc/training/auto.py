@@ -59,7 +59,7 @@ _WORK_FACTOR, _MOST_WORK = 2.5, 32.0
 _SHORT_SEARCH = 30.0
 """With fewer seconds, an untrained network to fall back on comes before any training."""
 _WORTH_A_LOOP = 8.0
-_NEAR_MISS = 1.7
+_NEAR_MISS, _FAR_INSIDE = 1.7, 0.1
 _AIM_WITHIN_A_LIMIT = 0.01
 """Within a limit on size the search wants the best network, and stops only at this share of the tolerance."""
 
@@ -178,9 +178,10 @@ class AutoSearch:
         count = scaled_count(problem, _GUIDE_STATES)
         # Where loops have gone wrong outside the domain, the limits that are active there count too.
         known = self._lessons.hard.drawn(count // 4, random) + self._lessons.beyond.drawn(count // 2, random)
-        states = self._search.label(
-            np.vstack([sampling.covering(problem, count, random), known.vectors(problem)]), self._progress
-        )
+        vectors = [sampling.covering(problem, count, random), known.vectors(problem)]
+        if self._goal.is_for_loop and math.isinf(self.best.marks.loop_score):
+            vectors.append(self._loops.beyond_the_domain(self._lessons.starts[:20], self._progress)[: count // 2])
+        states = self._search.label(np.vstack(vectors), self._progress)
         return WidthGuide(problem, states, self._syllabus.error_scale, self._progress)
 
     def _new(self, attempts: Sequence[Attempt]) -> list[Attempt]:
@@ -213,8 +214,8 @@ class AutoSearch:
             allowed = min(_WORK_FACTOR * best.operations**0.28, _MOST_WORK) * (2 if self._goal.is_for_loop else 1)
             if not bases:
                 return
-            base, ceiling = min(bases, key=self._standings.rank).weights, 0.97 * best.operations
-            assert base is not None
+            base, ceiling = min(bases, key=self._standings.rank), 0.97 * best.operations
+            assert base.weights is not None
             failed = {shape: c for shape, c in self._shapes().items() if c.effort and not self._suffices(c)}
             near_misses = [
                 shapes.again(c.weights, 2 * c.effort)
@@ -224,7 +225,8 @@ class AutoSearch:
                 and c.marks.score <= _NEAR_MISS * self._standings.aim
                 and 0 < c.effort < 2
             ]
-            attempts = [*shapes.cuts(self._problem, base, ceiling, failed), *near_misses]
+            bold = max(base.marks.score, base.marks.loop_score) < _FAR_INSIDE * self._standings.aim
+            attempts = [*shapes.cuts(self._problem, base.weights, ceiling, failed, bold), *near_misses]
             # Two run side by side, so the second may overrun.
             totals = itertools.accumulate(attempt.likely_work(self._problem, self._goal) for attempt in attempts)
             affordable = sum(self._work + total <= allowed for total in totals)

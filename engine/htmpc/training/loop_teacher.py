@@ -11,6 +11,7 @@ from htmpc.assessment.closed_loop_cost import ClosedLoopCost, loop_starts
 from htmpc.assessment.criteria import Goal, limit_sizes
 from htmpc.assessment.labels import Labelled
 from htmpc.assessment.worst_case import WorstCaseSearch
+from htmpc.assessment.worst_start import with_worst_start
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.common.arrays import Array, ControlLaw
 from htmpc.common.progress import Progress
@@ -136,16 +137,14 @@ class LoopTeacher(Teacher):
 
     def audit(self, law: ControlLaw, suspects: Examples, promising: bool, progress: Progress) -> Marks:
         assert self.loops is not None
-        marks = self._largest_error(law, suspects, LIGHT, progress)
+        marks, goal = self._largest_error(law, suspects, LIGHT, progress), self._goal
         compared = self.loops.compare(law, progress, at_once=True)
         if compared is None or compared.findings.starts == 0:
             return marks._replace(passed=marks.score <= 1 and not progress.cancelled)
-        if self._loop_score(compared, _MARGIN) <= _WORTH_SEARCHING:
-            compared = self.loops.with_worst_start(
-                law, compared, self._goal, self.lessons.starts, self.random, progress
-            )
-        score = self._loop_score(compared, _MARGIN)
-        self.learn(starts=compared.starts[np.argsort(-compared.badness(self._goal))[:20]])
+        if compared.badness(goal, _MARGIN).max() <= _WORTH_SEARCHING:
+            compared = with_worst_start(self.loops, law, compared, goal, self.lessons.starts, self.random, progress)
+        score = float(compared.badness(goal, _MARGIN).max())
+        self.learn(starts=compared.starts[np.argsort(-compared.badness(goal))[:20]])
         if score <= _WORTH_SEARCHING:
             self.learn(hard=self._examples(law, np.vstack([self.lessons.starts[:20], self._visited(law)]), progress))
         passed = score <= 1 and not progress.cancelled

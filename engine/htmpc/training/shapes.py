@@ -20,8 +20,8 @@ _RUNGS_WITHIN_A_LIMIT = (2, 3, 4, 5, 7, 9, 12, 16, 22, 32, 48, 64)
 _MOST_WITHIN_A_LIMIT = 6
 _PAST_THE_GUIDE, _DEEP = 12, 24
 _UNTRAINED = (14, 32, 64)
-_CUTS = (0.7, 0.85, 1.0)
-"""Shares of the layers or rows to keep. At least one goes."""
+_CUTS = (0.45, 0.7, 0.85, 1.0)
+"""Shares of the layers or rows to keep. At least one goes. The first is for a network that passes with ease."""
 
 
 def best_form(problem: Problem, width: int) -> str:
@@ -68,10 +68,12 @@ def within_limit(problem: Problem, guide: WidthGuide, error: float, limit: SizeL
     return attempts
 
 
-def cuts(problem: Problem, base: AnchoredWeights, ceiling: float, failed: Collection[tuple[int, int]]) -> list[Attempt]:
+def cuts(
+    problem: Problem, base: AnchoredWeights, ceiling: float, failed: Collection[tuple[int, int]], bold: bool
+) -> list[Attempt]:
     """Smaller neighbours of `base`, the boldest first. None is within a shape that has `failed`."""
     attempts: dict[tuple[int, int], Attempt] = {}
-    for share in _CUTS:
+    for share in _CUTS[0 if bold else 1 :]:
         fewer_layers = min(round(share * base.layers), base.layers - 1), base.width
         fewer_rows = base.layers, min(round(share**0.8 * base.width), base.width - 1)
         for layers, width in (fewer_layers, fewer_rows):

@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from htmpc.assessment import sampling
-from htmpc.assessment.closed_loop_cost import ClosedLoopCost, Comparison
-from htmpc.assessment.criteria import Goal, excess_violation
+from htmpc.assessment.closed_loop_cost import ClosedLoopCost
+from htmpc.assessment.criteria import Goal
 from htmpc.assessment.labels import Labelled
 from htmpc.assessment.worst_case import WorstCaseSearch
 from htmpc.common.arrays import Array, ControlLaw
@@ -154,7 +154,7 @@ class Teacher:
         if not compared or compared.findings.starts == 0:
             # With no loop to go by, only the error can choose, and the review will say so.
             return marks._replace(passed=marks.score <= 1 and not progress.cancelled)
-        loop_score, cost = self._loop_score(compared, _MARGIN), compared.findings.worst_relative_cost
+        loop_score, cost = float(compared.badness(self._goal, _MARGIN).max()), compared.findings.worst_relative_cost
         if loop_score > 1 and marks.score <= 1:
             costly = self.loops.costly_states(law, compared, 1 + _MARGIN * self._goal.extra_cost, progress)
             self.learn(beyond=Examples.of(self._problem, self._search.label(costly, progress)))
@@ -162,10 +162,3 @@ class Teacher:
         return marks._replace(
             cost=cost, loop_score=loop_score, passed=passed, worst_start=compared.findings.worst_start
         )
-
-    def _loop_score(self, compared: Comparison, margin: float) -> float:
-        found = compared.findings
-        score = max(found.worst_relative_cost - 1, 0) / (margin * self._goal.extra_cost)
-        if self._problem.output_limited.any():
-            score = max(score, excess_violation(self._problem, found)[1] / self._goal.allowance)
-        return max(score, 2.0 * (found.restless > 0))

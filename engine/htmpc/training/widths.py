@@ -1,14 +1,14 @@
 """Chooses the rows of an anchored network before any training, from the QP that has those limits alone."""
 
-import daqp
 import numpy as np
 
 from htmpc.assessment.labels import Labelled
 from htmpc.common.arrays import Array, Indices
 from htmpc.common.progress import Progress
+from htmpc.errors import Cancelled
 from htmpc.problems.definition import Problem
+from htmpc.qp.daqp_rows import DaqpRows
 from htmpc.qp.parametric import parametric_qp
-from htmpc.qp.solver import DAQP_INFINITY
 from htmpc.training.anchoring import rows_in_time_order
 
 
@@ -28,19 +28,13 @@ class WidthGuide:
         self._errors: dict[int, float] = {}
 
     def _multipliers(self, rows: Indices) -> Array:
-        qp, found = self._qp, np.zeros((len(self._states), len(rows)))
+        """After a cancel, no row counts as active."""
         # The rows of one QP span fewer directions than it has variables, which makes a cut QP quicker.
-        factor = np.ascontiguousarray(np.asarray(np.linalg.qr(qp.factor[rows].T, mode="r")).T)
-        lower, upper = np.maximum(qp.lower[rows], -DAQP_INFINITY), np.minimum(qp.upper[rows], DAQP_INFINITY)
-        model, size, cold = daqp.Model(), factor.shape[1], np.zeros(len(rows), dtype=np.intc)
-        if size and model.setup(np.eye(size), np.zeros(size), factor, upper, lower, cold.copy())[0] >= 0:
-            for index, shift in enumerate(self._unconstrained[:, rows]):
-                if self._progress.cancelled:
-                    break
-                model.update(bupper=upper - shift, blower=lower - shift, sense=cold)
-                _, _, status, info = model.solve()
-                found[index] = info["lam"] if status > 0 else np.nan
-        return found
+        factor = np.asarray(np.linalg.qr(self._qp.factor[rows].T, mode="r")).T
+        try:
+            return DaqpRows(self._qp, rows, factor).multipliers(self._unconstrained, self._progress, 10)[:, rows]
+        except Cancelled:
+            return np.zeros((len(self._states), len(rows)))
 
     def error(self, width: int) -> float:
         """The largest error of the QP that is cut to the first `width` rows."""

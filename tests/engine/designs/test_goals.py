@@ -11,6 +11,7 @@ import htmpc
 from htmpc.assessment.closed_loop_cost import ClosedLoopCost
 from htmpc.assessment.criteria import Goal
 from htmpc.assessment.final_test import FinalTest
+from htmpc.assessment.worst_start import with_worst_start
 from htmpc.cli.main import main
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.networks.c_layers import flash_needed
@@ -75,8 +76,8 @@ def test_the_search_for_the_worst_start_finds_a_fault_that_random_starts_miss():
 
     loops = ClosedLoopCost(problem, random, NO_LIMIT, 1000)
     drawn = loops.compare(faulty, NO_LIMIT)
-    found = loops.with_worst_start(
-        faulty, drawn, Goal(cost_tolerance=0.005), drawn.starts[:0], random, NO_LIMIT
+    found = with_worst_start(
+        loops, faulty, drawn, Goal(cost_tolerance=0.005), drawn.starts[:0], random, NO_LIMIT
     ).findings
     assert drawn.findings.worst_relative_cost < 1.005 < 1.02 < found.worst_relative_cost
     assert worst_ratio(faulty, problem, np.array([found.worst_start])) == pytest.approx(found.worst_relative_cost, 1e-3)

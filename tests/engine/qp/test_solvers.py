@@ -1,6 +1,7 @@
 import decimal
 import itertools
 
+import daqp
 import numpy as np
 import pytest
 
@@ -85,12 +86,12 @@ def careless_daqp(monkeypatch):
     """Its multipliers are a little off, and every third time it gives up."""
     calls = itertools.count()
 
-    class Careless(solver.daqp.Model):
+    class Careless(daqp.Model):
         def solve(self):
             point, cost, status, info = super().solve()
             return point, cost, status if next(calls) % 3 else -1, {"lam": info["lam"] * 1.001}
 
-    monkeypatch.setattr(solver.daqp, "Model", Careless)
+    monkeypatch.setattr(daqp, "Model", Careless)
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -2,12 +2,12 @@ import importlib
 import itertools
 import time
 
+import daqp
 import numpy as np
 import pytest
 import torch
 
 import htmpc
-from htmpc.qp import solver
 from support import LEARNED, SMALL, awkward, errors, example, odd_bounds, result_of, small_data, uniform
 
 
@@ -169,14 +169,14 @@ def test_data_keeps_what_it_has_at_the_time_limit():
 
 def test_every_stage_heeds_the_time_limit(monkeypatch):
     """On a clock that only the solver moves, by 5 ms for each solve."""
-    clock, solve = [0.0], solver.daqp.Model.solve
+    clock, solve = [0.0], daqp.Model.solve
 
-    class Slow(solver.daqp.Model):
+    class Slow(daqp.Model):
         def solve(self):
             clock[0] += 0.005
             return solve(self)
 
-    monkeypatch.setattr(solver.daqp, "Model", Slow)
+    monkeypatch.setattr(daqp, "Model", Slow)
     monkeypatch.setattr(time, "monotonic", lambda: clock[0])
     problem = example("double-integrator").replace(du_min=-0.2, du_max=0.2)
     for options in ({}, {"architecture": "anchored", "layers": 3, "width": 8}):

@@ -1,0 +1,78 @@
+"""The search for the start from which a network's closed loop is worst beside the true MPC's."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from htmpc.assessment import sampling
+from htmpc.assessment.closed_loop_cost import ClosedLoopCost, Comparison, beside, held, loop_badness, within_reach
+from htmpc.assessment.criteria import Goal
+from htmpc.assessment.worst_case import best_children
+from htmpc.closed_loop.settling import SETTLED, follow
+from htmpc.common.arrays import Array, ControlLaw
+from htmpc.common.progress import Progress
+from htmpc.errors import Cancelled
+from htmpc.qp.solver import bulk_solver, scaled_count
+
+_MOST_STEPS, _GENERATIONS, _GENERATION, _FOLLOWED = 100, 6, 120, 30
+
+
+def with_worst_start(
+    loops: ClosedLoopCost,
+    network: ControlLaw,
+    found: Comparison,
+    goal: Goal,
+    known: Array,
+    random: np.random.Generator,
+    progress: Progress,
+) -> Comparison:
+    """Adds the worst starts that a search finds, from those in `found`, the `known` ones and new ones.
+
+    The search goes by short loops. What it finds is then followed to the end, with the first of `known`.
+    """
+    problem, steps = loops.problem, min(loops.usual_steps, _MOST_STEPS)
+    mpc, count = bulk_solver(problem, progress), max(scaled_count(problem, _GENERATION), _GENERATION // 8)
+
+    def badness(starts: Array) -> Array:
+        true = follow(problem, mpc, starts, steps, progress, within=SETTLED / 10)
+        own = follow(problem, network, starts, true.steps, progress, counted_steps=true.steps)
+        progress.check()
+        values, kept = np.full(len(starts), -np.inf), held(true)
+        values[kept] = loop_badness(*beside(problem, own[kept], true[kept]), goal)
+        return values
+
+    worst = found.starts[np.argsort(-found.badness(goal))[: count // 4]]
+    new = within_reach(problem, sampling.covering(problem, 4 * count, random))
+    starts = np.vstack([worst, known[: count // 2], new])
+    try:
+        values = badness(starts)
+        for generation in range(_GENERATIONS):
+            parents = np.resize(np.argsort(-values)[: max(count // (4 + 2 * generation), 4)], count)
+            children = within_reach(problem, sampling.neighbours(problem, starts[parents], random))
+            their_values = badness(children)
+            better = best_children(their_values, values[parents])
+            starts[parents[better]], values[parents[better]] = children[better], their_values[better]
+    except Cancelled:
+        return found
+    more = loops.compare_from(network, np.vstack([known[:1], starts[np.argsort(-values)[:_FOLLOWED]]]), progress)
+    return _joined(found, more, len(starts) + _GENERATIONS * count) if more else found
+
+
+def _joined(drawn: Comparison, found: Comparison, searched: int) -> Comparison:
+    """Shares and means stay those of the starts that were drawn."""
+    first, second = drawn.findings, found.findings
+    findings = replace(first, searched=searched)
+    if second.starts:
+        worse = max(first, second, key=lambda one: one.worst_relative_cost)
+        findings = replace(
+            findings,
+            starts=first.starts + second.starts,
+            runaways=first.runaways + second.runaways,
+            restless=first.restless + second.restless,
+            worst_relative_cost=worse.worst_relative_cost,
+            worst_start=worse.worst_start,
+            excess_violation=tuple(map(max, first.excess_violation, second.excess_violation)),
+        )
+    each: list[Any] = [np.concatenate(both) for both in zip(drawn[1:], found[1:])]
+    return Comparison(findings, *each)

@@ -1,0 +1,45 @@
+"""DAQP on some rows of the parametric QP, for many states. Its answers are not checked here."""
+
+import daqp
+import numpy as np
+
+from htmpc.common.arrays import Array, Indices
+from htmpc.common.progress import Progress
+from htmpc.qp.parametric import ParametricQP
+
+INFINITY = 1e30
+"""What DAQP takes for a missing limit."""
+_FEASIBILITY = 1e-11
+"""DAQP's own default would pass rows that the optimality check fails."""
+_EQUALITY = 5
+
+
+class DaqpRows:
+    """The QP with the limits of `rows` alone. `factor` may stand in for theirs, if it has the same Gram matrix."""
+
+    def __init__(self, qp: ParametricQP, rows: Indices, factor: Array | None = None) -> None:
+        factor = np.ascontiguousarray(qp.factor[rows] if factor is None else factor)
+        self._rows, size = rows, factor.shape[1]
+        self._lower, self._upper = np.maximum(qp.lower[rows], -INFINITY), np.minimum(qp.upper[rows], INFINITY)
+        self._cold = np.where(self._lower == self._upper, _EQUALITY, 0).astype(np.intc)
+        self._model = daqp.Model()
+        self._model.settings = {"primal_tol": _FEASIBILITY}
+        limits = self._upper, self._lower, self._cold.copy()
+        self._ready = bool(factor.size) and self._model.setup(np.eye(size), np.zeros(size), factor, *limits)[0] >= 0
+
+    def multipliers(self, unconstrained: Array, progress: Progress | None, between_checks: int) -> Array:
+        """For every row of the whole QP. They are NaN where DAQP fails, and 0 if it cannot be set up."""
+        multipliers = np.zeros_like(unconstrained)
+        if self._ready:
+            shift, model = unconstrained[:, self._rows], self._model
+            upper, lower = np.ascontiguousarray(self._upper - shift), np.ascontiguousarray(self._lower - shift)
+            found = np.empty(shift.shape)
+            for index in range(len(found)):
+                if progress is not None and index % between_checks == 0:
+                    progress.check()
+                # A cold start makes each label independent of the ones before it.
+                model.update(bupper=upper[index], blower=lower[index], sense=self._cold)
+                _, _, status, info = model.solve()
+                found[index] = info["lam"] if status > 0 else np.nan
+            multipliers[:, self._rows] = found
+        return multipliers
