@@ -18,6 +18,7 @@ from htmpc.common.time_limit import batches
 from htmpc.common.tolerances import ROUNDING, TINY
 from htmpc.errors import Cancelled
 from htmpc.problems.definition import Problem
+from htmpc.qp.parametric import parametric_qp
 from htmpc.qp.solver import bulk_solver, scaled_count
 
 _STARTS = 300
@@ -202,14 +203,14 @@ class ClosedLoopCost:
         )
         return Comparison(findings, starts, ratios, shares, restless)
 
-    def beyond_the_domain(self, starts: Array, progress: Progress) -> Array:
-        """Where the true MPC's loops from those starts leave the domain, the earliest first."""
+    def visited_from(self, starts: Array, progress: Progress) -> Array:
+        """The states with an active limit in the true MPC's loops from those starts, the earliest first."""
         try:
             true = roll_out(self.problem, bulk_solver(self.problem, progress), starts, _LEAST_STEPS, progress=progress)
         except Cancelled:
             return starts[:0]
         visited = true.measured[:, np.isfinite(true.cost)].reshape(-1, self.problem.vector_size)
-        return visited[~self.problem.contains(visited)]
+        return visited[parametric_qp(self.problem).is_active(visited)]
 
     def costly_states(self, network: ControlLaw, found: Comparison, allowed: float, progress: Progress) -> Array:
         """Where the network, and the true MPC, go from the starts that cost over `allowed` times too much."""

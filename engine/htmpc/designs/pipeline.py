@@ -35,6 +35,8 @@ _RETEST_MARGIN = 1.2
 _LEAST_SECONDS = 1.0
 _LEAST_SEARCH_SECONDS = 2.0
 _GRACE_SECONDS = 2.0
+_LOOP_GRACE_SECONDS = 5.0
+"""The test for the goal "loop" passes no network in a shorter form."""
 
 
 def make_result(data: Dataset, request: TrainingRequest) -> Result:
@@ -122,7 +124,8 @@ class _Pipeline:
 
     def _tested(self, made: Untested) -> Result:
         request, stopped = self._request, made.stopped or self._progress.cancelled or self._data.stopped
-        limit = TimeLimit(self._limit.left + self._limit.part(0, _GRACE_SECONDS).seconds, self._progress)
+        grace = self._limit.part(0, _LOOP_GRACE_SECONDS if request.goal.is_for_loop else _GRACE_SECONDS).seconds
+        limit = TimeLimit(self._limit.left + grace, self._progress)
         metrics, findings = self._test.measure(
             made.network, made.parameters, made.hard_states, made.hard_start, limit, self._workers
         )

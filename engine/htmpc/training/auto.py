@@ -144,8 +144,7 @@ class AutoSearch:
             return
         if self._in_a_hurry and not self._size:
             self._try(self._new(shapes.untrained(self._problem)), share=_UNTRAINED_SHARE)
-        guide = self._width_guide()
-        error = self._goal.error_tolerance * (2 if self._goal.is_for_loop else 0.5)
+        guide, error = self._width_guide(), self._error_of_a_cut()
         if self._size:
             self._try(self._new(shapes.within_limit(self._problem, guide, error / 10, self._size)))
             self._polish((2, 4))
@@ -173,14 +172,24 @@ class AutoSearch:
             return True
         return all(0.7 * trained[0].marks.score < other.marks.score for other in trained[1:])
 
+    def _error_of_a_cut(self) -> float:
+        """What leaving out rows may cost. For a loop, the linear law shows how much an error matters."""
+        tolerance, linear = self._goal.error_tolerance, self._shapes().get((1, self._problem.n_inputs))
+        if not self._goal.is_for_loop:
+            return tolerance / 2
+        if linear is None or not 1 < linear.marks.loop_score < math.inf:
+            return 2 * tolerance
+        # The extra cost goes with the square of the error.
+        return float(np.clip(linear.marks.error / math.sqrt(linear.marks.loop_score), tolerance / 5, 2 * tolerance))
+
     def _width_guide(self) -> WidthGuide:
         problem, random = self._problem, self._search.random
         count = scaled_count(problem, _GUIDE_STATES)
         # Where loops have gone wrong outside the domain, the limits that are active there count too.
         known = self._lessons.hard.drawn(count // 4, random) + self._lessons.beyond.drawn(count // 2, random)
         vectors = [sampling.covering(problem, count, random), known.vectors(problem)]
-        if self._goal.is_for_loop and math.isinf(self.best.marks.loop_score):
-            vectors.append(self._loops.beyond_the_domain(self._lessons.starts[:20], self._progress)[: count // 2])
+        if self._goal.is_for_loop:
+            vectors.append(self._loops.visited_from(self._lessons.starts[:20], self._progress)[: count // 2])
         states = self._search.label(np.vstack(vectors), self._progress)
         return WidthGuide(problem, states, self._syllabus.error_scale, self._progress)
 
