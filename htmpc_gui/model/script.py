@@ -34,8 +34,10 @@ def session_script(session: Session) -> str:
         if result.settings != htmpc.TrainingSettings():
             options += f", settings={_call('TrainingSettings', result.settings)}"
         remark = "  # this run was stopped early, and the script's is not" if result.stopped else ""
+        if result.started_from and not remark:
+            remark = "  # this run started from an earlier design, and the script's does not"
         call = f"htmpc.train(data{options})"
-        if result.trials and not result.history:
+        if result.picked:
             call = f"htmpc.pick({call}, {trial_name(result)!r})"
         lines.append(f"results[{result.name!r}] = {call}{remark}")
     scenario = ", ".join(f"{key}={value!r}" for key, value in session.scenario.arguments(session.problem).items())

@@ -178,8 +178,9 @@ class Session:
         return next((other for other in same_search if trial_name(other) == trial), None)
 
     def last_search(self, problem: htmpc.Problem) -> htmpc.Result | None:
-        """Auto's latest result, if the problem has changed since. For the same problem, Auto starts afresh."""
-        latest = next((result for result in reversed(self.results) if result.trials), None)
+        """Auto's selected or else latest result, if the problem has changed since. Otherwise Auto starts afresh."""
+        searched = [result for result in reversed(self.results) if result.trials]
+        latest = max(searched, key=lambda result: result.name == self.selected, default=None)
         return latest if latest and latest.problem.fingerprint != problem.fingerprint else None
 
     def remove_result(self, name: str) -> None:

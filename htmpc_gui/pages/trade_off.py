@@ -47,10 +47,10 @@ class TradeOff(QWidget):
         if plots.arrange([("operations per step", "worst extra cost" if by_cost else "largest error")], log_y=True):
             plots.plots[0].setLogMode(x=True, y=True)
         hint = " &nbsp; Click one to take it." if finished and finished.trials else ""
-        self.key.setText(legend([("Auto: passes", colours.good), ("fails", colours.muted)], "◆") + hint)
+        self.key.setText(legend([("Auto: passes", colours.good), ("not passed", colours.muted)], "◆") + hint)
         plots.begin()
         if source and source.trials:
-            for name, passed, shade in (("fails", False, colours.muted), ("passes", True, colours.good)):
+            for name, passed, shade in (("not passed", False, colours.muted), ("passes", True, colours.good)):
                 trials = [trial for trial in source.trials if trial.passed == passed]
                 x = np.array([trial.multiply_adds for trial in trials])
                 y = np.array([height(trial.error, trial.worst_relative_cost) for trial in trials])

@@ -48,6 +48,11 @@ class TrainPage(Page):
         )
         self.setLayout(row(left, (column((plots, 8), (self.table, 4), (below, 7)), 1)))
 
+    def _topic_changed(self, topic: str) -> None:
+        if topic == "opened" and (result := self._selected()) and result.trials:
+            self.options.ask_as_for(result)
+        super()._topic_changed(topic)
+
     def _train(self) -> None:
         try:
             self.bench.train(self.options.requests())

@@ -96,6 +96,16 @@ class TrainOptions(QWidget):
                 entry.summary if usable else "Cannot express rate or output limits: use Anchored."
             )
 
+    def ask_as_for(self, result: htmpc.Result) -> None:
+        """Takes the goal and the limits that Auto had for that result."""
+        asked, default = result.request, htmpc.ARCHITECTURES["auto"]
+        self.goal.setCurrentIndex(int(result.cost_tolerance is not None))
+        self.tolerance.setText(f"{result.tolerance or default.tolerance:g}")
+        self.cost_tolerance.setText(f"{result.cost_tolerance or default.cost_tolerance:g}")
+        for key, limit in (("max_ops", self.max_ops), ("max_flash", self.max_flash)):
+            value = asked.get(key)
+            limit.setValue(min(value, limit.maximum()) if isinstance(value, int) else 0)
+
     def _show_goal(self, for_loop: int) -> None:
         self.tolerance.setVisible(not for_loop)
         self.cost_tolerance.setVisible(bool(for_loop))

@@ -319,9 +319,14 @@ def test_a_goal_a_click_on_the_trade_off_and_a_start_from_the_last_design(user, 
         assert session.chosen.metrics.multiply_adds == 8
     assert "htmpc.pick(htmpc.train(data" in session_script(session)
 
-    session.remove_result("Anchored 1")
+    session.select(searched.name)
+    options.goal.setCurrentIndex(0)
+    options.cost_tolerance.setText("0.3")
+    window.bench.open(session.design())
+    assert (options.goal.currentIndex(), options.tolerance_value()) == (1, 0.001)
     assert session.last_search(session.problem) is None
     user.type("R", f"{0.98 * session.problem.R[0, 0]:g}")
     user.click(window.train.start)
     user.finish()
-    assert session.chosen.problem != searched.problem and session.chosen.trials[1].name == searched.name
+    assert session.chosen.problem != searched.problem and session.chosen.started_from == searched.name
+    assert "started from an earlier design" in session_script(session)

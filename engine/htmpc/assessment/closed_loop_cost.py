@@ -73,17 +73,6 @@ def loop_badness(ratios: Array, excess: Array, goal: Goal, margin: float = 1.0) 
     return np.maximum((ratios - 1) / (margin * goal.extra_cost), excess / goal.allowance)
 
 
-def beside(problem: Problem, own: LoopOutcomes, true: LoopOutcomes) -> tuple[Array, Array]:
-    """The `ratios` and the `excess` of a `Comparison`, for loops that the true MPC holds."""
-    # A start at rest costs nothing but rounding, and a ratio of such costs means nothing.
-    floor = ROUNDING * np.median(true.cost) + TINY if len(true.cost) else 0.0
-    ratios = np.where(own.lost, np.inf, (own.cost + floor) / (true.cost + floor))
-    excess = (own.violation - true.violation)[~own.lost] / limit_sizes(problem)
-    shares = np.zeros(len(ratios))
-    shares[~own.lost] = excess.max(axis=1, initial=0.0)
-    return ratios, shares
-
-
 def held(true: LoopOutcomes) -> Indices:
     """A loop that is slowly on its way out counts as lost."""
     return np.flatnonzero(~true.lost & (true.still | (true.growth <= GROWTH)))
@@ -152,6 +141,16 @@ class ClosedLoopCost:
         unfinished = ~own.lost & ((own.steps < steps) | (own.under_way & (own.steps < most)))
         return None if unfinished.any() else own
 
+    def beside(self, own: LoopOutcomes, true: LoopOutcomes) -> tuple[Array, Array]:
+        """The `ratios` and the `excess` of a `Comparison`, for loops that the true MPC holds."""
+        # A start at rest costs nothing but rounding, and a ratio of such costs means nothing.
+        usual = np.concatenate([batch.true.cost[batch.held] for batch in self._batches])
+        floor = ROUNDING * np.median(usual) + TINY if len(usual) else TINY
+        ratios, shares = np.where(own.lost, np.inf, (own.cost + floor) / (true.cost + floor)), np.zeros(len(own.lost))
+        excess = (own.violation - true.violation)[~own.lost] / limit_sizes(self.problem)
+        shares[~own.lost] = excess.max(axis=1, initial=0.0)
+        return ratios, shares
+
     def compare(self, network: ControlLaw, progress: Progress, at_once: bool = False) -> Comparison | None:
         """For the starts that finish before a cancel. None if there are none.
 
@@ -174,14 +173,13 @@ class ClosedLoopCost:
             done.append((batch, own))
         if not done:
             return None
-        each = (beside(self.problem, own, batch.true[batch.held]) for batch, own in done)
-        ratios, shares = map(np.concatenate, zip(*each))
         starts = np.vstack([batch.starts[batch.held] for batch, _ in done])
         if len(starts) == 0:
             all_lost = LoopFindings(0, 0, 0, 1.0, 1.0, (), (), mpc_lost=1.0, mpc_astray=0.0, mpc_under_way=0.0, steps=0)
-            return Comparison(all_lost, starts, ratios, ratios, ratios > 0)
+            return Comparison(all_lost, starts, np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))
         true = LoopOutcomes.joined([batch.true[batch.held] for batch, _ in done])
         own = LoopOutcomes.joined([own for _, own in done])
+        ratios, shares = self.beside(own, true)
         total = own.cost.sum() / true.cost.sum() if true.cost.any() else 1.0
         excess = (own.violation - true.violation)[~own.lost].max(axis=0, initial=0.0)
         # Where a limit keeps the MPC from its set point, the network must come to rest about as near.

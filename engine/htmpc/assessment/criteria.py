@@ -25,6 +25,7 @@ class Goal:
     cost_tolerance: float | None = None
     limited: bool = False
     """Whether the operations or the flash were limited."""
+    picked: bool = False
 
     @property
     def is_for_loop(self) -> bool:
@@ -46,6 +47,8 @@ class Goal:
 
     @property
     def advice(self) -> str:
+        if self.picked:
+            return "Pick another network, or design again."
         if self.limited:
             return "Allow more operations or flash, or try a smaller domain or a larger R."
         if self.searched and self.is_for_loop:

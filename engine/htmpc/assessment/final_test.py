@@ -14,7 +14,7 @@ from htmpc.assessment.labels import Labelled
 from htmpc.assessment.precision import single_precision_deviation
 from htmpc.assessment.records import Findings, Metrics, SearchFindings, SetPointFindings
 from htmpc.assessment.worst_case import WorstCaseSearch
-from htmpc.assessment.worst_start import with_worst_start
+from htmpc.assessment.worst_start import with_known_start, with_worst_start
 from htmpc.closed_loop.equilibria import find_equilibrium, holdable
 from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
@@ -68,10 +68,7 @@ class FinalTest:
         limit: TimeLimit,
         workers: Workers,
     ) -> tuple[Metrics, Findings]:
-        """`known` are hard states from validation. They can only raise the largest error.
-
-        With the goal "loop", a `known_start` does the same for the cost.
-        """
+        """`known` are hard states from validation, and `known_start` its worst start. They only ever raise a figure."""
         worst_case, problem = self._worst_case, self._problem
         limit.progress.report("Testing", None, "closed loops")
         quick = quick_findings(network)
@@ -82,10 +79,13 @@ class FinalTest:
         if not self.loops.is_thorough:
             self.loops.extend(limit.stage(0.6))
         compared = self.loops.compare(network, limit.stage(0.4, least))
-        if self._goal.is_for_loop and compared and compared.findings.starts:
-            limit.progress.report("Testing", None, "searching for the worst start")
-            first, stage = np.reshape(known_start, (-1, problem.vector_size)), limit.stage(0.6, 2 * least)
-            compared = with_worst_start(self.loops, network, compared, self._goal, first, worst_case.random, stage)
+        if compared and compared.findings.starts:
+            given = self.loops, network, compared, self._goal, np.reshape(known_start, (-1, problem.vector_size))
+            if self._goal.is_for_loop:
+                limit.progress.report("Testing", None, "searching for the worst start")
+                compared = with_worst_start(*given, worst_case.random, limit.stage(0.6, 2 * least))
+            else:
+                compared = with_known_start(*given, limit.stage(0.2, least))
         loops = None if compared is None else compared.findings
         with_estimator = None
         if problem.has_estimator:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from htmpc.assessment import sampling
-from htmpc.assessment.closed_loop_cost import ClosedLoopCost, Comparison, beside, held, loop_badness, within_reach
+from htmpc.assessment.closed_loop_cost import ClosedLoopCost, Comparison, held, loop_badness, within_reach
 from htmpc.assessment.criteria import Goal
 from htmpc.assessment.worst_case import best_children
 from htmpc.closed_loop.settling import SETTLED, follow
@@ -39,7 +39,7 @@ def with_worst_start(
         own = follow(problem, network, starts, true.steps, progress, counted_steps=true.steps)
         progress.check()
         values, kept = np.full(len(starts), -np.inf), held(true)
-        values[kept] = loop_badness(*beside(problem, own[kept], true[kept]), goal)
+        values[kept] = loop_badness(*loops.beside(own[kept], true[kept]), goal)
         return values
 
     worst = found.starts[np.argsort(-found.badness(goal))[: count // 4]]
@@ -57,6 +57,15 @@ def with_worst_start(
         return found
     more = loops.compare_from(network, np.vstack([known[:1], starts[np.argsort(-values)[:_FOLLOWED]]]), progress)
     return _joined(found, more, len(starts) + _GENERATIONS * count) if more else found
+
+
+def with_known_start(
+    loops: ClosedLoopCost, network: ControlLaw, found: Comparison, goal: Goal, known: Array, progress: Progress
+) -> Comparison:
+    """Adds a start that went badly before, if it is worse than all in `found`."""
+    more = loops.compare_from(network, known, progress) if len(known) else None
+    is_worse = more and more.badness(goal).max(initial=0.0) > found.badness(goal).max()
+    return _joined(found, more, 0) if more and is_worse else found
 
 
 def _joined(drawn: Comparison, found: Comparison, searched: int) -> Comparison:

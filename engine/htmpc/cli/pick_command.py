@@ -19,10 +19,12 @@ def run(options: argparse.Namespace) -> Outcome:
                 design.result, options.trial, time_limit=options.time_limit, seed=options.seed, progress=progress
             )
         design = replace(design, results=(*design.results, picked))
+    if design.result.name != options.trial:
+        warnings = [*warnings, f"Files that were exported before do not hold {options.trial}. Run 'htmpc export'."]
     design = design.select(options.trial)
     save_design(design, path)
     result = design.result
-    lines = [*table(result_rows(result)), "", f"Wrote {path}. Export again for new files."]
+    lines = [*table(result_rows(result)), "", f"Wrote {path}"]
     data = {"network": result.name, "status": result.review.status} | asdict(result.metrics)
     status = int(not result.review.meets_goals)
     return Outcome(data, lines, [*result.warnings, *warnings], status=status, review=result.review)

@@ -12,7 +12,7 @@ from htmpc.common.workers import Workers
 from htmpc.designs.grades import FAIL
 from htmpc.designs.request import TrainingRequest
 from htmpc.designs.result import Result, with_warnings
-from htmpc.designs.trade_off import earlier_weights, loop_goal_note
+from htmpc.designs.trade_off import earlier_weights, search_notes
 from htmpc.errors import Cancelled
 from htmpc.exact.compiler import exact_network
 from htmpc.training.architectures.registry import network_name
@@ -99,8 +99,9 @@ class _Pipeline:
         request, limit = self._request, self._limit
         seconds = max(self._seconds_to_build(), limit.part(0, _LEAST_SEARCH_SECONDS).seconds)
         search = AutoSearch(syllabus, self._workers, request.size, seconds, self._progress)
+        weights, same_goal = earlier_weights(request.start, request.problem, request.goal)
         with contextlib.suppress(Cancelled):
-            search.run(*earlier_weights(request.start, request.problem, request.goal))
+            search.run(weights, same_goal)
         failed: dict[str, Result] = {}
         for tests_left in reversed(range(_FINAL_TESTS)):
             before, made = limit.spent, search.chosen()
@@ -120,7 +121,10 @@ class _Pipeline:
             with contextlib.suppress(Cancelled):
                 search.resume(result.metrics, findings, self._test.loops, mendable, spare)
             self._test.draw_loops(limit, 0.5)
-        return replace(result, warnings=(*result.warnings, *loop_goal_note(result)))
+        # One layer comes first, and may leave no need for a start.
+        went_on = len(result.trials) > 1
+        result = replace(result, started_from=request.start.name if request.start and weights and went_on else "")
+        return replace(result, warnings=(*result.warnings, *search_notes(result, request.start)))
 
     def _tested(self, made: Untested) -> Result:
         request, stopped = self._request, made.stopped or self._progress.cancelled or self._data.stopped

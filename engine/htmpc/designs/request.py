@@ -69,9 +69,11 @@ class TrainingRequest:
                 raise InputError(
                     "The goal 'loop' sets no limit on the error: give cost_tolerance instead.", "tolerance"
                 )
-            return Goal(
-                cost_tolerance=positive_number("cost_tolerance", given.get("cost_tolerance", defaults.COST_TOLERANCE))
-            )
+            allowed = positive_number("cost_tolerance", given.get("cost_tolerance", defaults.COST_TOLERANCE))
+            if allowed >= 1:
+                hint = f"write {allowed / 100:g} for {allowed:g}%"
+                raise InputError(f"cost_tolerance is a fraction below 1: {hint}.", "cost_tolerance")
+            return Goal(cost_tolerance=allowed)
         if "cost_tolerance" in given:
             raise InputError(
                 "cost_tolerance is for the goal 'loop': ask for that, or give tolerance.", "cost_tolerance"

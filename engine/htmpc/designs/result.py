@@ -65,6 +65,10 @@ class Result:
         That of the network which was measured.
     cost_tolerance : float or None
         With the goal "loop", how much more than the true MPC's a closed loop was allowed to cost, as a fraction.
+    started_from : str
+        The name of the earlier result whose weights "auto" began with, if any.
+    picked : bool
+        Whether `pick` took it from the trials of a search.
     """
 
     name: str
@@ -86,6 +90,8 @@ class Result:
     findings: Findings | None = None
     fingerprint: str = ""
     cost_tolerance: float | None = None
+    started_from: str = ""
+    picked: bool = False
 
     def __post_init__(self) -> None:
         # A certificate speaks of one set of weights and one problem, and of no other.
@@ -205,7 +211,8 @@ class Result:
 
 def goal_of(result: Result) -> Goal:
     limited = "max_ops" in result.request or "max_flash" in result.request
-    return Goal(result.tolerance, result.architecture == "exact", bool(result.trials), result.cost_tolerance, limited)
+    exact = result.architecture == "exact"
+    return Goal(result.tolerance, exact, bool(result.trials), result.cost_tolerance, limited, result.picked)
 
 
 def trusted_error_scale(result: Result) -> Array | None:

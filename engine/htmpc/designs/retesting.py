@@ -27,8 +27,7 @@ def retest(
     Parameters
     ----------
     result : Result
-        The largest error that was found before on the same network still counts. With the goal "loop", so does
-        the worst start.
+        The largest error and the worst start that were found before on the same network still count.
     time_limit : float, default 60
         In seconds.
     seed : int, default 0
@@ -61,7 +60,8 @@ def retest(
         known = search.label(worst[problem.contains(worst)], Progress())
     test = FinalTest(problem, data.in_domain(data.split.test), scale, goal_of(result), random_seed(seed), limit, 0.4)
     parameters = before.parameters if result.is_measured else result.network.multiply_adds
-    start = result.findings.loops.worst_start if result.findings and result.findings.loops else ()
+    loops = result.findings.loops if result.is_measured and result.findings else None
+    start = loops.worst_start if loops else ()
     metrics, findings = test.measure(result.network, parameters, known, start, limit, Workers())
     limit.progress.check()
     metrics, fingerprint = replace(metrics, seconds=before.seconds), result.network.fingerprint

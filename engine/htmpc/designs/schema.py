@@ -24,10 +24,12 @@ from htmpc.closed_loop.margins import WholeLoop
 from htmpc.closed_loop.scenario import Scenario
 from htmpc.designs.design import Design
 from htmpc.designs.result import Result
+from htmpc.errors import require_choice
 from htmpc.networks.layer import Layer
 from htmpc.networks.network import Network
 from htmpc.networks.weights import Weight
 from htmpc.problems.definition import Problem, under_first_rules
+from htmpc.training.architectures.registry import ARCHITECTURES
 from htmpc.training.data import Recipe
 from htmpc.training.records import Checkpoint, Trial
 from htmpc.training.settings import TrainingSettings
@@ -82,6 +84,14 @@ def _read_weight(stored: Any) -> Weight:
     return weight
 
 
+def _trial(**stored: Any) -> Trial:
+    trial = Trial(**stored)
+    require_choice("a trial's architecture", trial.architecture, ARCHITECTURES)
+    if trial.weights and (trial.weights.layers, trial.weights.width) != (trial.layers, trial.width):
+        raise ValueError(f"the weights of {trial.name} have another size")
+    return trial
+
+
 TEXT, WHOLE, NUMBER, FLAG = _plain(str), _plain(int), _plain(float, int), _plain(bool)
 ARRAY, OBJECT, NUMBERS = _plain(np.ndarray), _plain(dict), _several(NUMBER)
 PROBLEM = Codec(Problem.to_dict, lambda stored: Problem(**stored))
@@ -106,11 +116,11 @@ CHECKPOINT = _record(Checkpoint, ("step", WHOLE), ("train_rms validation_rms val
 STEP = _record(Step, ("matrix", ARRAY), ("gains", _optional(ARRAY)))
 ANCHORED = _record(AnchoredWeights, ("rows", ARRAY), ("steps", _several(STEP)), ("shared", FLAG))
 TRIAL = _record(
-    Trial,
+    _trial,
     ("architecture", TEXT),
     ("layers width multiply_adds", WHOLE),
     ("error", NUMBER),
-    ("passed", FLAG),
+    ("passed cut_short", FLAG),
     ("worst_relative_cost", _optional(NUMBER)),
     ("worst_vector worst_start", NUMBERS),
     ("weights", _optional(ANCHORED)),
@@ -192,7 +202,7 @@ CERTIFICATE = _record(
 )
 RESULT = _record(
     Result,
-    ("name architecture fingerprint", TEXT),
+    ("name architecture fingerprint started_from", TEXT),
     ("layers width", WHOLE),
     ("network", NETWORK),
     ("metrics", METRICS),
@@ -200,7 +210,7 @@ RESULT = _record(
     ("recipe", RECIPE),
     ("history", _several(CHECKPOINT)),
     ("warnings", _several(TEXT)),
-    ("stopped", FLAG),
+    ("stopped picked", FLAG),
     ("tolerance cost_tolerance", _optional(NUMBER)),
     ("trials", _several(TRIAL)),
     ("facts request", OBJECT),

@@ -69,6 +69,8 @@ def pick(
     if name not in trials:
         raise InputError(f"The search did not try {name!r}: {suggestion(name, list(trials))}", "name")
     trial = trials[name]
+    if {len(trial.worst_vector), len(trial.worst_start)} - {0, problem.vector_size}:
+        raise InputError(f"The record of {name} does not fit this problem: design it again.", "name")
     if trial.architecture == "exact":
         network, facts = exact_network(problem, Budget(), progress or Progress())
         layers, width, parameters = facts.layers, facts.width, network.multiply_adds
@@ -94,6 +96,7 @@ def pick(
         facts=facts,
         findings=findings,
         history=(),
+        picked=True,
     )
     return retest(picked, time_limit=time_limit, seed=seed, progress=progress)
 
@@ -126,7 +129,28 @@ def earlier_weights(start: Result | None, problem: Problem, goal: Goal) -> tuple
     return weights[:_EARLIER_TRIED], same_goal and not start.stopped and not goal_of(start).limited
 
 
-def loop_goal_note(result: Result) -> list[str]:
+def search_notes(result: Result, start: Result | None) -> list[str]:
+    notes = _loop_goal_note(result) + _unfinished_note(result)
+    if start is not None and start.layers > 1 and len(result.trials) > 1 and not result.started_from:
+        reason = "its horizon, sizes or kinds of limit differ, or it holds no trained weights from 'auto'"
+        notes.append(f"The search did not start from {start.name}: {reason}.")
+    return notes
+
+
+def _unfinished_note(result: Result) -> list[str]:
+    goal = goal_of(result)
+
+    def looks_good(trial: Trial) -> bool:
+        near = goal.is_for_loop or trial.error <= goal.error_tolerance
+        return near and (trial.worst_relative_cost or math.inf) - 1 <= goal.extra_cost
+
+    cheaper = (trial for trial in result.trials if trial.multiply_adds < result.metrics.multiply_adds)
+    hopeful = sorted((t for t in cheaper if t.cut_short and looks_good(t)), key=lambda trial: trial.multiply_adds)
+    advice = "looked good when the search was cut short. Pick it to test it, or allow more time."
+    return [f"{trial.name}, of {trial.multiply_adds:,} operations, {advice}" for trial in hopeful[:1]]
+
+
+def _loop_goal_note(result: Result) -> list[str]:
     """For a search that missed its tolerance: what its trials say of the goal "loop"."""
     looped = [trial for trial in result.trials if trial.worst_relative_cost is not None]
     if result.meets_tolerance or not looped:

@@ -148,6 +148,8 @@ def result_rows(result: Result) -> Rows:
         ("Size", f"{metrics.parameters:,} parameters, {metrics.multiply_adds:,} multiply-adds per step"),
         ("Time", f"{metrics.seconds:.1f} s"),
     ]
+    if result.started_from:
+        rows.append(("Started from", f"{result.started_from} of an earlier design"))
     if search is not None and search.path_error is not None:
         rows.insert(2, ("On real previews", f"{search.path_error:.3g}, sampled over steps, ramps and smooth paths"))
     return rows + _exact_rows(facts) if isinstance(facts, ExactFacts) else rows
@@ -182,12 +184,12 @@ def trial_rows(result: Result) -> list[tuple[str, ...]]:
     """
     rows: list[tuple[str, ...]] = [("tried", "multiply-adds", "validation error", "")]
     for trial in sorted(result.trials, key=lambda trial: trial.multiply_adds):
-        remarks = []
-        if trial.name == result.name or trial.passed:
-            remarks.append("chosen" if trial.name == result.name else "passes")
-        if not trial.passed and trial.worst_relative_cost is not None:
-            remarks.append(f"closed loop from its worst start: {cost_text(trial.worst_relative_cost)}")
-        rows.append((trial.name, f"{trial.multiply_adds:,}", f"{trial.error:.3g}", ", but ".join(remarks)))
+        remark = "passes" if trial.passed else "cut short" if trial.cut_short else "not passed"
+        if trial.name == result.name:
+            remark = "chosen" if trial.passed else f"chosen, but {remark}"
+        if trial.worst_relative_cost is not None:
+            remark += f"; worst start {cost_text(trial.worst_relative_cost)}"
+        rows.append((trial.name, f"{trial.multiply_adds:,}", f"{trial.error:.3g}", remark))
     return rows
 
 

@@ -91,6 +91,7 @@ class Candidate:
     facts: ExactFacts | None = None
     history: tuple[Checkpoint, ...] = ()
     effort: float = 0.0
+    cut_short: bool = False
 
     @property
     def size(self) -> tuple[str, int, int]:
@@ -164,7 +165,8 @@ def run_attempt(syllabus: Syllabus, assignment: Assignment, progress: Progress) 
         if trainer.best.marks.score <= assignment.loop_up_to:
             trainer.add_loop(progress)
         network, (weights, marks) = trainer.best_network(), trainer.best
-    candidate = Candidate(network, marks, weights, None, tuple(trainer.history), attempt.effort)
+    cut_short = progress.cancelled and not marks.passed
+    candidate = Candidate(network, marks, weights, None, tuple(trainer.history), attempt.effort, cut_short)
     return Report(candidate, teacher.learned, trainer.work)
 
 

@@ -55,6 +55,8 @@ class Trial:
     weights : object
         What `pick` and the argument `start` of `train` rebuild it from. Their form is not part of the interface. They
         are None for the exact network, in a `Snapshot`, and in designs of release 0.1.
+    cut_short : bool
+        Whether a cancel or the time limit came before it could pass or fail.
     """
 
     architecture: str
@@ -67,6 +69,7 @@ class Trial:
     worst_vector: tuple[float, ...] = ()
     worst_start: tuple[float, ...] = ()
     weights: Any = field(default=None, compare=False, repr=False)
+    cut_short: bool = False
 
     @property
     def name(self) -> str:

@@ -31,10 +31,10 @@ class SizeLimit:
         """Refuses a limit that not even the clipped linear law meets."""
         if not SizeLimit(self.operations).admits(smallest):
             least = f"the smallest network for this problem takes {smallest.multiply_adds:,} operations"
-            raise InputError(f"max_ops is {self.operations:,}, but {least}.", "max_ops")
+            raise InputError(f"The limit on operations is {self.operations:,}, but {least}.", "max_ops")
         if not self.admits(smallest):
             least = f"the smallest network for this problem needs {flash_needed(smallest):,} bytes, with its code"
-            raise InputError(f"max_flash is {self.flash:,}, but {least}.", "max_flash")
+            raise InputError(f"The limit on flash is {self.flash:,} bytes, but {least}.", "max_flash")
 
     def widest(self, problem: Problem, rows: Indices, layers: int, form: str) -> int:
         """How many of `rows` fit at that depth once they are trained. It is below `n_inputs` if none do."""

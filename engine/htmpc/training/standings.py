@@ -72,7 +72,7 @@ class Standings:
         def trial(one: Candidate) -> Trial:
             marks, passed = one.marks, one.marks.passed or one.name in self._passed_before
             where = tuple(marks.worst.vectors[0].tolist()), marks.worst_start
-            return Trial(*one.size, one.operations, marks.error, passed, marks.cost, *where, one.weights)
+            return Trial(*one.size, one.operations, marks.error, passed, marks.cost, *where, one.weights, one.cut_short)
 
         return tuple(map(trial, self))
 

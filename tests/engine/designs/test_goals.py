@@ -14,8 +14,10 @@ from htmpc.assessment.final_test import FinalTest
 from htmpc.assessment.worst_start import with_worst_start
 from htmpc.cli.main import main
 from htmpc.closed_loop.rollout import roll_out
+from htmpc.descriptions import trial_rows
 from htmpc.networks.c_layers import flash_needed
 from htmpc.training.loop_teacher import with_longer_horizon
+from htmpc.training.teachers import Teacher
 from support import SMALL, errors, example, small_data, uniform
 
 PROBLEM = example("mpt-regulation")
@@ -84,6 +86,28 @@ def test_the_search_for_the_worst_start_finds_a_fault_that_random_starts_miss():
     assert problem.contains(np.array(found.worst_start)) and found.drawn == 1000
 
 
+def test_a_start_that_is_known_to_be_bad_counts_under_the_default_goal():
+    """Random starts seldom come near the one that a search finds."""
+    result = htmpc.pick(searched(goal="loop"), "Anchored 1")
+    as_default = replace(result, cost_tolerance=None, tolerance=0.01)
+    unaware = replace(as_default, findings=None)
+    known, fresh = (htmpc.retest(one, seed=3).metrics.worst_relative_cost for one in (as_default, unaware))
+    assert fresh < 0.999 * known and known == pytest.approx(result.metrics.worst_relative_cost)
+
+
+def test_the_width_for_a_loop_covers_limits_that_are_active_only_outside_the_domain():
+    problem, widths = example("cart-pole"), []
+
+    def watch(update):
+        if update.message.startswith("trying Anchored 2 x"):
+            widths.append(int(update.message.split()[4].rstrip(";")))
+            progress.cancel()
+
+    progress = htmpc.Progress(watch)
+    htmpc.train(small_data(problem), goal="loop", progress=progress)
+    assert widths[0] > 4
+
+
 def test_a_network_that_failed_is_not_tested_until_it_passes(monkeypatch):
     measure, tested = FinalTest.measure, []
 
@@ -128,6 +152,7 @@ def test_a_limit_on_size_gives_the_best_that_fits():
         ({"goal": "loop", "tolerance": 0.1}, "give cost_tolerance instead"),
         ({"cost_tolerance": 0.1}, "is for the goal 'loop'"),
         ({"goal": "loop", "cost_tolerance": -1}, "cost_tolerance"),
+        ({"goal": "loop", "cost_tolerance": 5}, "write 0.05 for 5%"),
         ({"max_ops": 0}, "max_ops"),
         ({"max_ops": 1}, "takes 2 operations"),
         ({"max_flash": 50}, "with its code"),
@@ -173,6 +198,13 @@ def test_a_stored_design_gives_back_any_network_that_was_tried(tmp_path):
         result.trials,
     )
     assert picked.metrics.max_error >= trial.error * (1 - 1e-9) > 0.01 and not picked.review.meets_goals
+    assert picked.picked and "Pick another" in check(picked, "error").text
+    for damage in ({"layers": 3}, {"architecture": "other"}):
+        damaged = replace(result, trials=(replace(trial, **damage),))
+        with pytest.raises(htmpc.InputError, match="damaged"):
+            htmpc.load_design(htmpc.save_design(htmpc.Design(PROBLEM, SMALL, (damaged,)), path))
+    with pytest.raises(htmpc.InputError, match="does not fit"):
+        htmpc.pick(replace(result, trials=(replace(trial, worst_start=(1.0,)),)), trial.name)
     with pytest.raises(htmpc.InputError, match="did not try 'Anchored 99'"):
         htmpc.pick(result, "Anchored 99")
     for weights in (
@@ -189,8 +221,27 @@ def test_a_small_change_of_weights_starts_from_the_last_design():
     result = htmpc.train(small_data(changed), start=earlier)
     assert result.trials[1].name == earlier.name and result.trials[1].passed and result.review.meets_goals
     assert errors(result.network, changed, uniform(changed, 3000)).max() <= 0.01
-    other = example("mpt-scalar")
-    assert htmpc.train(small_data(other), start=earlier).review.meets_goals
+    assert (result.started_from, result.notes) == (earlier.name, ())
+    other = htmpc.train(small_data(PROBLEM.replace(horizon=3)), start=earlier, tolerance=0.05)
+    assert other.review.meets_goals and not other.started_from
+    assert any(note.startswith(f"The search did not start from {earlier.name}") for note in other.notes)
+
+
+def test_a_network_that_was_cut_short_is_not_called_a_failure(monkeypatch):
+    progress, audit, passes = htmpc.Progress(), Teacher.with_loops, []
+
+    def stop_at_the_second_pass(teacher, law, marks, stage):
+        found = audit(teacher, law, marks, stage)
+        passes.extend([found] * found.passed)
+        if len(passes) > 1 and not isinstance(law, htmpc.Network):
+            progress.cancel()
+        return found
+
+    monkeypatch.setattr(Teacher, "with_loops", stop_at_the_second_pass)
+    result = htmpc.train(small_data(example("masses2")), progress=progress)
+    (trial,) = (trial for trial in result.trials if trial.cut_short)
+    assert not trial.passed and any(note.startswith(trial.name) and "Pick it" in note for note in result.notes)
+    assert next(row[3] for row in trial_rows(result) if row[0] == trial.name).startswith("cut short")
 
 
 def test_the_command_line_has_the_goals_and_picks(tmp_path, capsys):
@@ -205,6 +256,7 @@ def test_the_command_line_has_the_goals_and_picks(tmp_path, capsys):
     assert (status, again["trials"][1]["width"]) == (0, made["width"])
     status, picked = run("pick", tmp_path, "Anchored 1")
     assert (status, picked["multiply_adds"]) == (1, 8)
+    assert any("exported before do not hold Anchored 1" in warning for warning in picked["warnings"])
     assert run("review", tmp_path)[1]["network"] == "Anchored 1"
     assert run("pick", tmp_path, again["name"])[0] == 0
     assert len(htmpc.load_design(tmp_path / "design.htmpc").results) == 2
