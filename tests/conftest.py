@@ -1,7 +1,18 @@
 import os
 
+import pytest
+
 os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("HTMPC_CORES", "1")
+
+
+@pytest.fixture
+def short_final_test(monkeypatch):
+    """For tests that need a result, and not the full strength of its final test."""
+    for name, value in {"_STARTS": 40, "_STARTS_IF_UNSTABLE": 40, "_MOST_STEPS": 300}.items():
+        monkeypatch.setattr(f"htmpc.assessment.closed_loop_cost.{name}", value)
+    for name, value in {"FRESH_STATES": 8000, "SEARCH_EVALUATIONS": 4000}.items():
+        monkeypatch.setattr(f"htmpc.assessment.final_test.{name}", value)

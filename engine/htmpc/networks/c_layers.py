@@ -26,7 +26,7 @@ _LANES = 4
 _BLOCK = 16
 _INLINED_WORK = 200
 _NUMBERS_PER_LINE = 6
-_LEAST_CODE, _CODE_LINE, _INLINED_LINE, _ESTIMATOR_CODE = 300, 13, 22, 1200
+_LEAST_CODE, _CODE_LINE, _INLINED_LINE, _KERNEL_LINE, _ESTIMATOR_CODE = 300, 13, 26, 7, 1200
 """Bytes of code, with some to spare, from gcc -O2 for a Cortex-M4."""
 
 
@@ -80,7 +80,8 @@ class CProgram:
 
     @property
     def code_allowance(self) -> int:
-        return _LEAST_CODE + len(self.body) * (_INLINED_LINE if self._inlined else _CODE_LINE)
+        kernels = _KERNEL_LINE * sum(map(len, self.kernels.values()))
+        return _LEAST_CODE + kernels + len(self.body) * (_INLINED_LINE if self._inlined else _CODE_LINE)
 
     def literal(self, value: float) -> str:
         if self.real == "double":

@@ -60,6 +60,7 @@ _SHORT_SEARCH = 30.0
 """With fewer seconds, an untrained network to fall back on comes before any training."""
 _WORTH_A_LOOP = 8.0
 _NEAR_MISS, _FAR_INSIDE = 1.7, 0.1
+_BARGAIN, _NEARLY, _BARGAIN_ROUNDS = 0.6, 1.15, 2
 _AIM_WITHIN_A_LIMIT = 0.01
 """Within a limit on size the search wants the best network, and stops only at this share of the tolerance."""
 
@@ -114,6 +115,7 @@ class AutoSearch:
             if not (same_goal and self._suffices(self.best) and self.best.marks.score > 0.5):
                 self._grow()
                 self._shrink()
+                self._finish_bargains()
         self._timed_out = self._progress.cancelled
 
     def resume(
@@ -243,6 +245,16 @@ class AutoSearch:
             if not attempts:
                 return
             self._try(attempts, least=2)
+
+    def _finish_bargains(self) -> None:
+        """A far smaller network that very nearly passes is worth more work than shrinking allows."""
+        for _ in range(_BARGAIN_ROUNDS):
+            best, most = self.best, _NEARLY * self._standings.aim
+            small = (c for c in self._standings.trainable if c.effort and c.operations < _BARGAIN * best.operations)
+            bargains = sorted((c for c in small if c.marks.score <= most), key=lambda c: c.operations)[:2]
+            if not self._suffices(best) or self._progress.cancelled:
+                return
+            self._try([shapes.again(c.weights, 1.0) for c in bargains if c.weights])
 
     def _try(self, attempts: Sequence[Attempt], least: int = 1, share: float = 1.0) -> None:
         """In that order, until one suffices, or that `share` of the time that is left has gone."""

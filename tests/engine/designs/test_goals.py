@@ -16,6 +16,7 @@ from htmpc.cli.main import main
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.descriptions import trial_rows
 from htmpc.networks.c_layers import flash_needed
+from htmpc.training import auto
 from htmpc.training.loop_teacher import with_longer_horizon
 from htmpc.training.teachers import Teacher
 from support import SMALL, errors, example, small_data, uniform
@@ -225,6 +226,21 @@ def test_a_small_change_of_weights_starts_from_the_last_design():
     other = htmpc.train(small_data(PROBLEM.replace(horizon=3)), start=earlier, tolerance=0.05)
     assert other.review.meets_goals and not other.started_from
     assert any(note.startswith(f"The search did not start from {earlier.name}") for note in other.notes)
+
+
+def test_a_far_smaller_network_that_nearly_passes_gets_more_training(monkeypatch):
+    attempt, depths = auto.try_attempt, []
+
+    def counted(syllabus, job, progress):
+        depths.append(job.attempt.layers)
+        return attempt(syllabus, job, progress)
+
+    monkeypatch.setattr(auto, "try_attempt", counted)
+    monkeypatch.setattr(auto.AutoSearch, "_shrink", lambda _: None)
+    # Two layers miss by more than would count as nearly.
+    monkeypatch.setattr(auto, "_NEARLY", 10)
+    htmpc.train(small_data(PROBLEM))
+    assert depths[0] == depths[-1] == 2 and depths.count(2) == 3
 
 
 def test_a_network_that_was_cut_short_is_not_called_a_failure(monkeypatch):

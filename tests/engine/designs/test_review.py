@@ -211,8 +211,8 @@ def test_a_poor_fixed_size_network_keeps_status_0_and_its_warning(run, tmp_path)
     assert page.index("<h2") == page.index('<h2 class="fail">Review: FAILS 1 of 5') < page.index("htmpc 0")
 
 
-def test_a_goal_that_fails_in_closed_loop_gives_status_1(run):
-    htmpc.save_problem(slow_rate().problem, "p.toml")
+def test_a_goal_that_fails_in_closed_loop_gives_status_1(run, short_final_test):
+    htmpc.save_problem(awkward("slow-rate").replace(horizon=10), "p.toml")
     options = ["--arch", "anchored", "--layers", 1, "--tolerance", 0.01]
     assert run("design", "p.toml", *options, "--out", "o", *QUICK, status=1)["meets_tolerance"]
 

@@ -11,6 +11,7 @@ import htmpc
 from _peers import RACE
 from htmpc.networks.c_layers import flash_needed
 from htmpc.training.lowering import anchored_network
+from htmpc.training.steps import AnchoredWeights, Step
 from support import anchored_weights, example, network_of, octave, tool, uniform
 
 SELF_TEST = "int controller_selftest(void);\nint run(void) { return controller_selftest(); }\n"
@@ -34,13 +35,22 @@ def test_the_self_test_passes_on_the_emulator_and_fails_for_a_wrong_controller(n
     assert _emulator.run(_emulator.build(tmp_path, sources)) == (1, "")
 
 
+def check_flash(network, folder):
+    htmpc.export(network, folder, "c")
+    subprocess.run(["arm-none-eabi-gcc", *_emulator.FLAGS, "-c", "controller.c"], cwd=folder, check=True)
+    flash = _emulator.sizes(folder / "controller.o")[0]
+    assert flash <= flash_needed(network) <= 2 * flash
+
+
 @pytest.mark.parametrize(("name", "architecture"), [*CASES, ("double-integrator", "anchored"), ("heater", "lean")])
 def test_the_flash_that_a_limit_goes_by_covers_the_code_too(name, architecture, tmp_path):
-    network = network_of(example(name), architecture)
-    htmpc.export(network, tmp_path, "c")
-    subprocess.run(["arm-none-eabi-gcc", *_emulator.FLAGS, "-c", "controller.c"], cwd=tmp_path, check=True)
-    flash = _emulator.sizes(tmp_path / "controller.o")[0]
-    assert flash <= flash_needed(network) <= 2 * flash
+    check_flash(network_of(example(name), architecture), tmp_path)
+
+
+@pytest.mark.parametrize(("name", "width"), [("rate-limited-masses", 32), ("double-integrator", 20)])
+def test_it_covers_wide_networks_of_two_layers(name, width, tmp_path):
+    step = Step(np.random.default_rng(0).normal(size=(example(name).n_inputs, width)))
+    check_flash(anchored_network(example(name), AnchoredWeights(np.arange(width), (step,))), tmp_path)
 
 
 def test_the_emulator_counts_instructions_and_gives_the_networks_moves(tmp_path):

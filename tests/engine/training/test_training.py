@@ -46,7 +46,7 @@ def test_the_papers_settings_fit_the_whole_sequence():
     assert result.history[-1].validation_rms < 0.8 * result.history[0].validation_rms
 
 
-def test_training_stops_early_when_it_stalls():
+def test_training_stops_early_when_it_stalls(short_final_test):
     settings = htmpc.TrainingSettings(max_steps=10**6)
     assert (
         htmpc.train(small_data(example("mpt-regulation")), "u-htnn", layers=2, settings=settings).history[-1].step
@@ -79,7 +79,7 @@ def test_training_repeats_and_leaves_torch_alone():
 
 
 @pytest.mark.parametrize("architecture", ["anchored", "u-htnn", "htnn"])
-def test_a_change_of_units_changes_nothing(architecture):
+def test_a_change_of_units_changes_nothing(architecture, short_final_test):
     problem = example("afti16")
     x, u = np.array([1e-4, 1e3, 7, 0.02]), np.array([1e5, 3e-3])
     other = problem.replace(
