@@ -112,11 +112,16 @@ class _Pipeline:
             result = failed[made.network.fingerprint] = self._tested(made)
             # Another try needs time for another test, with closed loops that the search has not seen.
             spare = limit.left - _RETEST_MARGIN * (limit.spent - before + self._loop_seconds)
-            can_go_on = search.best.marks.passed and tests_left and spare > 0 and not self._progress.cancelled
-            if result.review.meets_goals or not can_go_on:
+            if result.review.meets_goals or not (search.best.marks.passed and tests_left) or self._progress.cancelled:
                 break
             checks, findings = result.review.checks, result.findings
             assert findings is not None
+            if spare <= 0:
+                safer = search.fall_back(result.metrics, findings)
+                if safer and safer.network.fingerprint not in failed:
+                    second = self._tested(safer)
+                    result = second if second.review.meets_goals else result
+                break
             mendable = any(check.status == FAIL and check.tested for check in checks if check.name in _MENDABLE)
             with contextlib.suppress(Cancelled):
                 search.resume(result.metrics, findings, self._test.loops, mendable, spare)

@@ -124,20 +124,32 @@ class AutoSearch:
         """The final test, with these `loops`, failed the best candidate. Use `seconds` to mend it or find another."""
         self._allow(seconds)
         self._loops.include(loops)
-        worst = self._search.label(np.array([metrics.worst_vector]), Progress())
-        start = findings.loops.worst_start if findings.loops else ()
-        hard = Examples.of(self._problem, worst)[: 0 if self._goal.is_for_loop else 1]
-        self._lessons = Lessons(hard, hard[:0], np.reshape(start, (-1, self._problem.vector_size))).before(
-            self._lessons
-        )
-        old, by_error = self.best.marks, mendable and not self._goal.is_for_loop
-        score = 1.0 if self._goal.is_for_loop else metrics.max_error / self._goal.error_tolerance
-        loop = metrics.worst_relative_cost, old.loop_score if by_error else max(old.loop_score, 2.0)
-        marks = Marks(metrics.max_error, worst or old.worst, max(score, old.score), *loop, worst_start=start)
+        marks = self._learn_from_failure(metrics, findings, mendable)
         self._try([shapes.again(c.weights, 0.5) for c in self._standings.overturn(marks, mendable) if c.weights])
         if not self.best.marks.passed:
             self._grow()
         self._timed_out = self._progress.cancelled
+
+    def fall_back(self, metrics: Metrics, findings: Findings) -> Untested | None:
+        """As `resume` with no time to train: the safest other network that has passed, with what the test found."""
+        marks = self._learn_from_failure(metrics, findings, mendable=True)
+        if not self._standings.fall_back(marks):
+            return None
+        self._timed_out = True
+        made = self.chosen()
+        return made._replace(hard_states=made.hard_states + marks.worst)
+
+    def _learn_from_failure(self, metrics: Metrics, findings: Findings, mendable: bool) -> Marks:
+        """Gives the best candidate's marks by the final test."""
+        worst = self._search.label(np.array([metrics.worst_vector]), Progress())
+        start = findings.loops.worst_start if findings.loops else ()
+        hard = Examples.of(self._problem, worst)[: 0 if self._goal.is_for_loop else 1]
+        starts = np.reshape(start, (-1, self._problem.vector_size))
+        self._lessons = Lessons(hard, hard[:0], starts).before(self._lessons)
+        old, by_error = self.best.marks, mendable and not self._goal.is_for_loop
+        score = 1.0 if self._goal.is_for_loop else metrics.max_error / self._goal.error_tolerance
+        loop = metrics.worst_relative_cost, old.loop_score if by_error else max(old.loop_score, 2.0)
+        return Marks(metrics.max_error, worst or old.worst, max(score, old.score), *loop, worst_start=start)
 
     def _grow(self) -> None:
         tight = not self._goal.is_for_loop and self._goal.error_tolerance < _BEYOND_TRAINING

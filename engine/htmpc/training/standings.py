@@ -67,6 +67,16 @@ class Standings:
             self._given_up.add(failed.name)
         return [one for one in passed if one.name not in self._given_up]
 
+    def fall_back(self, marks: Marks) -> bool:
+        """The best has failed the final test with those `marks`. The one with the widest margin takes its place."""
+        failed = self.best
+        others = [one for one in self if one.marks.passed and one is not failed]
+        if others:
+            safest = min(others, key=lambda one: max(one.marks.score, one.marks.loop_score))
+            self.overturn(marks, mendable=False)
+            self._candidates[safest.name] = safest
+        return bool(others)
+
     @property
     def trials(self) -> tuple[Trial, ...]:
         def trial(one: Candidate) -> Trial:

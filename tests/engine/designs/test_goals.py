@@ -123,6 +123,23 @@ def test_a_network_that_failed_is_not_tested_until_it_passes(monkeypatch):
     assert result.review.meets_goals == (result.network.fingerprint != tested[0])
 
 
+def test_with_no_time_to_mend_a_failure_the_safest_other_network_is_tested(monkeypatch):
+    measure, tested = FinalTest.measure, []
+
+    def first_fails(test, network, *others):
+        metrics, findings = measure(test, network, *others)
+        tested.append(network.multiply_adds)
+        return replace(metrics, max_error=0.02) if len(tested) == 1 else metrics, findings
+
+    usual = searched()
+    monkeypatch.setattr(FinalTest, "measure", first_fails)
+    monkeypatch.setattr("htmpc.designs.pipeline._RETEST_MARGIN", 1e9)
+    result = htmpc.train(small_data(PROBLEM))
+    assert tested == [usual.metrics.multiply_adds, result.metrics.multiply_adds] and tested[0] < tested[1]
+    assert result.review.meets_goals and result.stopped
+    assert [(trial.passed, trial.error) for trial in result.trials if trial.name == usual.name] == [(False, 0.02)]
+
+
 def test_labels_look_further_ahead_only_where_that_gains():
     def horizon(problem):
         loops = ClosedLoopCost(problem, np.random.default_rng(0), NO_LIMIT)
