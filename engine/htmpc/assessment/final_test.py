@@ -80,12 +80,13 @@ class FinalTest:
             self.loops.extend(limit.stage(0.6))
         compared = self.loops.compare(network, limit.stage(0.4, least))
         if compared and compared.findings.starts:
-            given = self.loops, network, compared, self._goal, np.reshape(known_start, (-1, problem.vector_size))
-            if self._goal.is_for_loop:
+            goal, bad = self._goal, np.reshape(known_start, (-1, problem.vector_size))
+            # The known start comes first, so that a search that runs out of time cannot lose it.
+            compared = with_known_start(self.loops, network, compared, goal, bad, limit.stage(0.2, least))
+            if goal.is_for_loop:
                 limit.progress.report("Testing", None, "searching for the worst start")
-                compared = with_worst_start(*given, worst_case.random, limit.stage(0.6, 2 * least))
-            else:
-                compared = with_known_start(*given, limit.stage(0.2, least))
+                stage = limit.stage(0.6, 2 * least)
+                compared = with_worst_start(self.loops, network, compared, goal, bad[:0], worst_case.random, stage)
         loops = None if compared is None else compared.findings
         with_estimator = None
         if problem.has_estimator:
