@@ -14,6 +14,7 @@ import scipy.linalg
 import scipy.sparse
 
 import htmpc
+from htmpc.certificates.error_proof import ErrorProof
 
 ROOT = Path(__file__).parents[1]
 UNFOLDED = ("u-htnn", "s-u-htnn", "ss-u-htnn")
@@ -278,3 +279,10 @@ def from_matlab(name):
     """Files that MATLAB itself wrote carry no licence, so they are kept in a folder beside the checkout."""
     found = list(ROOT.parent.glob(f"*/matlab-files/{name}.mat"))
     return found[0] if found else pytest.skip("the files written by MATLAB are not there")
+
+
+def error_bounds(network, scale, found=0.0):
+    """Every bound over the whole domain that the proof goes through, and the proof."""
+    proof = ErrorProof(network, network.problem, np.array(scale, dtype=float), found)
+    steps = proof.bounds(np.random.default_rng(0), htmpc.Progress())
+    return [step.upper for step in steps if step.share is None], proof

@@ -2,6 +2,8 @@
 
 from . import descriptions as descriptions
 from .assessment.records import Metrics as Metrics
+from .certificates.attraction.records import Stability as Stability
+from .certificates.attraction.sets import Basin as Basin
 from .certificates.lipschitz import local_lipschitz_bound as local_lipschitz_bound
 from .certificates.noise import NoiseBands as NoiseBands
 from .certificates.noise import default_epsilon as default_epsilon
@@ -9,7 +11,7 @@ from .certificates.noise import noise_bands as noise_bands
 from .certificates.records import Certificate as Certificate
 from .certificates.records import ErrorBracket as ErrorBracket
 from .certificates.records import LipschitzBracket as LipschitzBracket
-from .certificates.records import Stability as Stability
+from .certificates.records import StatisticalBounds as StatisticalBounds
 from .certificates.slope_bounds import fast_lipschitz_bound as fast_lipschitz_bound
 from .closed_loop.curves import save_columns as save_columns
 from .closed_loop.curves import save_curves as save_curves

@@ -50,7 +50,11 @@ def import_source(source: Path | str, options: dict[str, Any], _progress: htmpc.
 
 
 def noise_bands(
-    network: htmpc.Network, run: htmpc.Run, epsilon: float, bound: float, progress: htmpc.Progress
+    network: htmpc.Network,
+    run: htmpc.Run,
+    epsilon: float,
+    bound: float | htmpc.LipschitzBracket,
+    progress: htmpc.Progress,
 ) -> htmpc.NoiseBands:
     return htmpc.noise_bands(network, run, epsilon, lipschitz=bound, runs=8, progress=progress)
 

@@ -32,11 +32,12 @@ fast_bound = lru_cache(maxsize=32)(htmpc.fast_lipschitz_bound)
 
 
 class Subject(NamedTuple):
-    """`lipschitz` is a proved bound for the network over all inputs."""
+    """`lipschitz` is a proved bound for the network over all inputs, and `bracket` has those over the domain."""
 
     network: htmpc.Network
     lipschitz: float
     colour: str
+    bracket: htmpc.LipschitzBracket | None = None
 
 
 class NoiseView(Page):
@@ -78,7 +79,7 @@ class NoiseView(Page):
         runs = self.runs({"network": subject.network}, noise=0, disturbance=0) if subject else None
         self.bands = None
         if subject and runs and np.isfinite(runs["network"].u[0]).all():
-            network, bound, colour = subject
+            network, bound, colour = subject.network, subject.bracket or subject.lipschitz, subject.colour
             run = runs["network"]
             key = (network, bound, epsilon, self.session.scenario)
             local = self._local[1] if self._local[0] == key else None

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from html import escape
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QFileDialog, QTabWidget
 
 import htmpc
-from htmpc.descriptions import certificate_rows, rounded
+from htmpc.descriptions import certificate_rows, certificate_summary, rounded
 from htmpc_gui.jobs import Job
 from htmpc_gui.model import session as topics
 from htmpc_gui.model import tasks
@@ -20,11 +22,32 @@ from htmpc_gui.model.quick_run import QuickRun
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.noise_view import NoiseView, Subject, fast_bound
 from htmpc_gui.theme import Theme
-from htmpc_gui.widgets.basics import boxed, button, column, combo, label, refill, row, scrolling, show_text, spin
+from htmpc_gui.widgets.basics import (
+    Section,
+    boxed,
+    button,
+    column,
+    combo,
+    label,
+    refill,
+    row,
+    scrolling,
+    show_text,
+    spin,
+)
 from htmpc_gui.widgets.phase_plane import draw_domain, in_plane, plane_labels
 from htmpc_gui.widgets.plots import Plots, legend
 from htmpc_gui.widgets.review_panel import warning_lines
 from htmpc_gui.workbench import QUEUED, RUNNING, Workbench
+
+
+class _Moment(NamedTuple):
+    """What the plots need of a partial certificate, whose proved sets can be large."""
+
+    fingerprint: str
+    seconds: float
+    lipschitz: htmpc.LipschitzBracket
+    error: htmpc.ErrorBracket | None
 
 
 class RobustnessPage(Page):
@@ -37,7 +60,7 @@ class RobustnessPage(Page):
         self.seconds = spin(1, 36_000, seconds, "Time limit. The bounds reached by then are sound.", " s")
         self.certify = button(
             "Certify",
-            "Prove bounds on the Lipschitz constant and the error.",
+            "Prove stability, and bounds on the error and on what noise can do.",
             lambda: bench.certify(self.seconds.value()),
             primary=True,
         )
@@ -46,11 +69,14 @@ class RobustnessPage(Page):
         )
         self.report = button("Save report…", "One HTML page for a design review.", self._save_report)
         self.notice, self.findings, self.map_key = label(role="notice"), label(), label()
-        self.findings.setTextFormat(Qt.TextFormat.RichText)
-        self.map_key.setTextFormat(Qt.TextFormat.RichText)
+        self.methods = label()
+        for text in (self.findings, self.methods, self.map_key):
+            text.setTextFormat(Qt.TextFormat.RichText)
+        self.fold = Section("Methods and further figures", "How each figure was reached.", column(self.methods))
         self.noise, self.brackets, self.maps = NoiseView(bench, theme, self._subject), Plots(theme), Plots(theme)
         self.axes = combo("Across", characters=6), combo("Up", characters=6)
-        self._trace: list[htmpc.Certificate] = []
+        self._trace: list[_Moment] = []
+        self._recorded: htmpc.Certificate | None = None
         self._noise_state: object = None
         for axis in self.axes:
             axis.activated.connect(lambda: self.schedule())
@@ -74,7 +100,7 @@ class RobustnessPage(Page):
         left = column(
             self.chooser,
             row((self.certify, 1), self.seconds),
-            (scrolling(column(self.findings, None), 315), 1),
+            (scrolling(column(self.findings, self.fold, None), 315), 1),
             row(self.worst, self.report),
         )
         self.setLayout(row(left, (column(self.notice, (self.tabs, 1)), 1)))
@@ -83,13 +109,14 @@ class RobustnessPage(Page):
     def _record(self, topic: str) -> None:
         """Keep each partial certificate, even out of view, to show how the brackets narrowed."""
         chosen = self.session.chosen if topic == topics.RESULTS else None
-        if chosen is None or (latest := chosen.certificate) is None or (self._trace and self._trace[-1] is latest):
+        if chosen is None or (latest := chosen.certificate) is None or latest is self._recorded:
             return
+        self._recorded = latest
         if self._trace and (
             self._trace[-1].fingerprint != latest.fingerprint or self._trace[-1].seconds > latest.seconds
         ):
             self._trace.clear()
-        self._trace.append(latest)
+        self._trace.append(_Moment(latest.fingerprint, latest.seconds, latest.lipschitz, latest.error))
 
     def _subject(self) -> Subject | None:
         live, chosen = self.session.live, self.session.chosen
@@ -98,7 +125,8 @@ class RobustnessPage(Page):
         if chosen is None:
             return None
         bound = chosen.certificate.lipschitz.global_upper if chosen.certificate else fast_bound(chosen.network)
-        return Subject(chosen.network, bound, self.theme.colour_of(chosen.name))
+        bracket = chosen.certificate.lipschitz if chosen.certificate else None
+        return Subject(chosen.network, bound, self.theme.colour_of(chosen.name), bracket)
 
     def _simulate_worst(self) -> None:
         if (chosen := self.session.chosen) is None:
@@ -134,7 +162,10 @@ class RobustnessPage(Page):
         if training:
             notes = ["This is the network in training, as it stands."]
         show_text(self.notice, "\n".join(notes))
-        rows = certificate_rows(session.problem, certificate) if certificate else []
+        rows = certificate_summary(session.problem, certificate) if certificate else []
+        methods = certificate_rows(session.problem, certificate) if certificate else []
+        self.methods.setText(_stacked(methods, self.theme.colours.muted))
+        self.fold.setVisible(bool(methods))
         if subject and not certificate:
             bound = f"{rounded(subject.lipschitz, 'up')}, proved over all inputs by the fast method"
             rows = [("Lipschitz, at most", f"{bound}. Certify tightens it.")]
@@ -164,7 +195,7 @@ class RobustnessPage(Page):
             steps, bounds = np.array([(point.step, point.lipschitz_bound) for point in history]).T
             plots.line(0, "bound", steps, bounds, colour)
             plots.dots(0, "latest", steps[-1:], bounds[-1:], colour, 7)
-        trace = []
+        trace: Sequence[_Moment | htmpc.Certificate] = []
         if certificate is not None:
             trace = [c for c in self._trace if c.fingerprint == certificate.fingerprint] or [certificate]
         for index, part in ((1, "lipschitz"), (2, "error")):
@@ -193,8 +224,7 @@ class RobustnessPage(Page):
             draw_domain(maps, index, problem, axes, fit=True)
             if stability is None:
                 continue
-            if of_network and stability.region is not None:
-                outline = stability.region.outline(*axes)
+            if of_network and len(outline := stability.outline(problem, *axes)):
                 maps.area(0, "proved region", outline[:, 0], outline[:, 1], colour, 110)
             outcomes = stability.network_fates if of_network else stability.mpc_fates
             for outcome, (name, shade) in looks.items():

@@ -329,4 +329,5 @@ def test_a_goal_a_click_on_the_trade_off_and_a_start_from_the_last_design(user, 
     user.click(window.train.start)
     user.finish()
     assert session.chosen.problem != searched.problem and session.chosen.started_from == searched.name
+    assert session.chosen.trials[1].name == searched.name
     assert "started from an earlier design" in session_script(session)

@@ -19,7 +19,7 @@ def relax_clip(low: Array, high: Array, lower: Array, upper: Array) -> Relaxatio
     """The chord over [low, high]. The clip departs from it most at its own two corners."""
     at_low, at_high = np.minimum(np.maximum(low, lower), upper), np.minimum(np.maximum(high, lower), upper)
     span = high - low
-    slope = np.divide(at_high - at_low, span, out=np.zeros(len(span)), where=span > 0)
+    slope = np.divide(at_high - at_low, span, out=np.zeros(span.shape), where=span > 0)
     shift = at_low - slope * low
     dip = np.minimum(at_low - slope * np.minimum(np.maximum(lower, low), high) - shift, 0)
     bump = np.maximum(at_high - slope * np.minimum(np.maximum(upper, low), high) - shift, 0)

@@ -1,4 +1,4 @@
-"""The Lipschitz constant from below, near a point, and as the paper estimates it."""
+"""The Lipschitz constant near a point, and as the paper estimates it."""
 
 from __future__ import annotations
 
@@ -7,74 +7,21 @@ import scipy.sparse
 import scipy.sparse.linalg
 from numpy.typing import ArrayLike
 
-from htmpc.assessment import sampling
 from htmpc.certificates.enclosure import relax_clip
-from htmpc.certificates.slope_bounds import Slopes, bound_for_slopes, global_slopes
+from htmpc.certificates.slope_bounds import Slopes, bound_for_slopes, global_slopes, rescaled
+from htmpc.certificates.slope_sdp import sdp_bounds
 from htmpc.common.arrays import Array
 from htmpc.common.limits import positive_number
 from htmpc.common.progress import Progress
 from htmpc.errors import InputError
-from htmpc.networks.linearise import jacobians, piece_at
 from htmpc.networks.network import Network
 from htmpc.networks.weights import Weight, add_products, dense
-from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
 
-_SEEDS = 20_000
-_GENERATIONS = 60
-_CLIMBERS = 50
-_CHILDREN = 10
-_SHORTEST_PAIR = 1e-7
-"""Of the domain's size. Much closer than this, rounding in the outputs would distort the slope."""
 _REACH_ROUNDING = 1e-12
 """Each neuron's interval is widened by this fraction, so that rounding cannot hide a kink."""
-
-
-def steepest_pair(
-    network: Network, problem: Problem, random: np.random.Generator, progress: Progress
-) -> tuple[float, Array]:
-    """Search the domain for the steepest affine piece. Gives a slope, and two vectors that have it."""
-
-    def steepness(points: Array) -> Array:
-        return np.linalg.norm(jacobians(network, points), 2, axis=(1, 2))
-
-    count = int(np.clip(5e6 / sum(network.sizes), 500, _SEEDS))
-    points = np.vstack([problem.set_point(), sampling.covering(problem, count, random)])
-    values = steepness(points)
-    kept = np.argsort(-values)[:_CLIMBERS]
-    points, values = points[kept], values[kept]
-    for _ in range(_GENERATIONS):
-        if progress.cancelled:
-            break
-        children = sampling.neighbours(problem, np.repeat(points, _CHILDREN, axis=0), random)
-        found = steepness(children).reshape(-1, _CHILDREN)
-        # Steepness is constant on a piece, so ties move too, and the climbers drift across it.
-        better = found.max(axis=1) >= values
-        best = children.reshape(len(points), _CHILDREN, -1)[np.arange(len(points)), found.argmax(axis=1)]
-        points[better], values[better] = best[better], found.max(axis=1)[better]
-    pairs = [pair_through(network, problem, point) for point in points[np.argsort(-values)[:10]]]
-    return max(pairs, key=lambda pair: pair[0])
-
-
-def pair_through(network: Network, problem: Problem, point: Array) -> tuple[float, Array]:
-    """The longest segment along the piece's steepest direction that stays in the piece.
-
-    It stays in the domain too, or if the point is outside, in a box of that size about the point.
-    """
-    half = (problem.domain_max - problem.domain_min) / 2
-    low, high = (problem.domain_min, problem.domain_max) if problem.contains(point) else (point - half, point + half)
-    piece = piece_at(network, point)
-    moving = problem.domain_min < problem.domain_max
-    direction = np.linalg.svd(piece.gain * moving)[2][0] * moving
-    rates = np.concatenate([piece.normals @ direction, direction, -direction])
-    slack = np.concatenate([piece.slack, high - point, point - low])
-    reach = [np.min(slack[sign * rates > 0] / np.abs(rates[sign * rates > 0]), initial=np.inf) for sign in (-1, 1)]
-    least = _SHORTEST_PAIR * np.abs(direction) @ problem.layout.magnitude
-    back, ahead = (max(length, least) if np.isfinite(length) else least for length in reach)
-    pair = np.clip([point - back * direction, point + ahead * direction], low, high)
-    distance = np.linalg.norm(pair[1] - pair[0])
-    outputs = network(pair)
-    return float(np.linalg.norm(outputs[1] - outputs[0]) / distance) if distance > 0 else 0.0, pair
+_QUICK_SDP = 100
+"""With at most this many neurons in doubt, the SDP takes a small part of a second."""
 
 
 def local_lipschitz_bound(network: Network, centre: ArrayLike, radius: float) -> float:
@@ -102,16 +49,28 @@ def local_lipschitz_bound(network: Network, centre: ArrayLike, radius: float) ->
     point = input_vectors(centre, network.input_names, "centre")
     if point.ndim != 1:
         raise InputError("centre must be one input vector.", "centre")
-    return bound_for_slopes(network, local_slopes(network, point, positive_number("radius", radius, or_zero=True)))
+    directions = np.eye(network.input_size)
+    slopes = local_slopes(network, point, positive_number("radius", radius, or_zero=True), directions)
+    return tightest_bound(network, slopes, directions, Progress())
 
 
-def local_slopes(network: Network, point: Array, radius: float) -> Slopes:
-    """Each neuron's least and greatest slope in the ball."""
+def tightest_bound(network: Network, slopes: Slopes, directions: Array, progress: Progress) -> float:
+    """For changes of the input along the orthonormal `directions`, one in each column."""
+    network = rescaled(network, directions)
+    slopes = [(np.ones(len(directions)), np.ones(len(directions))), *slopes]
+    bound = bound_for_slopes(network, slopes)
+    if bound and sum((least < most).sum() for least, most in slopes) <= _QUICK_SDP:
+        return min([bound, *sdp_bounds(network, progress, slopes)])
+    return bound
+
+
+def local_slopes(network: Network, point: Array, radius: float, directions: Array) -> Slopes:
+    """Each neuron's least and greatest slope in the ball that those directions span."""
     if np.abs(point).max() + radius >= network.input_limit:
         return global_slopes(network)
-    n = network.input_size
+    n = directions.shape[1]
     # Columns: the value at the centre, the gain over the ball, then one slack for each relaxed neuron.
-    values = [np.column_stack([point, radius * np.eye(n)])]
+    values = [np.column_stack([point, radius * directions])]
     slopes, columns = [], 1 + n
     for layer in network.layers:
         total = add_products(np.outer(layer.bias, np.eye(1, columns)), layer.weights, values)

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from htmpc.certificates.lipschitz import local_slopes
-from htmpc.certificates.slope_bounds import bound_for_slopes, fast_lipschitz_bound
+from htmpc.certificates.lipschitz import local_slopes, tightest_bound
+from htmpc.certificates.records import LipschitzBracket
+from htmpc.certificates.slope_bounds import fast_lipschitz_bound
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.closed_loop.simulation import Run
 from htmpc.common.arrays import Array
@@ -33,7 +34,7 @@ class NoiseBands:
     lipschitz : float
         The bound over all inputs that was used.
     local_bound : ndarray, shape (steps,)
-        A proved Lipschitz bound within epsilon of each state of the run.
+        A proved Lipschitz bound for changes of the state, within epsilon of each state of the run.
     input_lower, input_upper : ndarray, shape (steps, n_inputs)
         Proved: the move plus or minus local_bound * epsilon, within the input bounds.
     noisy_inputs : ndarray, shape (steps, runs, n_inputs)
@@ -75,12 +76,19 @@ def default_epsilon(problem: Problem) -> float:
     return 0.01 * float(problem.state_width[problem.x_min < problem.x_max].min())
 
 
+def _state_bound(problem: Problem, bracket: LipschitzBracket) -> float:
+    """On the domain, for changes of the state alone."""
+    if bracket.entry_upper is None:
+        return bracket._on_domain
+    return min(bracket._on_domain, float(np.linalg.norm(problem.layout.part(bracket.entry_upper, "x"), 2)))
+
+
 def noise_bands(
     network: Network,
     run: Run,
     epsilon: float,
     *,
-    lipschitz: float | None = None,
+    lipschitz: float | LipschitzBracket | None = None,
     local: bool = True,
     runs: int = 20,
     seed: int = 0,
@@ -97,16 +105,17 @@ def noise_bands(
         A noise-free simulation of that network.
     epsilon : float
         The largest 2-norm of the error, in the states' units.
-    lipschitz : float, optional
-        A proved bound over all inputs, such as a certificate's `lipschitz.global_upper`. The default is the fast one.
+    lipschitz : float or LipschitzBracket, optional
+        A proved bound over all inputs. The default is the fast one. Given a certificate's `lipschitz`, its bounds over
+        the domain serve too, at the steps where the error cannot reach outside it.
     local : bool, default True
-        Prove a tighter bound at each step. Without it the band is `lipschitz` times epsilon, which is quick.
+        Prove a tighter bound at each step. Without it the band rests on `lipschitz` alone, which is quick.
     runs : int, default 20
         How many noisy runs to sample.
     seed : int, default 0
         Of the random numbers, from 0 to 2**32 - 1.
     time_limit : float, optional
-        In seconds, for the local bounds. The steps that are left take the bound over all inputs.
+        In seconds, for the local bounds. The steps that are left rest on `lipschitz` alone.
     progress : Progress, optional
         Can cancel the work.
 
@@ -135,23 +144,29 @@ def noise_bands(
     problem = network.problem_or_error("simulated with noise")
     epsilon = positive_number("epsilon", epsilon, or_zero=True)
     runs, progress = whole_number("runs", runs, 1, 10_000), progress or Progress()
-    given = None if lipschitz is None else positive_number("lipschitz", lipschitz, or_zero=True)
-    bound = fast_lipschitz_bound(network) if given is None else given
+    bracket = lipschitz if isinstance(lipschitz, LipschitzBracket) else None
+    given = lipschitz.global_upper if isinstance(lipschitz, LipschitzBracket) else lipschitz
+    bound = fast_lipschitz_bound(network) if given is None else positive_number("lipschitz", given, or_zero=True)
     steps = int(np.isfinite(run.u).all(axis=1).sum())
     vectors = run.measured[:steps]
     if steps == 0 or vectors.shape[1] != network.input_size:
         raise InputError("run must be a simulation of this network.", "run")
     bounds, known = np.full(steps, bound), dict[bytes, float]()
-    limit = TimeLimit.given(time_limit, progress)
+    reach_of_noise = np.zeros(problem.vector_size)
+    problem.layout.part(reach_of_noise, "x")[:] = epsilon
+    if bracket is not None:
+        inside = problem.contains(vectors - reach_of_noise) & problem.contains(vectors + reach_of_noise)
+        bounds[inside] = min(bound, _state_bound(problem, bracket))
+    limit, states = TimeLimit.given(time_limit, progress), problem.layout.selector("x")[:, :-1].T
     for step in range(steps if local else 0):
         progress.check()
         if limit.left == 0:
             break
-        slopes = local_slopes(network, vectors[step], epsilon)
+        slopes = local_slopes(network, vectors[step], epsilon, states)
         # A loop that has settled meets the same slopes at every step.
         if (key := np.hstack(slopes).tobytes()) not in known:
-            known[key] = min(bound, bound_for_slopes(network, slopes))
-        bounds[step] = known[key]
+            known[key] = tightest_bound(network, slopes, states, limit.stage(1 / (steps - step) ** 0.5))
+        bounds[step] = min(bounds[step], known[key])
     moves, reach = network(vectors), bounds[:, None] * epsilon
     lower, upper = network.layers[-1].lower, network.layers[-1].upper
 

@@ -1,4 +1,4 @@
-"""What a certificate holds. Each figure is either proved over a named set, or found by search."""
+"""What a certificate holds. Each figure is proved over a named set, found by search, or statistical."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from htmpc.certificates.attraction.records import Stability
 from htmpc.closed_loop.margins import WholeLoop
-from htmpc.common.arrays import Array, Mask, quadratic
-from htmpc.errors import InputError, ProofError
+from htmpc.common.arrays import Array
+from htmpc.common.tolerances import ROUNDING
+from htmpc.errors import ProofError
 from htmpc.problems.definition import Problem
 
 _SLOPE_ROUNDING = 1e-5
@@ -46,6 +47,9 @@ class LipschitzBracket:
         The paper's estimate. It is not a bound once the input enters later layers.
     domain_upper : float or None
         A further bound over the domain alone, where one was proved.
+    entry_lower, entry_upper : ndarray, shape (n_inputs, vector_size), or None
+        The steepest slope of each move in each entry of the input vector, on the domain: as found by search, and as
+        proved. None in a certificate from release 0.1.0.
     """
 
     lower: float
@@ -56,18 +60,28 @@ class LipschitzBracket:
     fast_upper: float
     product_of_norms: float
     domain_upper: float | None = None
+    entry_lower: Array | None = None
+    entry_upper: Array | None = None
 
     @property
     def global_upper(self) -> float:
         """The best bound that holds over all inputs."""
         return self.upper if self.over == "all inputs" else self.fast_upper
 
+    @property
+    def _on_domain(self) -> float:
+        return min(self.upper, np.inf if self.domain_upper is None else self.domain_upper)
+
     def _checked(self, inside_domain: bool) -> Self:
         """Raises `ProofError` if the witness, which may be `inside_domain`, beats a bound that covers it."""
-        bounds = [self.global_upper, self.upper, self.domain_upper] if inside_domain else [self.global_upper]
-        bound = min(value for value in bounds if value is not None)
+        bound = min(self.global_upper, self._on_domain) if inside_domain else self.global_upper
         if not self.lower <= bound * (1 + _SLOPE_ROUNDING):
             raise _contradiction("a slope", self.lower, bound, self.method)
+        if self.entry_lower is not None and self.entry_upper is not None:
+            excess = self.entry_lower - self.entry_upper * (1 + _SLOPE_ROUNDING) - ROUNDING * self.entry_lower.max()
+            if not excess.max() <= 0:
+                found, proved = (float(side.flat[excess.argmax()]) for side in (self.entry_lower, self.entry_upper))
+                raise _contradiction("a slope", found, proved, "for one entry")
         return replace(self, lower=min(self.lower, bound))
 
     def _joined(self, other: Self) -> Self:
@@ -76,6 +90,10 @@ class LipschitzBracket:
         on_domain = [bracket.domain_upper for bracket in (self, other) if bracket.domain_upper is not None]
         if proved.over != "all inputs":
             proved = replace(proved, fast_upper=min(self.global_upper, other.global_upper))
+        lowers = [bracket.entry_lower for bracket in (self, other) if bracket.entry_lower is not None]
+        uppers = [bracket.entry_upper for bracket in (self, other) if bracket.entry_upper is not None]
+        if lowers and uppers:
+            proved = replace(proved, entry_lower=np.max(lowers, axis=0), entry_upper=np.min(uppers, axis=0))
         return replace(proved, lower=found.lower, witness=found.witness, domain_upper=min(on_domain, default=None))
 
 
@@ -95,6 +113,10 @@ class ErrorBracket:
         How `upper` was proved, or why no tighter bound was.
     scale : tuple of float, length n_inputs
         The input range, in the inputs' units.
+    partial_upper : float or None
+        While the proof has not covered the whole domain: a bound that is proved on a part of it.
+    partial_share : float
+        That part's share of the domain, estimated from samples.
     """
 
     lower: float
@@ -102,6 +124,8 @@ class ErrorBracket:
     witness: Array
     method: str
     scale: tuple[float, ...] = ()
+    partial_upper: float | None = None
+    partial_share: float = 0.0
 
     def _checked(self) -> Self:
         """Raises `ProofError` if the error that was found is above the bound."""
@@ -115,135 +139,55 @@ class ErrorBracket:
             return self
         found = max(self, other, key=lambda bracket: bracket.lower)
         proved = min(self, other, key=lambda bracket: np.inf if bracket.upper is None else bracket.upper)
-        return replace(proved, lower=found.lower, witness=found.witness)
+        widest = max(self, other, key=lambda bracket: bracket.partial_share)
+        both = replace(proved, lower=found.lower, witness=found.witness)
+        return both._with_part(widest.partial_upper, widest.partial_share)
+
+    def _with_part(self, upper: float | None, share: float) -> Self:
+        """A bound on a part is kept only while the whole domain has none about as tight."""
+        if upper is None or (self.upper is not None and self.upper <= max(upper, 2 * self.lower)):
+            upper, share = None, 0.0
+        return replace(self, partial_upper=upper, partial_share=share)
 
 
-@dataclass(frozen=True, eq=False)
-class AttractionRegion:
-    """A proved invariant set from which the loop converges, in the loop's state s = [x; u_prev; delayed inputs].
+@dataclass(frozen=True)
+class StatisticalBounds:
+    """Guarantees from fresh, independent draws, uniform over the domain. They are statistical, and not proofs.
 
-    With d = s - centre, it is the union of an ellipsoid and, if there are normals, a polytope.
-
-    Attributes
-    ----------
-    centre : ndarray, shape (size,)
-        The equilibrium, in the problem's units.
-    shape : ndarray, shape (size, size)
-        The ellipsoid is d' shape d <= 1.
-    normals : ndarray, shape (rows, size)
-        The polytope is normals @ d <= 1.
-    """
-
-    centre: Array
-    shape: Array
-    normals: Array
-
-    def contains(self, states: ArrayLike) -> Mask:
-        """Whether states of the loop are in the region.
-
-        Parameters
-        ----------
-        states : array_like, shape (size,) or (count, size)
-            In the problem's units.
-
-        Returns
-        -------
-        ndarray of bool, shape (count,)
-            One answer for each.
-
-        Raises
-        ------
-        InputError
-            If a state has the wrong length.
-        """
-        offsets = np.atleast_2d(np.asarray(states, dtype=float))
-        if offsets.shape[1:] != self.centre.shape:
-            raise InputError(f"A state of this loop has {len(self.centre)} entries, not {offsets.shape[-1]}.", "states")
-        offsets = offsets - self.centre
-        inside = quadratic(offsets, self.shape) <= 1
-        if len(self.normals):
-            for start in range(0, len(offsets), 1000):
-                inside[start : start + 1000] |= (offsets[start : start + 1000] @ self.normals.T <= 1).all(axis=1)
-        return inside
-
-    def outline(self, first: int, second: int | None) -> Array:
-        """The region's cut through its centre, in two of its coordinates.
-
-        Parameters
-        ----------
-        first, second : int
-            The coordinates. If `second` is None, the interval of the first is drawn as a thin box.
-
-        Returns
-        -------
-        ndarray, shape (points, 2)
-            A closed curve, in those coordinates' units.
-        """
-        angles = np.linspace(0, 2 * np.pi, 361)
-        directions = np.zeros((len(angles), len(self.centre)))
-        directions[:, first] = np.cos(angles) / np.sqrt(self.shape[first, first])
-        if second is None or second == first:
-            low, high = self._boundary(directions[[180, 0]])[:, first]
-            return np.array([[low, -0.1], [high, -0.1], [high, 0.1], [low, 0.1], [low, -0.1]])
-        directions[:, second] = np.sin(angles) / np.sqrt(self.shape[second, second])
-        return self._boundary(directions)[:, [first, second]]
-
-    def _boundary(self, directions: Array) -> Array:
-        gauge = np.sqrt(quadratic(directions, self.shape))
-        if len(self.normals):
-            gauge = np.minimum(gauge, (directions @ self.normals.T).max(axis=1))
-        return self.centre + directions / gauge[:, None]
-
-
-@dataclass(frozen=True, eq=False)
-class Stability:
-    """The closed loop's equilibrium, a proved region of attraction, and sampled starts beyond it.
-
-    With tracking, `equilibrium`, `offset`, `poles` and `region` are for the one reference and disturbance that are
-    nearest the operating point.
+    Both hold together with the probability `confidence`, taken over the draws.
 
     Attributes
     ----------
-    equilibrium : ndarray, shape (vector_size,), or None
-        The input vector at which the loop rests, or None if none was found.
-    offset : ndarray, shape (n_states,), or None
-        The state there, less the set point.
-    poles : ndarray, shape (count, 2), or None
-        The real and imaginary part of each of the loop's poles there.
-    region : AttractionRegion or None
-        None if none was proved.
-    note : str
-        What holds in the region, or why there is none.
-    region_share : float
-        The share of the domain that the region covers, estimated from samples. With tracking it is the mean over the
-        regions proved at `references` references across the range.
-    starts : ndarray, shape (count, vector_size)
-        Sampled input vectors, over the whole ranges of reference and disturbance.
-    network_fates, mpc_fates : ndarray, shape (count,)
-        For each start, under the network and under the true MPC: 1 if the loop settled, -1 if it ran away, and 0 if it
-        did neither. These are sampled, and prove nothing.
+    confidence : float
+        1 - 1e-6.
+    scale : tuple of float, length n_inputs
+        The input range, in the inputs' units.
+    error, share : float or None
+        The error is at most `error` of that range, on all but `share` of the domain. None if there was no time.
+    states : int
+        How many states were drawn for that.
+    unsettled_share : float or None
+        The loop settles within `steps` from all but this share of the domain. None if there was no time.
+    starts, unsettled : int
+        How many starts were drawn for that, and from how many the loop did not settle.
     steps : int
-        The most steps for which those loops could be followed.
-    references : int
-        If it is zero, `starts` and `region_share` too are for the one reference.
+        The most steps for which each was followed.
     """
 
-    equilibrium: Array | None
-    offset: Array | None
-    poles: Array | None
-    region: AttractionRegion | None
-    note: str
-    region_share: float
-    starts: Array
-    network_fates: Array
-    mpc_fates: Array
-    steps: int
-    references: int = 0
+    confidence: float
+    scale: tuple[float, ...]
+    error: float | None = None
+    share: float | None = None
+    states: int = 0
+    unsettled_share: float | None = None
+    starts: int = 0
+    unsettled: int = 0
+    steps: int = 0
 
-    @property
-    def spectral_radius(self) -> float | None:
-        """The magnitude of the largest pole at the equilibrium, or None if there is none."""
-        return None if self.poles is None else float(np.linalg.norm(self.poles, axis=1).max(initial=0.0))
+    def _joined(self, other: Self) -> Self:
+        """Each from the more draws, or else the `other`. To choose by the outcome would void the confidence."""
+        errors, loops = max(other, self, key=lambda one: one.states), max(other, self, key=lambda one: one.starts)
+        return replace(loops, scale=errors.scale, error=errors.error, share=errors.share, states=errors.states)
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,6 +208,8 @@ class Certificate:
         The time spent.
     whole_loop : WholeLoop or None
         With an estimator in the loop: its poles, margins and noise. `stability` is for a law that has the true state.
+    statistical : StatisticalBounds or None
+        What fresh draws guarantee, at any size of problem.
     """
 
     fingerprint: str
@@ -272,6 +218,7 @@ class Certificate:
     stability: Stability | None = None
     seconds: float = 0.0
     whole_loop: WholeLoop | None = None
+    statistical: StatisticalBounds | None = None
 
 
 def checked(certificate: Certificate, problem: Problem) -> Certificate:
@@ -282,10 +229,8 @@ def checked(certificate: Certificate, problem: Problem) -> Certificate:
 
 def joined(fresh: Certificate, stored: Certificate, problem: Problem) -> Certificate:
     """With whatever an earlier run on the same network proved more tightly, or sampled more widely."""
-    error = fresh.error or stored.error
-    if fresh.error and stored.error:
-        error = fresh.error._joined(stored.error)
-    examined = [found for found in (fresh.stability, stored.stability) if found is not None]
-    stability = max(examined, key=lambda found: (found.references, len(found.starts)), default=None)
-    both = replace(fresh, lipschitz=fresh.lipschitz._joined(stored.lipschitz), error=error, stability=stability)
-    return checked(both, problem)
+    parts = {}
+    for key in ("lipschitz", "error", "stability", "statistical"):
+        new, old = getattr(fresh, key), getattr(stored, key)
+        parts[key] = new._joined(old) if new and old else new or old
+    return checked(replace(fresh, **parts), problem)

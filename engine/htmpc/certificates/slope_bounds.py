@@ -5,6 +5,7 @@ Where more is known, `slopes` narrows that to an interval for each neuron.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -13,7 +14,7 @@ import scipy.sparse
 from htmpc.common.arrays import Array, symmetric
 from htmpc.common.progress import Progress
 from htmpc.errors import require_type
-from htmpc.networks.layer import last_uses
+from htmpc.networks.layer import Layer, last_uses
 from htmpc.networks.network import Network
 from htmpc.networks.weights import Weight, absolute_sums, add_products, dense, diagonal_of
 
@@ -30,6 +31,13 @@ _WIDEST_FOR_LAYERWISE = 1500
 def global_slopes(network: Network) -> Slopes:
     least = [1.0 * (np.isinf(layer.lower) & np.isinf(layer.upper)) for layer in network.layers]
     return list(zip(least, (1.0 * (layer.lower < layer.upper) for layer in network.layers)))
+
+
+def rescaled(network: Network, before: Array, after: Array | None = None) -> Network:
+    """The network between two linear maps. It serves for slopes over all inputs, which no offset changes."""
+    layers = [Layer.of({0: before})]
+    layers += [replace(layer, weights={s + 1: w for s, w in layer.weights.items()}) for layer in network.layers]
+    return Network(before.shape[1], layers if after is None else [*layers, Layer.of({len(layers): after})])
 
 
 def fast_lipschitz_bound(network: Network) -> float:
@@ -97,6 +105,20 @@ def _sum_over_paths(network: Network) -> float:
 
 
 def _entrywise(network: Network, slopes: Slopes) -> float:
+    middle, radius = _gain_intervals(network, slopes)
+    largest = np.abs(middle) + radius
+    if not np.isfinite(largest).all():
+        return np.inf
+    return float(min(np.linalg.norm(largest, 2), np.linalg.norm(middle, 2) + np.linalg.norm(radius, 2)))
+
+
+def entry_bounds(network: Network) -> Array:
+    """On the size of each entry of the gain, over all inputs."""
+    middle, radius = _gain_intervals(network, global_slopes(network))
+    return np.nan_to_num((np.abs(middle) + radius) * ROUNDING_MARGIN, nan=np.inf, posinf=np.inf)
+
+
+def _gain_intervals(network: Network, slopes: Slopes) -> tuple[Array, Array]:
     """Carry an interval, as a middle and a radius, for every entry of the Jacobian."""
     middles, radii = [np.eye(network.input_size)], [np.zeros((network.input_size,) * 2)]
     with np.errstate(over="ignore", invalid="ignore"):
@@ -109,10 +131,7 @@ def _entrywise(network: Network, slopes: Slopes) -> float:
             low, high = np.min(corners, axis=0), np.max(corners, axis=0)
             middles.append((low + high) / 2)
             radii.append((high - low) / 2)
-    largest = np.abs(middles[-1]) + radii[-1]
-    if not np.isfinite(largest).all():
-        return np.inf
-    return float(min(np.linalg.norm(largest, 2), np.linalg.norm(middles[-1], 2) + np.linalg.norm(radii[-1], 2)))
+    return middles[-1], radii[-1]
 
 
 class _Ellipsoids:

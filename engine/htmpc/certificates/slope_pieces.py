@@ -2,7 +2,8 @@
 
 With a coordinate t that multiplies every bias and limit, the input p is the ray through (p, 1). The
 rays of all inputs meet the top and the sides of a box in (p, t). The top, t = 1, is the domain itself.
-Each of these faces is cut along the network's kinks, layer by layer.
+Each of these faces is cut along the network's kinks, layer by layer. With a `Remainder`, a cell
+is left uncut once the layers so far show that it is not steep.
 """
 
 import contextlib
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from htmpc.certificates.slope_bounds import ROUNDING_MARGIN
+from htmpc.certificates.slope_sdp import Remainder
 from htmpc.common.arrays import Array, positive_or_one
 from htmpc.common.progress import Progress
 from htmpc.errors import BudgetExceeded, Cancelled
@@ -21,7 +23,7 @@ from htmpc.networks.network import Network
 from htmpc.networks.weights import add_products, dense
 from htmpc.problems.definition import Problem
 
-MAX_INPUTS = 6
+MAX_INPUTS = 10
 MAX_NEURONS = 200
 _ROUNDING = 1e-13
 """A kink that cuts less deeply than this only touches the cell."""
@@ -34,16 +36,26 @@ class _TooThin(Exception):
 
 
 class Steepest(NamedTuple):
-    """A bound on the gain of every piece so far, and a point in the steepest one."""
+    """A bound on the gain of every piece so far, a point in the steepest one, and a bound on each entry of a gain."""
 
     upper: float
     point: Array
     domain_only: bool
+    entries: Array
 
 
 class PieceWalk:
-    def __init__(self, network: Network, problem: Problem, progress: Progress) -> None:
-        self._progress, self._size = progress, network.input_size
+    def __init__(
+        self,
+        network: Network,
+        problem: Problem,
+        progress: Progress,
+        remainder: Remainder | None = None,
+        enough: float = 0.0,
+    ) -> None:
+        """A cell whose bound is at most `enough` is not cut."""
+        self._progress, self._size, self._remainder, self._enough = progress, network.input_size, remainder, enough
+        self._skipped, self._entries = 0.0, np.zeros((network.output_size, network.input_size))
         self._layers = [(layer, {s: dense(w) for s, w in layer.weights.items()}) for layer in network.layers]
         self._half = positive_or_one(problem.layout.domain.width / 2)
         self._input = np.column_stack([np.diag(self._half), problem.layout.domain.middle])
@@ -55,38 +67,49 @@ class PieceWalk:
         side = np.column_stack([cube.vertices[:, :-1], (cube.vertices[:, -1] + 1) / 2])
         with contextlib.suppress(_TooThin, BudgetExceeded, Cancelled):
             self._walk(Polytope(np.column_stack([cube.vertices, np.ones(len(cube.vertices))]), cube.tight, n))
-            yield Steepest(self._largest * ROUNDING_MARGIN, self._point, domain_only=True)
+            yield self._so_far(domain_only=True)
             for axis, sign in itertools.product(range(n), (-1.0, 1.0)):
                 self._walk(Polytope(np.insert(side, axis, sign, axis=1), cube.tight, n))
-            yield Steepest(self._largest * ROUNDING_MARGIN, self._point, domain_only=False)
+            yield self._so_far(domain_only=False)
+
+    def _so_far(self, domain_only: bool) -> Steepest:
+        upper = max(self._largest, self._skipped) * ROUNDING_MARGIN
+        return Steepest(upper, self._point, domain_only, self._entries * ROUNDING_MARGIN)
 
     def _walk(self, face: Polytope) -> None:
         # Each activation is a linear map of (p, t) on the cell.
-        stack: list[tuple[Polytope, tuple[Array, ...]]] = [(face, (self._input,))]
+        stack: list[tuple[Polytope, tuple[Array, ...], Array]] = [(face, (self._input,), np.eye(self._size))]
         while stack:
             self._progress.check()
-            cell, values = stack.pop()
+            cell, values, changes = stack.pop()
             if len(values) > len(self._layers):
                 self._record(cell, values[-1])
                 continue
             layer, terms = self._layers[len(values) - 1]
             total = add_products(np.outer(layer.bias, np.eye(1, self._size + 1, self._size)), terms, values)
             if not layer.clips:
-                stack.append((cell, (*values, total)))
+                stack.append((cell, (*values, total), changes))
                 continue
             for part in _parts(cell, _kink_planes(total, layer.lower, layer.upper)):
+                self._progress.check()
                 centre = part.centre
                 level = total @ centre / centre[-1]
                 clipped = np.minimum(np.maximum(level, layer.lower), layer.upper)
                 held = (clipped != level) | (layer.lower == layer.upper)
                 output = total * ~held[:, None]
                 output[held, -1] = clipped[held]
-                stack.append((part, (*values, output)))
-                if len(stack) % 256 == 0:
-                    self._progress.check()
+                known = changes
+                if self._remainder and len(values) < len(self._layers):
+                    known = self._remainder.extended(changes, len(values) - 1, held)
+                    bound, entries = self._remainder.bounds(known)
+                    if bound <= self._enough:
+                        self._skipped, self._entries = max(self._skipped, bound), np.maximum(self._entries, entries)
+                        continue
+                stack.append((part, (*values, output), known))
 
     def _record(self, cell: Polytope, output: Array) -> None:
         gain = output[:, :-1] / self._half
+        self._entries = np.maximum(self._entries, np.abs(gain))
         if np.square(gain).sum() > self._largest**2 and (slope := float(np.linalg.norm(gain, 2))) > self._largest:
             self._largest, self._point = slope, self._input @ cell.centre / cell.centre[-1]
 

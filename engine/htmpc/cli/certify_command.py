@@ -1,13 +1,14 @@
 """The command `htmpc certify`."""
 
 import argparse
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from htmpc.certificates.records import Certificate, Stability
+from htmpc.certificates.attraction.records import Stability
+from htmpc.certificates.records import Certificate
 from htmpc.cli.inputs import design_path, open_design
 from htmpc.cli.output import Outcome, progress_bar, table
 from htmpc.common.files import writable_folder
@@ -19,8 +20,9 @@ from htmpc.designs.result import Result
 from htmpc.designs.retesting import retest
 from htmpc.errors import ProofError
 from htmpc.problems.definition import Problem
+from htmpc.reporting.certificate_summary import certificate_summary
+from htmpc.reporting.certificate_words import certificate_rows, noise_rows
 from htmpc.reporting.html_report import noisy_run, write_report
-from htmpc.reporting.words import certificate_rows, noise_rows
 
 _WORTH_RETESTING = 30.0
 """With this many seconds, part of them go to the tests that an old design lacks."""
@@ -39,10 +41,18 @@ def run(options: argparse.Namespace) -> Outcome:
     with threadpool_limits(1):
         seconds = limit.part(0.5, _LEAST_SECONDS).seconds
         nominal, bands = noisy_run(result, epsilon, seconds)
-        lines = table([("Network", result.name), *certificate_rows(problem, certificate), *noise_rows(bands)])
+        lines = table([("Network", result.name), *certificate_summary(problem, certificate)])
+        lines += [
+            "",
+            "Methods and further figures",
+            *table([*certificate_rows(problem, certificate), *noise_rows(bands)]),
+        ]
         if options.report:
             lines += ["", f"Wrote {write_report(result, options.report, nominal, bands, seconds)}"]
-    data = {key: value for key, value in asdict(certificate).items() if key != "stability"}
+    data = asdict(replace(certificate, stability=None))
+    del data["stability"]
+    if certificate.statistical is not None:
+        data["statistical"]["distribution"] = "uniform over the domain"
     if certificate.stability is not None:
         data["stability"] = _stability_data(problem, certificate.stability)
     input_band = bands.lipschitz * bands.epsilon
@@ -67,7 +77,16 @@ def _certified(result: Result, path: Path, seed: int, limit: TimeLimit) -> tuple
 
 
 def _stability_data(problem: Problem, stability: Stability) -> dict[str, Any]:
-    keys = ("equilibrium", "offset", "poles", "spectral_radius", "note", "region_share")
+    keys = (
+        "equilibrium",
+        "offset",
+        "poles",
+        "spectral_radius",
+        "note",
+        "region_share",
+        "set_point_share",
+        "set_point_range",
+    )
     return {key: getattr(stability, key) for key in keys} | {
         "reference": problem.layout.part(problem.set_point(), "r"),
         "references_sampled": stability.references,
@@ -77,4 +96,5 @@ def _stability_data(problem: Problem, stability: Stability) -> dict[str, Any]:
         "network_runs_away": int((stability.network_fates < 0).sum()),
         "mpc_runs_away": int((stability.mpc_fates < 0).sum()),
         "mpc_settles": int((stability.mpc_fates > 0).sum()),
+        "mpc_share": (stability.mpc_fates > 0).mean() if len(stability.starts) else None,
     }

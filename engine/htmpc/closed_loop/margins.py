@@ -36,8 +36,8 @@ _MOST_TERMS = 50_000
 class WholeLoop:
     """The model, the estimator and the network in closed loop, at a set point that is clear of the limits.
 
-    All but `estimate_error` is of the linear loop there, and holds while no limit becomes active. Margins are for one
-    input at a time. For an unstable loop, all that follows `poles` but `estimate_error` is empty.
+    All but the estimate's errors is of the linear loop there, and holds while no limit becomes active. Margins are for
+    one input at a time. For an unstable loop, all that follows `poles` but those errors is empty.
 
     Attributes
     ----------
@@ -55,6 +55,8 @@ class WholeLoop:
     estimate_error : float
         A proved bound on the 2-norm of the change that such errors make to the estimate, at any state, while no
         measurement is dropped.
+    entry_errors : tuple of float, length vector_size
+        The same bound for each entry of the input vector.
     """
 
     fingerprint: str
@@ -65,6 +67,7 @@ class WholeLoop:
     noise_rms: tuple[float, ...]
     noise_peak: tuple[float, ...]
     estimate_error: float
+    entry_errors: tuple[float, ...] = ()
 
     @property
     def radius(self) -> float:
@@ -90,9 +93,9 @@ def whole_loop(network: Network, problem: Problem) -> WholeLoop | None:
         figures = [tuple(one.tolist()) for one in (least, most, steps * problem.sample_time, *_noise(loop, levels))]
     pairs = tuple((float(pole.real), float(pole.imag)) for pole in poles)
     least_gain, most_gain, delay, rms, peak = figures
-    return WholeLoop(
-        estimator.fingerprint, pairs, least_gain, most_gain, delay, rms, peak, float(np.linalg.norm(errors))
-    )
+    by_entry = np.bincount(estimator.places, errors, problem.vector_size)
+    bounds = float(np.linalg.norm(errors)), tuple(by_entry.tolist())
+    return WholeLoop(estimator.fingerprint, pairs, least_gain, most_gain, delay, rms, peak, *bounds)
 
 
 def _clear_set_point(problem: Problem) -> Array | None:

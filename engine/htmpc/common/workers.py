@@ -14,9 +14,10 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import IO, Any, Self, TypeVar
 
-from htmpc.common.progress import Progress
+from htmpc.common.progress import Progress, Update
 from htmpc.errors import InputError
 
 Job = TypeVar("Job")
@@ -80,17 +81,22 @@ class _Helper:
 class Workers:
     """Holds `shared`, which every job needs. Helpers load `module` while they wait, and without one there are none.
 
-    This process works too. The job of a helper that fails is done here.
+    This process works too. The job of a helper that fails is done here. What helpers report is passed on only if they
+    are `heard`.
     """
 
-    def __init__(self, shared: Any = None, module: str = "") -> None:
-        self._shared, self._rounds = shared, itertools.count()
+    def __init__(self, shared: Any = None, module: str = "", heard: bool = False) -> None:
+        self._shared, self._heard, self._rounds = shared, heard, itertools.count()
         self._replies: queue.SimpleQueue[tuple[_Helper, Any]] = queue.SimpleQueue()
         self._helpers: list[_Helper] = []
         can_start = module and sys.executable and not getattr(sys, "frozen", False)
         with contextlib.suppress(OSError):
             for _ in range(core_count() - 1 if can_start else 0):
                 self._helpers.append(_Helper(module, self._replies))
+
+    @property
+    def has_helpers(self) -> bool:
+        return bool(self._helpers)
 
     def __enter__(self) -> Self:
         return self
@@ -128,6 +134,9 @@ class Workers:
         def attend(seconds: float = 0.0) -> None:
             with contextlib.suppress(queue.Empty):
                 helper, reply = self._replies.get(timeout=seconds)
+                while isinstance(reply, Update):
+                    progress.report(*vars(reply).values())
+                    helper, reply = self._replies.get_nowait()
                 task, helper.task, helper.ready = helper.task, None, reply != _LOST
                 if reply == _READY:
                     helper.send(self._shared)
@@ -139,7 +148,7 @@ class Workers:
                 if helper.task is None:
                     if helper.ready and (place := take()) is not None:
                         helper.task, helper.told_to_stop = (this, place), False
-                        helper.send((work, jobs[place]))
+                        helper.send((work, jobs[place], self._heard))
                 elif not helper.told_to_stop and (progress.cancelled or not is_wanted(helper.task)):
                     helper.told_to_stop = True
                     helper.send(_CANCEL)
@@ -182,7 +191,8 @@ def serve(module: str) -> None:
                 if (message := _read(sys.stdin.buffer)) == _CANCEL:
                     progress.cancel()
                 else:
-                    jobs.put((message[0], message[1], progress := Progress()))
+                    work, job, heard = message
+                    jobs.put((work, job, progress := Progress(partial(_write, replies) if heard else None)))
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()

@@ -19,7 +19,9 @@ from htmpc.assessment.records import (
     SearchFindings,
     SetPointFindings,
 )
-from htmpc.certificates.records import AttractionRegion, Certificate, ErrorBracket, LipschitzBracket, Stability
+from htmpc.certificates.attraction.records import AttractionRegion, Stability
+from htmpc.certificates.attraction.sets import Basin, BoxTree, Core
+from htmpc.certificates.records import Certificate, ErrorBracket, LipschitzBracket, StatisticalBounds
 from htmpc.closed_loop.margins import WholeLoop
 from htmpc.closed_loop.scenario import Scenario
 from htmpc.designs.design import Design
@@ -146,7 +148,7 @@ WHOLE_LOOP = _record(
     WholeLoop,
     ("fingerprint", TEXT),
     ("poles", _several(NUMBERS)),
-    ("least_gain most_gain delay noise_rms noise_peak", NUMBERS),
+    ("least_gain most_gain delay noise_rms noise_peak entry_errors", NUMBERS),
     ("estimate_error", NUMBER),
 )
 OFFSET = _record(Offset, ("scenario", TEXT), ("output", WHOLE), ("share", NUMBER), ("mpc_share", _optional(NUMBER)))
@@ -171,23 +173,38 @@ LIPSCHITZ = _record(
     LipschitzBracket,
     ("lower upper fast_upper product_of_norms", NUMBER),
     ("domain_upper", _optional(NUMBER)),
+    ("entry_lower entry_upper", _optional(ARRAY)),
     ("witness", ARRAY),
     ("method over", TEXT),
 )
 ERROR = _record(
     ErrorBracket,
-    ("lower", NUMBER),
-    ("upper", _optional(NUMBER)),
+    ("lower partial_share", NUMBER),
+    ("upper partial_upper", _optional(NUMBER)),
     ("witness", ARRAY),
     ("method", TEXT),
     ("scale", NUMBERS),
 )
+BASIN = _record(
+    Basin,
+    ("origin scale domain", ARRAY),
+    ("cores", _several(_record(Core, ("metric radii", ARRAY)))),
+    ("boxes", _record(BoxTree, ("frame corners axis cut child", ARRAY))),
+)
+STATISTICAL = _record(
+    StatisticalBounds,
+    ("confidence", NUMBER),
+    ("scale", NUMBERS),
+    ("error share unsettled_share", _optional(NUMBER)),
+    ("states starts unsettled steps", WHOLE),
+)
 STABILITY = _record(
     Stability,
-    ("equilibrium offset poles", _optional(ARRAY)),
+    ("basin", _optional(BASIN)),
+    ("equilibrium offset poles set_point_range", _optional(ARRAY)),
     ("region", _optional(_record(AttractionRegion, ("centre shape normals", ARRAY)))),
     ("note", TEXT),
-    ("region_share", NUMBER),
+    ("region_share set_point_share", NUMBER),
     ("starts network_fates mpc_fates", ARRAY),
     ("steps references", WHOLE),
 )
@@ -197,6 +214,7 @@ CERTIFICATE = _record(
     ("lipschitz", LIPSCHITZ),
     ("error", _optional(ERROR)),
     ("stability", _optional(STABILITY)),
+    ("statistical", _optional(STATISTICAL)),
     ("seconds", NUMBER),
     ("whole_loop", _optional(WHOLE_LOOP)),
 )

@@ -1,6 +1,8 @@
 """Finds every region of the explicit law, by crossing each facet of each region found."""
 
 from collections import deque
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -25,7 +27,7 @@ _TOUCHING = 10 * ON_PLANE
 """Two regions compute their common facet apart, so each allows for the other's rounding."""
 _FIRST_TRIES = 50
 _MOST_SWITCHES = 100
-_BYTES_PER_REGION = 1500
+_BYTES_PER_REGION, _BYTES_PER_OUTLINE = 1000, 600
 
 
 def explicit_law(problem: Problem, *, budget: Budget | None = None, progress: Progress | None = None) -> ExplicitLaw:
@@ -65,17 +67,23 @@ def explicit_law(problem: Problem, *, budget: Budget | None = None, progress: Pr
 
 def find_law(problem: Problem, meter: Meter) -> ExplicitLaw:
     with threadpool_limits(1):
-        try:
-            explorer = _Explorer(problem, meter)
-            explorer.explore()
-        except PolytopeTooLarge as error:
-            raise meter.exceeded(f"a limit ({str(error)[:-1]})") from None
-        law = ExplicitLaw(problem, explorer.regions, explorer.slivers, explorer.resolution)
+        explorer, regions = Explorer(problem, meter), []
+        for region in explorer.regions():
+            regions.append(region)
+            meter.nbytes += region.polytope.nbytes + _BYTES_PER_REGION
+        law = ExplicitLaw(problem, regions, explorer.slivers, explorer.resolution)
         check_cover(law, explorer.overlap, meter)
     return law
 
 
-class _Explorer:
+class _Outline(NamedTuple):
+    """All that is kept of a region once its facets have been crossed."""
+
+    facets: Array
+    centre: Array
+
+
+class Explorer:
     """The regions cover the domain once everything just beyond each inner facet is in a known region.
 
     Usually one limit switches on or off at a facet, and the region of that active set is seen to hold the
@@ -87,35 +95,50 @@ class _Explorer:
         self._mpc = ExactMPC(problem)
         self._qp = qp = self._mpc.qp
         self._cube = CubeCoordinates(problem)
-        self._box = Polytope.cube(self._cube.dimension)
         self._equality = qp.lower == qp.upper
-        self._known: dict[bytes, Region | None] = {}
+        self._known: dict[bytes, _Outline | None] = {}
         self._queue: deque[tuple[Region, Indices]] = deque()
-        self.regions: list[Region] = []
+        self._new: deque[Region] = deque()
         self.slivers, self.resolution, self.overlap = 0, SLIVER, 0.0
 
-    def explore(self) -> None:
+    def regions(self, first: Iterable[Array] = ()) -> Iterator[Region]:
+        """Each one as it is found, beginning with those that hold the points `first`, in cube coordinates."""
+        try:
+            self._box = Polytope.cube(self._cube.dimension)
+            for _ in self._explore(first):
+                while self._new:
+                    yield self._new.popleft()
+                self._meter.check(_STAGE)
+        except PolytopeTooLarge as error:
+            raise self._meter.exceeded(f"a limit ({str(error)[:-1]})") from None
+
+    def _explore(self, first: Iterable[Array]) -> Iterator[None]:
         # An irregular point, so as not to start on a boundary that symmetry puts through the centre.
         random = np.random.default_rng(0)
         for _ in range(_FIRST_TRIES):
-            self._meter.check(_STAGE)
-            if self._region_at(random.uniform(-0.1, 0.1, self._cube.dimension)):
+            found = self._region_at(random.uniform(-0.1, 0.1, self._cube.dimension))
+            yield
+            if found:
                 break
         else:
             raise SolverError(_UNRESOLVED)
+        for point in first:
+            self._region_at(point)
+            yield
         while self._queue:
             region, switches = self._queue.popleft()
             polytope = region.polytope
             on_facets = np.abs(heights_at(region.facets, polytope.vertices)) <= ON_PLANE
             for facet, on_facet, (row, value) in zip(region.facets, on_facets, switches):
-                self._meter.check(_STAGE)
                 beyond = region.active.copy()
                 beyond[row] = value
                 corners = polytope.vertices[on_facet]
                 if not _lies_beyond(self._region(beyond), facet, corners):
                     self._tile(Polytope(corners, polytope.tight[on_facet], polytope.dimension), facet)
+                yield
+            self._meter.nbytes -= polytope.nbytes
 
-    def _region_at(self, point: Array) -> Region | None:
+    def _region_at(self, point: Array) -> _Outline | None:
         """The region that holds a point, or None if that is too thin to build."""
         multipliers = self._mpc.multipliers(self._cube.to_vectors(point))
         if np.isnan(multipliers).any():
@@ -162,7 +185,7 @@ class _Explorer:
                     if outside is not None:
                         pieces.append(outside)
 
-    def _first_region_beyond(self, point: Array, normal: Array) -> tuple[Region | None, float]:
+    def _first_region_beyond(self, point: Array, normal: Array) -> tuple[_Outline | None, float]:
         """With the step that reaches it. None at the domain's boundary. A gap on the way is counted."""
         for step in _STEPS:
             probe = point + step * normal
@@ -177,7 +200,7 @@ class _Explorer:
     def _solve(self, active: Indices) -> AffineOptimum | None:
         return affine_optimum(self._qp, self._cube, self._problem.n_inputs, active)
 
-    def _region(self, active: Indices) -> Region | None:
+    def _region(self, active: Indices) -> _Outline | None:
         """The region of an active set, or None if it has no interior. A new one joins the queue."""
         key = active.tobytes()
         if key not in self._known:
@@ -185,7 +208,7 @@ class _Explorer:
             self._known[key] = self._build(active)
         return self._known[key]
 
-    def _build(self, active: Indices) -> Region | None:
+    def _build(self, active: Indices) -> _Outline | None:
         solved = self._solve(active)
         if solved is None:
             return None
@@ -210,20 +233,20 @@ class _Explorer:
         # A facet that lies in the domain's own boundary has nothing beyond it.
         inner = [f for f in facets if np.abs(vertices[touching[f]].mean(axis=0)).max() < 1 - ON_PLANE]
         region = Region(active, move[:, :-1], move[:, -1] + self._problem.u_op, inequalities[inner], polytope, tight)
-        self.regions.append(region)
+        self._new.append(region)
         self._queue.append((region, switches[inner]))
         depths = -heights_at(inequalities[doubt > 0], vertices)
         in_doubt = np.minimum(depths.max(axis=1), 2 * doubt[doubt > 0]) - depths.min(axis=1)
         self.overlap += float(in_doubt.clip(min=0).sum())
         self._meter.regions += 1
-        self._meter.nbytes += polytope.nbytes + region.facets.nbytes + _BYTES_PER_REGION
-        return region
+        self._meter.nbytes += polytope.nbytes + region.facets.nbytes + _BYTES_PER_OUTLINE
+        return _Outline(region.facets, polytope.centre)
 
 
-def _lies_beyond(neighbour: Region | None, facet: Array, corners: Array) -> bool:
+def _lies_beyond(neighbour: _Outline | None, facet: Array, corners: Array) -> bool:
     """Whether a region is on the far side of a facet, and holds all of it."""
     return (
         neighbour is not None
-        and heights_at(facet[None], neighbour.polytope.centre[None]).item() > 0
+        and heights_at(facet[None], neighbour.centre[None]).item() > 0
         and heights_at(neighbour.facets, corners).max(initial=0) <= _TOUCHING
     )

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from htmpc.certificates.attraction.records import Stability
 from htmpc.certificates.noise import NoiseBands, default_epsilon, noise_bands
-from htmpc.certificates.records import Certificate, Stability
+from htmpc.certificates.records import Certificate
 from htmpc.closed_loop.simulation import Run, calm_start, simulate
 from htmpc.common.arrays import Array
 from htmpc.common.files import PathLike, write_file
@@ -20,16 +21,18 @@ from htmpc.errors import Cancelled, InputError
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import range_text, with_units
 from htmpc.qp.solver import ExactMPC
+from htmpc.reporting.certificate_summary import certificate_summary
+from htmpc.reporting.certificate_words import certificate_rows, noise_rows
 from htmpc.reporting.estimator_words import estimator_rows
 from htmpc.reporting.svg_plot import Plot
-from htmpc.reporting.words import Rows, certificate_rows, noise_rows, result_rows, review_line
+from htmpc.reporting.words import Rows, result_rows, review_line
 from htmpc.version import __version__
 
 _BLUE, _BLACK, _GREEN, _RED, _GREY = "#0072b2", "#222222", "#009e73", "#d55e00", "#999999"
 _MOST_SIGNALS = 3
 _STYLE = """body{font:12px/1.35 system-ui,sans-serif;max-width:1000px;margin:16px auto;padding:0 12px;color:#222}
 h1{font-size:19px;margin:0}h2{font-size:14px;margin:12px 0 3px}table{border-collapse:collapse;width:100%}
-th,td{text-align:left;vertical-align:top;padding:1px 8px 1px 0;border-top:1px solid #e4e4e4}th{width:150px}
+th,td{text-align:left;vertical-align:top;padding:1px 8px 1px 0;border-top:1px solid #e4e4e4}th{width:170px}
 .plots{display:grid;grid-template-columns:repeat(3,1fr)}.warning{background:#fff3d6;padding:4px 8px;margin:4px 0}
 .pass{color:#00704f}.warn{color:#8a5a00}.fail{color:#b3261e}.review{margin-bottom:8px}.review th{width:44px}
 p{margin:3px 0}@media print{body{font-size:9px;margin:0}}"""
@@ -72,7 +75,7 @@ def _certificate_of(result: Result) -> Certificate:
 
 def noisy_run(result: Result, epsilon: float | None, time_limit: float | None) -> tuple[Run, NoiseBands]:
     """A closed loop from far out in the domain, and its noise bands under the certified bound."""
-    problem, slope = result.problem, _certificate_of(result).lipschitz.global_upper
+    problem, slope = result.problem, _certificate_of(result).lipschitz
     run = simulate(problem, result.network, calm_start(problem, result.network))
     epsilon = default_epsilon(problem) if epsilon is None else epsilon
     return run, noise_bands(result.network, run, epsilon, lipschitz=slope, time_limit=time_limit)
@@ -94,7 +97,9 @@ def write_report(result: Result, path: PathLike, run: Run, bands: NoiseBands, ti
         "Proofs are for the nominal plant and the double-precision network, and are checked in floating point.</p>",
         *(f'<p class="warning">Warning: {escape(warning)}</p>' for warning in result.notes),
         _table("Problem and network", [*_problem_rows(problem), *estimator_rows(problem), *result_rows(result)]),
-        _table("Certificates", [*certificate_rows(problem, certificate), *noise_rows(bands)]),
+        _table("Certificates", certificate_summary(problem, certificate)),
+        "<details><summary>Methods and further figures</summary>",
+        f"{_cells([*certificate_rows(problem, certificate), *noise_rows(bands)])}</details>",
         "<h2>Plots</h2><p>Blue: the network, given the true state. Dashed: the true MPC, if time allowed.",
         "In the maps, green starts settle, red ones run away and grey ones are undecided. Starts are projected,",
         "and the proved region is cut through the equilibrium, at the set point nearest the operating point.</p>",
@@ -110,8 +115,12 @@ def _review(review: Review) -> str:
 
 
 def _table(heading: str, rows: Rows) -> str:
+    return f"<h2>{heading}</h2>{_cells(rows)}"
+
+
+def _cells(rows: Rows) -> str:
     cells = "".join(f"<tr><th>{escape(label)}</th><td>{escape(text)}</td></tr>" for label, text in rows)
-    return f"<h2>{heading}</h2><table>{cells}</table>"
+    return f"<table>{cells}</table>"
 
 
 def _problem_rows(problem: Problem) -> Rows:
@@ -172,13 +181,13 @@ def _maps(problem: Problem, stability: Stability) -> Iterator[Plot]:
     planar, labels = problem.n_states > 1, (*with_units(problem.states, problem.state_units), "")[:2]
     box, starts = np.array([problem.x_min, problem.x_max]), problem.layout.part(stability.starts, "x")
     box, starts = (np.pad(points, ((0, 0), (0, 1))) for points in (box, starts))
-    for title, outcomes, region in (
-        ("Network: proved region, sampled starts", stability.network_fates, stability.region),
-        ("True MPC: sampled starts", stability.mpc_fates, None),
+    for title, outcomes in (
+        ("Network: proved region, sampled starts", stability.network_fates),
+        ("True MPC: sampled starts", stability.mpc_fates),
     ):
         plot = Plot(title, labels[0], labels[1], [box[:, 0]], [box[:, 1]])
-        if region is not None:
-            outline = region.outline(0, 1 if planar else None)
+        if outcomes is stability.network_fates:
+            outline = stability.outline(problem, 0, int(planar))
             plot.area(outline[:, 0], outline[:, 1], _BLUE)
         for outcome, colour in ((1, _GREEN), (0, _GREY), (-1, _RED)):
             plot.dots(starts[outcomes == outcome, 0], starts[outcomes == outcome, 1], colour)

@@ -13,7 +13,7 @@ from htmpc.certificates.slope_pieces import PieceWalk
 from htmpc.certificates.slope_sdp import sdp_bounds
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.networks.linearise import jacobians
-from support import LEARNED, errors, example, model_of, network_of, random_problem, result_of, uniform
+from support import LEARNED, error_bounds, errors, example, model_of, network_of, random_problem, result_of, uniform
 
 Layer = htmpc.Layer
 PLANAR = example("mpt-regulation")
@@ -62,9 +62,8 @@ def test_no_sampled_error_beats_the_proved_bound(subject):
 @pytest.mark.parametrize("architecture", LEARNED)
 def test_the_error_bound_is_sound_at_every_step_and_closes_on_its_own(architecture):
     network = network_of(PLANAR, architecture)
-    prover = ErrorProver(network, htmpc.explicit_law(PLANAR), np.array([2.0]), 0.0, 100.0)
-    bounds = [bound for bound in prover.bounds() if bound < np.inf]
-    true = errors(network, PLANAR, prover.witness[None])[0]
+    bounds, proof = error_bounds(network, [2])
+    true = errors(network, PLANAR, proof.prover.witness[None])[0]
     assert errors(network, PLANAR, uniform(PLANAR, 20_000)).max() <= bounds[-1]
     assert true <= min(bounds) == bounds[-1] <= 1.002 * true
 
@@ -89,7 +88,8 @@ def test_an_offset_and_an_unstable_loop():
 
     shifted, unstable = stability(-0.5, 0.1), stability(0.5, 0)
     assert shifted.offset == pytest.approx([0.2]) and shifted.spectral_radius == pytest.approx(0.5)
-    assert shifted.region.contains([[-1.79], [2.19], [-1.81], [2.21]]).tolist() == [True, True, False, False]
+    assert (1 / shifted.region.normals).ravel().tolist().count(pytest.approx(2, rel=1e-5)) == 1
+    assert shifted.region.contains([[-1.79], [2.19]]).all() and shifted.region_share == 1
     assert unstable.region is None and unstable.spectral_radius == 1.5
     assert (unstable.network_fates < 1).all() and (unstable.mpc_fates == 1).all()
 
@@ -249,7 +249,7 @@ def test_a_thin_or_distant_piece_is_not_overlooked(slopes, biases, limits, weigh
 def test_the_error_bound_allows_for_limits_narrower_than_the_problems():
     problem = SCALAR.replace(A=0.9 * np.eye(2), B=np.eye(2))
     network = htmpc.Network(2, [Layer.of({0: GAIN * np.eye(2)}, [0.01, 0], [-1, -0.1], [1, 0.1])], problem)
-    proved = min(ErrorProver(network, htmpc.explicit_law(problem), np.full(2, 2.0), 0, 1).bounds())
+    proved = min(error_bounds(network, [2, 2])[0])
     assert proved == pytest.approx((-GAIN - 0.1) / 2, abs=1e-6)
     narrow_input = htmpc.Network(1, [Layer.of({0: np.array([[GAIN]])}, 0, -1, 1)], SCALAR, input_limit=0.5)
     assert htmpc.certify(narrow_input, time_limit=2).error.upper == 1
@@ -265,7 +265,10 @@ def test_networks_that_no_architecture_would_build():
 def test_a_cell_too_large_to_cut_keeps_its_bound(monkeypatch):
     network, law = network_of(PLANAR, "htnn"), htmpc.explicit_law(PLANAR)
     monkeypatch.setattr("htmpc.exact.polytope._MAX_PAIRS", 0)
-    proved = min(ErrorProver(network, law, np.array([2.0]), 0, 100).bounds())
+    prover = ErrorProver(network, law.cube, np.array([2.0]), 0)
+    for region in law.regions:
+        prover.add(region, 1, 10, htmpc.Progress())
+    proved = min([prover.bound, *prover.tighten()])
     assert errors(network, PLANAR, uniform(PLANAR, 5000)).max() <= proved < np.inf
 
 

@@ -9,14 +9,13 @@ import numpy as np
 import pytest
 
 import htmpc
-from htmpc.certificates.error_bound import ErrorProver
 from htmpc.certificates.slope_bounds import layerwise_bounds
 from htmpc.certificates.slope_pieces import PieceWalk
 from htmpc.certificates.slope_sdp import sdp_bounds
 from htmpc.cli.main import main
 from htmpc.closed_loop.rollout import roll_out
-from htmpc.descriptions import certificate_rows
-from support import ROOT, awkward, example, linear_law, network_of, result_of, uniform
+from htmpc.descriptions import certificate_rows, certificate_summary
+from support import ROOT, awkward, error_bounds, example, linear_law, network_of, result_of, uniform
 
 Layer = htmpc.Layer
 SCALAR = htmpc.Problem(0.9, 0.5, 1, 0.5, 3, u_min=-1, u_max=1, x_min=-4, x_max=4)
@@ -48,16 +47,16 @@ def with_spike(network, centre, width=WIDTH):
 def test_the_error_prover_finds_a_spike_in_any_region(name):
     problem = PROBLEMS[name]
     law, exact = law_of(problem), network_of(problem, "exact")
-    assert len(law) > 3 and min(ErrorProver(exact, law, np.ones(1), 0, 10).bounds()) < 1e-5
+    assert len(law) > 3 and min(error_bounds(exact, [1])[0]) < 1e-5
     for index in range(len(law)):
         faulty = with_spike(exact, law.vertices(index).mean(axis=0))
-        bounds = list(ErrorProver(faulty, law, np.ones(1), 0.0, 1e5).bounds())
+        bounds = error_bounds(faulty, [1])[0]
         assert HEIGHT <= min(bounds) <= 1.1 * HEIGHT
 
 
 def test_what_a_search_found_is_no_part_of_the_bound():
     problem = PROBLEMS["regulator"]
-    assert min(ErrorProver(htmpc.clipped_lqr(problem), law_of(problem), np.full(1, 2.0), 50.0, 1).bounds()) < 2
+    assert min(error_bounds(htmpc.clipped_lqr(problem), [2], 50.0)[0]) < 2
 
 
 @every_problem
@@ -95,12 +94,17 @@ def test_the_region_of_attraction_leaves_out_a_trap(name):
 def test_figures_for_one_reference_say_so():
     problem = awkward("far-references")
     network = result_of(problem, "anchored", layers=1).network
-    certificate = htmpc.certify(network, time_limit=10)
+    certificate = htmpc.certify(network, time_limit=3)
     stability, rows = certificate.stability, dict(certificate_rows(problem, certificate))
     lost = np.isnan(roll_out(problem, network, uniform(problem, 4000), 500).x[-1, :, 0]).mean()
     assert lost == pytest.approx(0.24, abs=0.02) == pytest.approx((stability.network_fates < 0).mean(), abs=0.07)
     assert 0.4 < stability.region_share < 1 - lost
-    assert "at the reference 0 only" in rows["Equilibrium"] and "single references only" in rows["Region of attraction"]
+    assert (
+        "at the reference 0 only" in rows["Equilibrium"] and "over the reference range" in rows["Region of attraction"]
+    )
+    proved = dict(certificate_summary(problem, certificate))["Stability, proved"]
+    assert f"The proof reaches about {100 * stability.set_point_share:.1f}".removesuffix(".0") in proved
+    assert 0.4 < stability.set_point_share < 0.8 and "reference' from about" in proved
     old = htmpc.load_design(ROOT / "tests" / "fixtures" / "version-1-rules.htmpc").select("far-references").result
     rows = dict(certificate_rows(problem, old.certificate))
     assert all("at the reference 0 only" in rows[key] for key in ("Region of attraction", "Sampled starts"))
@@ -117,14 +121,15 @@ def test_the_exact_laws_constant_does_not_certify_another_network():
 @pytest.mark.parametrize(
     ("prover", "false_bound", "words"),
     [
-        ("fast_lipschitz_bound", lambda *_: 0.01, "a slope of"),
-        ("sdp_bounds", lambda *_: [0.01], "a slope of"),
-        ("ErrorProver.bounds", lambda *_: [1e-4], "an error of"),
+        ("slopes.fast_lipschitz_bound", lambda *_: 0.01, "a slope of"),
+        ("slopes.solutions", lambda *_: [(0.01, None)], "a slope of"),
+        ("slopes.entry_bounds", lambda *_: np.array([[9, 1e-3]]), "for one entry"),
+        ("errors.ErrorProof.bounds", lambda *_: [(1e-4, None)], "an error of"),
     ],
 )
 def test_a_bound_that_a_search_contradicts_is_an_error(prover, false_bound, words, monkeypatch):
     network = network_of(PROBLEMS["regulator"], "htnn")
-    monkeypatch.setattr(f"htmpc.certificates.certifier.{prover}", false_bound)
+    monkeypatch.setattr(f"htmpc.certificates.{prover}", false_bound)
     with pytest.raises(htmpc.ProofError, match=words):
         htmpc.certify(network, time_limit=20)
 

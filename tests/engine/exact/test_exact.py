@@ -108,17 +108,16 @@ def test_without_volumes_sampled_states_show_a_missing_region(monkeypatch):
 
 
 def test_a_sliver_is_counted_and_a_wider_gap_refused(monkeypatch):
-    build = regions._Explorer._build
+    build = regions.Explorer._build
 
     def explored_without_the_middle(bound):
         problem = example("mpt-scalar").replace(u_min=-bound, u_max=bound, horizon=1, P="riccati")
-        explorer = regions._Explorer(problem, Meter(htmpc.Budget(), htmpc.Progress()))
-        explorer.explore()
-        return explorer
+        explorer = regions.Explorer(problem, Meter(htmpc.Budget(), htmpc.Progress()))
+        return list(explorer.regions()), explorer
 
-    monkeypatch.setattr(regions._Explorer, "_build", lambda self, active: build(self, active) if active.any() else None)
-    narrow = explored_without_the_middle(1e-7)
-    assert (len(narrow.regions), narrow.slivers) == (2, 2) and 1e-8 < narrow.resolution < 1e-6
+    monkeypatch.setattr(regions.Explorer, "_build", lambda self, active: build(self, active) if active.any() else None)
+    found, narrow = explored_without_the_middle(1e-7)
+    assert (len(found), narrow.slivers) == (2, 2) and 1e-8 < narrow.resolution < 1e-6
     with pytest.raises(htmpc.SolverError, match="too thin"):
         explored_without_the_middle(1e-3)
 

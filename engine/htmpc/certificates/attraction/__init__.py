@@ -1,0 +1,1 @@
+"""Proofs that the closed loop converges."""

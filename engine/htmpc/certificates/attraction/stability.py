@@ -1,0 +1,194 @@
+"""The closed loop's equilibrium, the starts that are proved to converge, and sampled ones.
+
+Each proved set is a target for the next: the linear piece, then the sector ellipsoids, and then boxes of the domain.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from htmpc.assessment import sampling
+from htmpc.certificates.attraction import boxes, sector
+from htmpc.certificates.attraction.linear import linear_cores
+from htmpc.certificates.attraction.loop import LinearPart, ScaledLoop, linear_part
+from htmpc.certificates.attraction.records import AttractionRegion, Stability
+from htmpc.certificates.attraction.sets import Basin, Core, in_any
+from htmpc.certificates.clip_form import clip_count
+from htmpc.closed_loop.equilibria import LocalLoop, find_equilibrium
+from htmpc.closed_loop.settling import SETTLED, follow
+from htmpc.common.arrays import Array, ControlLaw, Mask, spectral_radius
+from htmpc.common.progress import Progress
+from htmpc.common.time_limit import TimeLimit, batches
+from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE, ROUNDING
+from htmpc.errors import Cancelled
+from htmpc.networks.network import Network
+from htmpc.problems.definition import Problem
+from htmpc.qp.solver import bulk_solver, scaled_count
+
+_STARTS, _LEAST_STARTS, _STEPS = 300, 30, 2000
+_SHARE_STATES, _GUIDES, _SET_POINTS = 10_000, 3000, 500
+_OTHER_EQUILIBRIA = 50
+_LEAST_SECONDS = 1.0
+_REPORT_EVERY = 0.5
+_CONVERGES = "Invariant, and every start in it converges to the equilibrium."
+
+
+def stability(network: Network, problem: Problem, random: np.random.Generator, limit: TimeLimit) -> Iterator[Stability]:
+    """Each one has proved more than the one before."""
+    prover, reported = _Prover(network, problem, random), limit.spent
+    yield prover.found()
+    prover.sample(limit.stage(0.3, _LEAST_SECONDS))
+    if problem.tracked and not len(problem.model.invariants):
+        prover.other_equilibria(limit.stage(0.2, _LEAST_SECONDS / 2))
+    yield prover.found()
+    for work, share in ((prover.sector_ellipsoids, 0.5), (prover.carried_boxes, 1.0)):
+        with contextlib.suppress(Cancelled):
+            for _ in work(limit.stage(share)):
+                if limit.spent - reported > _REPORT_EVERY:
+                    yield prover.found()
+                    reported = limit.spent
+        yield prover.found()
+
+
+class _Prover:
+    def __init__(self, network: Network, problem: Problem, random: np.random.Generator) -> None:
+        self._network, self._problem, self._random, layout = network, problem, random, problem.layout
+        self._loop, self._parts, self._cores = ScaledLoop(network, problem), list[LinearPart](), list[Core]()
+        self._guides = layout.scaled(sampling.uniform(problem, _GUIDES, random))
+        """Starts that steer the work. Those that measure the share are others, and the same in every run."""
+        states = sampling.uniform(problem, _SHARE_STATES, np.random.default_rng(0))
+        self._set_points = problem.model.rest_at(states[: _SET_POINTS * bool(problem.tracked)])
+        self._unproved = layout.scaled(states)
+        set_point = problem.set_point()
+        self._nominal = local = find_equilibrium(network, problem, set_point)
+        self._nominal_cores: list[Core] = []
+        self._boxes: boxes.BoxProver | None = None
+        nothing = np.zeros((0, layout.size)), np.zeros(0), np.zeros(0)
+        note = self._begin_at(local)
+        self._found = Stability(None, None, None, None, note, 0.0, *nothing, _STEPS, len(self._set_points))
+        if local is not None:
+            offset, poles = layout.part(local.vector - set_point, "x"), local.poles
+            poles_by_part = np.column_stack([poles.real, poles.imag])
+            self._found = replace(self._found, equilibrium=local.vector, offset=offset, poles=poles_by_part)
+
+    def _begin_at(self, local: LocalLoop | None) -> str:
+        """Proves the linear piece there, or says why not."""
+        if local is None:
+            return "No equilibrium was found near the set point."
+        if len(self._problem.model.invariants):
+            return "The equilibrium depends on a constant state or a frozen input, which this proof cannot cover."
+        if spectral_radius(local.matrix) >= 1 - ON_THE_UNIT_CIRCLE:
+            return "The equilibrium is not asymptotically stable, or is so within rounding only."
+        norms = np.linalg.norm(local.normals, axis=1)
+        if (local.slack[norms > 0] <= ROUNDING * norms[norms > 0]).any():
+            return "The equilibrium lies on a kink of the law, where these poles hold on one side only."
+        part = linear_part(self._loop, local.vector)
+        if not (cores := linear_cores(part)):
+            return "The loop is too close to instability for its Lyapunov function to be checked."
+        self._parts.append(part)
+        self._boxes = self._boxes or boxes.BoxProver(part, self._cores, self._random)
+        self._keep(part, cores[0], always=True)
+        for core in cores[1:]:
+            self._keep(part, core)
+        return _CONVERGES
+
+    def _is_nominal(self, part: LinearPart) -> bool:
+        return self._nominal is not None and np.array_equal(
+            part.centre, self._problem.layout.scaled(self._nominal.vector)
+        )
+
+    def _keep(self, part: LinearPart, core: Core, always: bool = False) -> None:
+        inside = core.holds(self._guides)
+        if self._is_nominal(part):
+            self._nominal_cores.append(core)
+        if always or self._is_nominal(part) or inside.any():
+            # Ellipsoids go first, since they are quicker to ask.
+            self._cores.insert(0 if len(core.metric) else len(self._cores), core)
+            self._guides, self._unproved = self._guides[~inside], self._unproved[~core.holds(self._unproved)]
+
+    def sample(self, progress: Progress) -> None:
+        """As many starts as there is time for, and what becomes of each under the network and the true MPC."""
+        problem = self._problem
+        starts = sampling.uniform(problem, max(scaled_count(problem, _STARTS), _LEAST_STARTS), self._random)
+        controllers: list[ControlLaw] = [self._network, bulk_solver(problem, progress)]
+        fates, done = np.zeros((2, len(starts))), 0
+        for rows in batches(len(starts), _LEAST_STARTS):
+            for index, controller in enumerate(controllers):
+                loops = follow(problem, controller, starts[rows], _STEPS, progress)
+                fates[index, rows] = loops.settled.astype(float) - loops.lost
+            if progress.cancelled:
+                break
+            done = rows.stop
+        self._found = replace(
+            self._found, starts=starts[:done], network_fates=fates[0, :done], mpc_fates=fates[1, :done]
+        )
+
+    def other_equilibria(self, progress: Progress) -> None:
+        """At references whose equilibrium is on another piece. One that misses its set point does not count."""
+        problem, layout = self._problem, self._problem.layout
+        for set_point in self._set_points[~self._has_equilibrium()][:_OTHER_EQUILIBRIA]:
+            if progress.cancelled:
+                break
+            if self._has_equilibrium(set_point[None])[0]:
+                continue
+            local = find_equilibrium(self._network, problem, set_point)
+            if (
+                local
+                and (np.abs(layout.part(local.vector - set_point, "x")) <= SETTLED * problem.state_width / 2).all()
+            ):
+                self._begin_at(local)
+
+    def _has_equilibrium(self, set_points: Array | None = None) -> Mask:
+        """Whether a core lies about an equilibrium for each one's reference and disturbance."""
+        points = self._problem.layout.scaled(self._set_points if set_points is None else set_points)
+        known = np.zeros(len(points), dtype=bool)
+        for part in self._parts:
+            known[~known] = in_any(self._cores, points[~known] @ part.rest[:, :-1].T + part.rest[:, -1])
+        return known
+
+    def sector_ellipsoids(self, progress: Progress) -> Iterator[None]:
+        if 0 < clip_count(self._network) * (len(self._loop.moving) + 1) <= sector.MAX_VARIABLES:
+            for part in self._parts:
+                for core in sector.ellipsoids(part, self._guides, progress):
+                    self._keep(part, core)
+                    yield
+
+    def carried_boxes(self, progress: Progress) -> Iterator[None]:
+        if self._boxes and clip_count(self._network) <= boxes.MAX_CLIPS:
+            yield from self._boxes.batches(self._guides, progress)
+
+    def found(self) -> Stability:
+        if self._boxes is None:
+            return self._found
+        layout, tree = self._problem.layout, self._boxes.tree
+        self._unproved = self._unproved[~tree.holds(self._unproved)]
+        basin = Basin(layout.origin, layout.scale, np.array(layout.domain), tuple(self._cores), tree.pruned())
+        found = replace(
+            self._found, region=self._region(), region_share=1 - len(self._unproved) / _SHARE_STATES, basin=basin
+        )
+        if len(held := self._set_points[self._has_equilibrium()]):
+            ends = np.array([held.min(axis=0), held.max(axis=0)])
+            found = replace(found, set_point_share=len(held) / _SET_POINTS, set_point_range=ends)
+        return found
+
+    def _region(self) -> AttractionRegion | None:
+        """The largest ellipsoid and the polytope, cut at the nominal reference."""
+        if self._nominal is None or not self._nominal_cores:
+            return None
+        columns, scale = self._nominal.columns, self._nominal.scale
+        centre = np.append(self._problem.layout.scaled(self._nominal.vector), 1)
+        shapes, normals = [], np.zeros((0, len(columns)))
+        for metric, radii in self._nominal_cores:
+            room = radii @ centre
+            if room.min() <= 0:
+                continue
+            if len(metric):
+                shapes.append(metric[:, columns].T @ metric[:, columns] / room.min() ** 2)
+            else:
+                normals = (-radii[:, columns] / room[:, None])[radii[:, columns].any(axis=1)]
+        if not shapes:
+            return None
+        shape = min(shapes, key=lambda one: np.linalg.slogdet(one)[1])
+        return AttractionRegion(self._nominal.vector[columns], shape / np.outer(scale, scale), normals / scale)

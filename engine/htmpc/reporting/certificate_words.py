@@ -1,0 +1,171 @@
+"""Every figure of a certificate with its method, for the reader who wants to know how it was reached."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from htmpc.certificates.attraction.records import Stability
+from htmpc.certificates.attraction.sets import PROVED, Basin
+from htmpc.certificates.noise import NoiseBands
+from htmpc.certificates.records import Certificate, ErrorBracket, StatisticalBounds
+from htmpc.closed_loop.margins import WholeLoop
+from htmpc.designs.estimator_checks import margin_text, noise_text
+from htmpc.problems.definition import Problem
+from htmpc.reporting.certificate_summary import about, confidence_text, most_percent
+from htmpc.reporting.words import Rows, absolute_values, rounded
+
+_WORTH_SHOWING = 0.999
+"""A bound over the domain gets a row of its own if it is below this share of the one over all inputs."""
+_NO_OFFSET = 1e-12
+"""Of a state's size: the rounding of the equilibrium itself."""
+_SHOWN_POLES = 6
+
+
+def _listed(values: Iterable[float]) -> str:
+    return ", ".join(f"{value + 0.0:.4g}" for value in values)
+
+
+def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
+    """A certificate as a table, in which each figure gives its method, and is called proved, found or statistical.
+
+    Parameters
+    ----------
+    problem : Problem
+        The certified network's problem.
+    certificate : Certificate
+        From `certify`.
+
+    Returns
+    -------
+    list of (str, str)
+        A label and a text for each figure.
+    """
+    slope, error = certificate.lipschitz, certificate.error
+    rows = [
+        ("Lipschitz, at least", f"{rounded(slope.lower, 'down')}, found by search"),
+        ("Lipschitz, at most", f"{rounded(slope.upper, 'up')}, proved over {slope.over} ({slope.method})"),
+        ("Product of norms", f"{slope.product_of_norms:.4g}, the paper's estimate, which is not a bound in general"),
+    ]
+    if slope.domain_upper is not None and slope.domain_upper < _WORTH_SHOWING * slope.upper:
+        rows.insert(2, ("On the domain, at most", f"{rounded(slope.domain_upper, 'up')}, proved over the domain"))
+    if error is not None:
+        rows += _error_rows(problem, error)
+    if certificate.statistical is not None:
+        rows += _statistical_rows(certificate.statistical)
+    if certificate.stability is not None:
+        rows += _stability_rows(problem, certificate.stability)
+    if certificate.whole_loop is not None:
+        rows += _whole_loop_rows(problem, certificate.whole_loop, slope.global_upper)
+    return rows
+
+
+def _error_rows(problem: Problem, error: ErrorBracket) -> Rows:
+    witness = absolute_values(error.witness, problem.domain_scale)
+    rows = [("Error, at least", f"{rounded(error.lower, 'down')} of the input range, found by search at {witness}")]
+    if error.upper is None or error.upper == 1:
+        rows.append(("Error, at most", f"no useful bound over the whole domain ({error.method})"))
+    else:
+        rows.append(("Error, at most", f"{rounded(error.upper, 'up')}, proved over the domain: {error.method}"))
+    if error.partial_upper is not None:
+        part = f"regions of the explicit law that cover {about(error.partial_share)} of the domain"
+        rows.append(("On a part, at most", f"{rounded(error.partial_upper, 'up')}, proved in {part}"))
+    if error.scale:
+        sizes = (f"{size:.4g} {unit}".strip() for size, unit in zip(error.scale, problem.input_units))
+        rows.append(("The input range", ", ".join(f"{size} for {name!r}" for name, size in zip(problem.inputs, sizes))))
+    return rows
+
+
+def _statistical_rows(bounds: StatisticalBounds) -> Rows:
+    rows, how = [], f"independent uniform draws, with {confidence_text(bounds)}"
+    if bounds.error is not None and bounds.share is not None:
+        where = f"on all but {most_percent(bounds.share)} of the domain"
+        text = f"at most {rounded(bounds.error, 'up')} {where}: the largest of {bounds.states:,} {how}"
+        rows.append(("Error, statistical", text))
+    if bounds.unsettled_share is not None:
+        text = f"from all but {most_percent(bounds.unsettled_share)} of the domain: Clopper and Pearson's bound for "
+        rows.append(("Settling, statistical", f"{text}{bounds.unsettled:,} failures in {bounds.starts:,} {how}"))
+    return rows
+
+
+def _basin_text(basin: Basin) -> str:
+    ellipsoids, boxes = sum(len(core.metric) > 0 for core in basin.cores), int((basin.boxes.axis == PROVED).sum())
+    return (
+        f"Invariant ellipsoids, from the linear piece or a sector condition: {ellipsoids}. Invariant polytopes: "
+        f"{len(basin.cores) - ellipsoids}. Boxes, carried as zonotopes into what was proved before: {boxes:,}."
+    )
+
+
+def _whole_loop_rows(problem: Problem, loop: WholeLoop, lipschitz: float) -> Rows:
+    sizes = np.sort(np.linalg.norm(loop.poles, axis=1))[::-1]
+    poles = f"{_listed(sizes[:_SHOWN_POLES])}{', and smaller ones' if len(sizes) > _SHOWN_POLES else ''}"
+    rows = [("With the estimator", f"poles of magnitude {poles}, clear of the limits. The above is for the true state")]
+    errors = f"errors within {noise_text(problem)}"
+    if loop.delay:
+        peaks = zip(loop.noise_peak, problem.input_units, problem.inputs)
+        most = ", ".join(f"{rounded(peak, 'up')} {unit}".strip() + f" in {name!r}" for peak, unit, name in peaks)
+        rows += [("Margins", f"it bears {margin_text(problem, loop)}, computed there")]
+        rows += [("Sensor noise there", f"{errors} change the move by at most {most}, while no limit becomes active")]
+    bound, anywhere = lipschitz * loop.estimate_error, "nothing tighter than the input bounds is proved"
+    if bound < np.linalg.norm(problem.u_max - problem.u_min):
+        distance = f"at most {rounded(bound, 'up')} in 2-norm from the one with perfect sensors and the same past"
+        anywhere = f"{errors} leave the move {distance}, proved while no measurement is dropped"
+    return [*rows, ("Sensor noise anywhere", anywhere)]
+
+
+def _stability_rows(problem: Problem, stability: Stability) -> Rows:
+    nominal, scales = problem.parts(problem.set_point()), problem.parts(problem.domain_scale)
+    reference = absolute_values(nominal["r"], scales["r"])
+    if problem.disturbances:
+        reference += f" and the disturbance {absolute_values(nominal['d'], scales['d'])}"
+    ranges = "ranges of reference and disturbance" if problem.layout.disturbances else "reference range"
+    at_one = f", at the reference {reference} only" if problem.tracked else ""
+    if problem.integrators.added:
+        at_one += ", with the added disturbances at zero"
+    rows = []
+    if stability.offset is not None:
+        negligible = np.abs(stability.offset / problem.layout.part(problem.layout.magnitude, "x")).max() < _NO_OFFSET
+        where = "the set point, to rounding" if negligible else f"off the set point by {_listed(stability.offset)}"
+        rows += [("Equilibrium", where + at_one), ("Largest pole there", f"{stability.spectral_radius:.6g}")]
+    covering = f"covering about {stability.region_share:.1%} of the domain"
+    if stability.basin is not None:
+        held = f" over the {ranges}, held constant" if problem.tracked else ""
+        proved = f"proved{held}, covering {about(stability.region_share)} of the domain. {_basin_text(stability.basin)}"
+    elif stability.references and stability.region_share:
+        proved = (
+            f"proved at single references only, held constant, {covering} on average over {stability.references} "
+            f"references across the {ranges}. At the reference {reference}: {stability.note}"
+        )
+    elif stability.region:
+        proved = f"proved{at_one}, {covering}{' there' if problem.tracked else ''}. {stability.note}"
+    else:
+        proved = f"none proved. {stability.note}"
+    counts = [
+        f"{name} settles from {(outcomes > 0).sum()} and runs away from {(outcomes < 0).sum()}"
+        for name, outcomes in (("the network", stability.network_fates), ("the true MPC", stability.mpc_fates))
+    ]
+    over = f" over the whole {ranges}" if stability.references else at_one if problem.tracked else ""
+    sampled = f"of {len(stability.starts)}{over}, within {stability.steps} steps {'; '.join(counts)}"
+    sampled = sampled if len(stability.starts) else "none, for lack of time"
+    return [*rows, ("Region of attraction", proved), ("Sampled starts", sampled)]
+
+
+def noise_rows(bands: NoiseBands) -> Rows:
+    """Noise bands as a table.
+
+    Parameters
+    ----------
+    bands : NoiseBands
+        From `noise_bands`.
+
+    Returns
+    -------
+    list of (str, str)
+        A label and a text for the proved band of the moves, and for the sampled spread of the states.
+    """
+    anywhere, here = (rounded(slope * bands.epsilon, "up") for slope in (bands.lipschitz, bands.local_bound.max()))
+    moves = f"moves the input by at most {anywhere} at any state, and {here} at the states of this trajectory, proved"
+    spread = np.nanmax(bands.state_upper - bands.state_lower, axis=0)
+    return [
+        (f"Noise up to {bands.epsilon:.3g}", moves),
+        ("Spread of the states", f"{_listed(spread)}, sampled over {bands.loop_states.shape[1]} noisy runs"),
+    ]
