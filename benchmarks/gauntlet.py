@@ -68,6 +68,22 @@ def _true_moves(judge, problem, states, outcome):
     return states[agree], own[agree, 0]
 
 
+def _restless_starts(judge, network, stability, random):
+    """Half of them are pushed out to the edge of what is proved."""
+    starts = judge.states(2000, random)
+    is_proved = stability.basin.contains(judge.absolute(starts))
+    inside, outside = starts[is_proved][:100], starts[~is_proved][:50]
+    count = min(len(inside) // 2, len(outside))
+    for _ in range(30):
+        middle = (inside[:count] + outside[:count]) / 2
+        is_inside = stability.basin.contains(judge.absolute(middle))
+        inside[:count][is_inside], outside[:count][~is_inside] = middle[is_inside], middle[~is_inside]
+    if len(inside) and stability.spectral_radius is not None and stability.spectral_radius < 0.997:
+        distance = list(judge.loops(judge.in_plain_units(network), inside, 4000))[2].max()
+        if distance > 0.02 + np.abs(stability.offset / judge.unit[: judge.n] / judge.half).max():
+            yield f"a start that is proved to converge ends {distance:.3g} from rest"
+
+
 def _false_proofs(judge, result, states, moves, random):
     network, certificate = result.network, result.certificate
     gaps = np.abs(judge.in_plain_units(network)(states) - moves) * judge.u_unit
@@ -82,7 +98,12 @@ def _false_proofs(judge, result, states, moves, random):
     bound = min(certificate.lipschitz.upper, certificate.lipschitz.domain_upper or np.inf)
     if slope > bound * (1 + 1e-6):
         yield f"a slope of {slope:.6g} is above the bound of {bound:.6g}"
+    allowed = np.abs(first - second) @ certificate.lipschitz.entry_upper.T
+    if (np.abs(network(first) - network(second)) > allowed * (1 + 1e-6) + 1e-9 * judge.u_unit).any():
+        yield "a move changes by more than the bounds on its slopes allow"
     stability = certificate.stability
+    if stability.basin is not None:
+        yield from _restless_starts(judge, network, stability, random)
     if stability.region is not None:
         rest = judge.plain(stability.equilibrium)
         starts = rest + (judge.states(2000, random) - rest) * judge.in_loop * random.random((2000, 1)) ** 2

@@ -122,7 +122,7 @@ def _lower_slopes(job: _Job, random: np.random.Generator, limit: TimeLimit) -> I
 
 
 def _errors(job: _Job, random: np.random.Generator, limit: TimeLimit) -> Iterator[Parts]:
-    return error_parts(job.network, job.prior.error_scale, job.prior.worst_vector, job.seed, random, limit)
+    return error_parts(job.network, job.prior.error_scale, job.prior.worst_vector, random, limit)
 
 
 def _loop(job: _Job, random: np.random.Generator, limit: TimeLimit) -> Iterator[Parts]:

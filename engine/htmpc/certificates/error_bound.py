@@ -107,7 +107,7 @@ class ErrorProver:
     def _place(self, cells: list[_Cell], polytope: Polytope, law: tuple[Array, Array], inherited: float) -> float:
         """Gives the bound of a cell that needs no cut, and zero for one that joins the others."""
         bound, kink = self._examine(polytope, *law)
-        bound = min(bound, inherited)
+        bound = bound if bound < inherited else inherited
         if kink is None or bound <= max(self.found, self._closed):
             return bound
         heapq.heappush(cells, cell := _Cell(-bound, next(self._numbers), polytope, law, kink))

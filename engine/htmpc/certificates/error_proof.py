@@ -59,25 +59,26 @@ class ErrorProof:
     def _bounds(self, random: np.random.Generator, progress: Progress) -> Iterator[ProvedError]:
         meter, stretch = Meter(_BUDGET, Progress(None, lambda: progress.cancelled)), self._cube.embedding[:, :-1]
         explorer, check, prover = Explorer(self._problem, meter), CoverCheck(self._problem, meter), self.prover
-        points = random.uniform(-1, 1, (_SHARE_STATES, self._cube.dimension))
+        # Random points lead to the largest regions first. Others measure the share, which those would flatter.
+        points = random.uniform(-1, 1, (2 * _SHARE_STATES, self._cube.dimension))
         outside, settled, settled_bound, law_slope = np.ones(len(points), dtype=bool), 0, 0.0, 0.0
         own_slope = None
-        # Random points lead to the largest regions first.
-        for region in explorer.regions(point for place, point in enumerate(points) if outside[place]):
+        for region in explorer.regions(points[place] for place in range(_SHARE_STATES) if outside[place]):
             own_slope = self._network_slope(progress) if own_slope is None else own_slope
             check.add(region)
             waiting = np.flatnonzero(outside)
             inside = waiting[heights_at(region.facets, points[waiting]).max(axis=0, initial=0) <= 0]
             outside[inside] = False
-            cuts = _LEAST_CUTS + _CUTS_FOR_THE_DOMAIN * len(inside) // len(points)
+            leading, measuring = int((inside < _SHARE_STATES).sum()), int((inside >= _SHARE_STATES).sum())
+            cuts = _LEAST_CUTS + _CUTS_FOR_THE_DOMAIN * leading // _SHARE_STATES
             bound = prover.add(region, _FIRST_FACTOR, cuts, progress)
             law_slope = max(law_slope, float(np.linalg.norm(region.gain @ stretch / self._scale[:, None])))
             # Regions may miss slivers, in which the error can grow by at most slope times thickness.
             slope = own_slope + law_slope
-            if len(inside) and bound <= max(_FIRST_FACTOR * prover.found, _NO_ERROR):
-                settled, settled_bound = settled + len(inside), max(settled_bound, bound)
+            if measuring and bound <= max(_FIRST_FACTOR * prover.found, _NO_ERROR):
+                settled, settled_bound = settled + measuring, max(settled_bound, bound)
                 check.check_centres()
-                yield ProvedError(settled_bound + ROUNDING + 4 * explorer.resolution * slope, settled / len(points))
+                yield ProvedError(settled_bound + ROUNDING + 4 * explorer.resolution * slope, settled / _SHARE_STATES)
         check.finish(explorer.slivers, explorer.resolution, explorer.overlap)
         margin = ROUNDING + 4 * explorer.resolution * slope
         yield ProvedError(prover.bound + margin, None)

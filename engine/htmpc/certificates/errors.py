@@ -26,7 +26,6 @@ def error_parts(
     network: Network,
     error_scale: Array | None,
     worst_vector: Sequence[float] | None,
-    seed: int,
     random: np.random.Generator,
     limit: TimeLimit,
 ) -> Iterator[dict[str, Any]]:
@@ -45,7 +44,7 @@ def error_parts(
         found = float(search.errors(network, search.label(vector[None], Progress())).max(initial=0.0))
         return replace(bracket, lower=found, witness=vector) if found > bracket.lower else bracket
 
-    draws = Draws(network, problem, search.error_scale, seed)
+    draws = Draws(network, problem, search.error_scale)
     for drawing in (draws.states, draws.starts):
         for bounds in drawing(limit.stage(_DRAWS_SHARE, _LEAST_SECONDS)):
             bracket = with_witness(bracket, draws.worst)

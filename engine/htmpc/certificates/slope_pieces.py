@@ -29,6 +29,11 @@ _ROUNDING = 1e-13
 """A kink that cuts less deeply than this only touches the cell."""
 _NARROWEST_BAND = 1e-8
 """The least angle between a neuron's two kinks at which cutting can tell them apart."""
+_WIDEST_BAND = 1e-4
+"""A band counts as no wider. So a kink 10,000 domains away is too thin, as angles fall with distance squared."""
+
+_Cell = tuple[Polytope, tuple[Array, ...], Array]
+"""With the activations so far, each a linear map of (p, t) there, and the changes that a `Remainder` asks for."""
 
 
 class _TooThin(Exception):
@@ -77,35 +82,45 @@ class PieceWalk:
         return Steepest(upper, self._point, domain_only, self._entries * ROUNDING_MARGIN)
 
     def _walk(self, face: Polytope) -> None:
-        # Each activation is a linear map of (p, t) on the cell.
-        stack: list[tuple[Polytope, tuple[Array, ...], Array]] = [(face, (self._input,), np.eye(self._size))]
+        stack: list[_Cell] = [(face, (self._input,), np.eye(self._size))]
         while stack:
             self._progress.check()
-            cell, values, changes = stack.pop()
-            if len(values) > len(self._layers):
-                self._record(cell, values[-1])
-                continue
-            layer, terms = self._layers[len(values) - 1]
-            total = add_products(np.outer(layer.bias, np.eye(1, self._size + 1, self._size)), terms, values)
-            if not layer.clips:
-                stack.append((cell, (*values, total), changes))
-                continue
-            for part in _parts(cell, _kink_planes(total, layer.lower, layer.upper)):
-                self._progress.check()
-                centre = part.centre
-                level = total @ centre / centre[-1]
-                clipped = np.minimum(np.maximum(level, layer.lower), layer.upper)
-                held = (clipped != level) | (layer.lower == layer.upper)
-                output = total * ~held[:, None]
-                output[held, -1] = clipped[held]
-                known = changes
-                if self._remainder and len(values) < len(self._layers):
-                    known = self._remainder.extended(changes, len(values) - 1, held)
-                    bound, entries = self._remainder.bounds(known)
-                    if bound <= self._enough:
-                        self._skipped, self._entries = max(self._skipped, bound), np.maximum(self._entries, entries)
-                        continue
-                stack.append((part, (*values, output), known))
+            entry = stack.pop()
+            try:
+                stack += self._next_layer(*entry)
+            except _TooThin:
+                if self._remainder is None:
+                    raise
+                self._skip(*self._remainder.bounds(entry[2]))
+
+    def _next_layer(self, cell: Polytope, values: tuple[Array, ...], changes: Array) -> Iterator[_Cell]:
+        if len(values) > len(self._layers):
+            self._record(cell, values[-1])
+            return
+        layer, terms = self._layers[len(values) - 1]
+        total = add_products(np.outer(layer.bias, np.eye(1, self._size + 1, self._size)), terms, values)
+        if not layer.clips:
+            yield cell, (*values, total), changes
+            return
+        for part in _parts(cell, _kink_planes(cell, total, layer.lower, layer.upper)):
+            self._progress.check()
+            centre = part.centre
+            level = total @ centre / centre[-1]
+            clipped = np.minimum(np.maximum(level, layer.lower), layer.upper)
+            held = (clipped != level) | (layer.lower == layer.upper)
+            output = total * ~held[:, None]
+            output[held, -1] = clipped[held]
+            known = changes
+            if self._remainder and len(values) < len(self._layers):
+                known = self._remainder.extended(changes, len(values) - 1, held)
+                bound, entries = self._remainder.bounds(known)
+                if bound <= self._enough:
+                    self._skip(bound, entries)
+                    continue
+            yield part, (*values, output), known
+
+    def _skip(self, bound: float, entries: Array) -> None:
+        self._skipped, self._entries = max(self._skipped, bound), np.maximum(self._entries, entries)
 
     def _record(self, cell: Polytope, output: Array) -> None:
         gain = output[:, :-1] / self._half
@@ -114,16 +129,19 @@ class PieceWalk:
             self._largest, self._point = slope, self._input @ cell.centre / cell.centre[-1]
 
 
-def _kink_planes(total: Array, lower: Array, upper: Array) -> Array:
+def _kink_planes(cell: Polytope, total: Array, lower: Array, upper: Array) -> Array:
     planes, limits = np.vstack([total, total]), np.concatenate([lower, upper])
     real = np.isfinite(limits) & planes[:, :-1].any(axis=1) & np.tile(lower < upper, 2)
     planes = planes[real]
     planes[:, -1] -= limits[real]
     norms = np.linalg.norm(planes, axis=1)
     bands, slopes = np.tile(upper - lower, 2)[real], np.abs(planes[:, :-1]).max(axis=1)
-    if (bands * slopes < _NARROWEST_BAND * norms**2).any():
+    planes /= norms[:, None]
+    heights = planes @ cell.vertices.T
+    is_near = np.minimum(-heights.min(axis=1), heights.max(axis=1)) >= -ON_PLANE
+    if (is_near & (np.minimum(bands, _WIDEST_BAND * norms) * slopes < _NARROWEST_BAND * norms**2)).any():
         raise _TooThin
-    return planes / norms[:, None]
+    return planes[is_near]
 
 
 def _parts(cell: Polytope, planes: Array) -> Iterator[Polytope]:

@@ -96,6 +96,8 @@ class _Program:
 def _root(matrix: Array, positive_part: Array) -> Array | None:
     """The Cholesky factor of the matrix, less more than the rounding errors of forming and factoring it, if any."""
     scale, margin = np.sqrt(positive_part), 8 * EPSILON * len(matrix) ** 2
+    if not np.isfinite(matrix).all():
+        return None
     try:
         return scale[:, None] * np.linalg.cholesky(matrix / np.outer(scale, scale) - margin * np.eye(len(scale)))
     except np.linalg.LinAlgError:

@@ -35,11 +35,14 @@ def share_bound(hits: int, draws: int, risk: float) -> float:
 
 
 class Draws:
-    """The random numbers depend on the finished network's fingerprint, so nothing that made or chose it saw them."""
+    """The random numbers come from the finished network's fingerprint, so nothing that made or chose it saw them.
 
-    def __init__(self, network: Network, problem: Problem, error_scale: Array, seed: int, risk: float = RISK) -> None:
+    No seed has a say. Every run draws from the one sequence, so running again cannot try for better luck.
+    """
+
+    def __init__(self, network: Network, problem: Problem, error_scale: Array, risk: float = RISK) -> None:
         self._network, self._problem, self._scale, self._risk = network, problem, error_scale, risk
-        self._randoms = np.random.default_rng([seed, int(network.fingerprint, 16)]).spawn(2)
+        self._randoms = np.random.default_rng(int(network.fingerprint, 16)).spawn(2)
         self.bounds = StatisticalBounds(1 - risk, tuple(error_scale.tolist()), steps=STEPS)
         self.worst = np.zeros(0)
         """The state with the largest error."""

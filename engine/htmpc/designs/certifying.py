@@ -19,7 +19,7 @@ def certify(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Certificate:
-    """Bracket a network's Lipschitz constant and its largest error, and examine its stability.
+    """Prove from where a network's loop converges, and bracket its largest error and its slopes.
 
     Proofs are for the nominal plant and the double-precision network, and are checked in floating point. At the time
     limit or on a cancel, the bounds so far are returned, and they hold.
@@ -29,9 +29,9 @@ def certify(
     controller : Network or Result
         A network that was made for a problem. A result adds what its final test found.
     time_limit : float, default 60
-        In seconds. More time gives tighter bounds.
+        In seconds. More time proves more. With 10 or more, the work is shared among the cores.
     seed : int, default 0
-        Of the searches and the sampled starts.
+        Of the searches and the sampled starts. The statistical draws do not depend on it.
     progress : Progress, optional
         Receives updates, most with the certificate so far, and can cancel the work.
 

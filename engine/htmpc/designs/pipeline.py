@@ -102,7 +102,14 @@ class _Pipeline:
         weights, same_goal = earlier_weights(request.start, request.problem, request.goal)
         with contextlib.suppress(Cancelled):
             search.run(weights, same_goal)
-        failed: dict[str, Result] = {}
+        result = self._best_tested(search)
+        result = replace(result, started_from=request.start.name if request.start and search.used_earlier else "")
+        unusable = request.start if search.needed_layers and not weights else None
+        return replace(result, warnings=(*result.warnings, *search_notes(result, unusable)))
+
+    def _best_tested(self, search: AutoSearch) -> Result:
+        """The search's choice. If that fails its final test, the search goes on as far as the time allows."""
+        limit, failed = self._limit, dict[str, Result]()
         for tests_left in reversed(range(_FINAL_TESTS)):
             before, made = limit.spent, search.chosen()
             # A network that has failed must not pass by the luck of a second test.
@@ -126,10 +133,7 @@ class _Pipeline:
             with contextlib.suppress(Cancelled):
                 search.resume(result.metrics, findings, self._test.loops, mendable, spare)
             self._test.draw_loops(limit, 0.5)
-        # One layer comes first, and may leave no need for a start.
-        went_on = len(result.trials) > 1
-        result = replace(result, started_from=request.start.name if request.start and weights and went_on else "")
-        return replace(result, warnings=(*result.warnings, *search_notes(result, request.start)))
+        return result
 
     def _tested(self, made: Untested) -> Result:
         request, stopped = self._request, made.stopped or self._progress.cancelled or self._data.stopped

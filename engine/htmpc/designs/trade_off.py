@@ -130,8 +130,9 @@ def earlier_weights(start: Result | None, problem: Problem, goal: Goal) -> tuple
 
 
 def search_notes(result: Result, start: Result | None) -> list[str]:
+    """`start` is an earlier result that the search had a use for, and could not use."""
     notes = _loop_goal_note(result) + _unfinished_note(result)
-    if start is not None and start.layers > 1 and len(result.trials) > 1 and not result.started_from:
+    if start is not None and start.layers > 1:
         reason = "its horizon, sizes or kinds of limit differ, or it holds no trained weights from 'auto'"
         notes.append(f"The search did not start from {start.name}: {reason}.")
     return notes

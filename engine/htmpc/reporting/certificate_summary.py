@@ -148,7 +148,10 @@ def _sensors(problem: Problem, slope: LipschitzBracket, loop: WholeLoop) -> Iter
         changes = slope.entry_upper @ np.array(loop.entry_errors)
         if _is_useful(problem, changes):
             text = f"{errors} {_by_input(problem, changes, 'up', 'by at most')}, for the same past moves"
-            yield "Sensor noise, proved", f"{text}, while the estimate is in the domain and no measurement is dropped."
+            yield (
+                "Sensor noise, proved",
+                f"{text}, if no measurement is dropped and the estimates with and without them are in the domain.",
+            )
     if loop.noise_peak:
         text = f"{errors} {_by_input(problem, np.array(loop.noise_peak), 'up', 'by at most')} in the closed loop"
         yield "Sensor noise at rest, computed", f"{text}, while no limit becomes active."
@@ -173,7 +176,7 @@ def _noise(problem: Problem, slope: LipschitzBracket) -> Iterator[tuple[str, str
         cause = f"An error of {size} in {'the estimate of ' * problem.has_estimator}{problem.states[state]!r}"
         if _is_useful(problem, most[:, state]):
             moved = _by_input(problem, most[:, state], "up", "by at most")
-            yield "Noise, proved", f"{cause} moves {moved}, anywhere in the domain."
+            yield "Noise, proved", f"{cause} moves {moved}, if both values are in the domain."
         else:
             moved = _by_input(problem, found[:, state], "down", "by")
             yield "Noise, found", f"{cause} would move {moved} at the steepest slopes found. No useful bound is proved."

@@ -8,12 +8,26 @@ import scipy.sparse
 
 import htmpc
 from htmpc.certificates.error_bound import ErrorProver
+from htmpc.certificates.error_proof import ErrorProof
 from htmpc.certificates.slope_bounds import layerwise_bounds
 from htmpc.certificates.slope_pieces import PieceWalk
-from htmpc.certificates.slope_sdp import sdp_bounds
+from htmpc.certificates.slope_sdp import Remainder, sdp_bounds, solutions, standard_form
+from htmpc.certificates.steepest import SlopeSearch
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.networks.linearise import jacobians
-from support import LEARNED, error_bounds, errors, example, model_of, network_of, random_problem, result_of, uniform
+from htmpc.training.lowering import anchored_network
+from support import (
+    LEARNED,
+    anchored_weights,
+    error_bounds,
+    errors,
+    example,
+    model_of,
+    network_of,
+    random_problem,
+    result_of,
+    uniform,
+)
 
 Layer = htmpc.Layer
 PLANAR = example("mpt-regulation")
@@ -27,10 +41,16 @@ every_subject = pytest.mark.parametrize(
 )
 
 
+def without_stability(network, seconds):
+    """On one core that proof comes last, and takes all the time that is left."""
+    progress = htmpc.Progress(lambda update: progress.cancel() if update.stage == "Stability" else None)
+    return htmpc.certify(network, time_limit=seconds, progress=progress)
+
+
 @cache
 def certified(subject):
     network = network_of(*subject)
-    return network, htmpc.certify(network, time_limit=6)
+    return network, without_stability(network, 6)
 
 
 def sampled_slope(network, points, radius=1e-3):
@@ -46,6 +66,8 @@ def test_no_sampled_slope_beats_a_proved_bound(subject):
     assert max(near, far, bracket.lower) <= bracket.upper <= bracket.fast_upper
     assert near <= min(bracket.domain_upper or np.inf, 1.001 * bracket.lower)
     assert bracket.lower <= min(layerwise_bounds(network, htmpc.Progress()))
+    entries = np.abs(jacobians(network, uniform(problem, 20_000))).max(axis=0)
+    assert (entries <= bracket.entry_upper + 1e-12).all() and (entries <= 1.2 * bracket.entry_lower + 1e-12).all()
     a, b = bracket.witness
     assert np.linalg.norm(network(a) - network(b)) / np.linalg.norm(a - b) == pytest.approx(bracket.lower, rel=1e-6)
 
@@ -111,7 +133,7 @@ def test_an_offset_and_an_unstable_loop():
 )
 def test_tiny_networks_with_known_constants(layers, constant):
     network = htmpc.Network(2, layers, PLANAR)
-    bracket = htmpc.certify(network, time_limit=2).lipschitz
+    bracket = without_stability(network, 2).lipschitz
     assert constant <= bracket.upper <= 1.001 * constant
     assert bracket.lower == pytest.approx(constant, rel=1e-6)
     assert htmpc.fast_lipschitz_bound(network) >= constant
@@ -237,6 +259,7 @@ GAIN = htmpc.solve(SCALAR, [1]).u.item()
     ("slopes", "biases", "limits", "weights", "constant"),
     [
         ([1, 10], [0, -1e6], ([-1, 0], 1), [0.5, 1], 10),
+        ([1, 1], [-1e7, -1e7 - 1], (0, np.inf), [0.5, -0.5], 0.5),
         ([1, 1e11], 0, (-1, 1), [0.5, 0.1], 1e10),
         ([1, 1], [0.1, 0.1 - 1e-11], (0, np.inf), [1e10, -1e10], 1e10),
     ],
@@ -285,3 +308,60 @@ def test_joining_keeps_the_best_bound_over_each_set():
     on_domain = htmpc.LipschitzBracket(1, 2, np.zeros((2, 1)), "the law", "the domain", 9, 9)
     for both in (everywhere._joined(on_domain), on_domain._joined(everywhere)):
         assert (both.upper, both.over, both.global_upper) == (2, "the domain", 3)
+
+
+def test_a_deep_network_gets_a_bound_near_what_a_search_finds():
+    problem = example("double-integrator")
+    network = anchored_network(problem, anchored_weights(problem, 22, 10, "shared", shake=0))
+    found, _ = SlopeSearch(network, problem, np.random.default_rng(0)).climb(10, htmpc.Progress())
+    assert len(standard_form(network).S) > 200
+    assert found <= min(sdp_bounds(network, htmpc.Progress())) < 5 * found < htmpc.fast_lipschitz_bound(network) / 3
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_walk_that_skips_cells_bounds_the_walk_that_does_not(seed):
+    network = network_of(PLANAR, "anchored", seed)
+    form = standard_form(network)
+    *_, (everywhere, multipliers) = solutions(form, htmpc.Progress())
+    exact = next(PieceWalk(network, PLANAR, htmpc.Progress()).results())
+    for enough in np.linspace(exact.upper / 2, everywhere, 5):
+        skipping = next(PieceWalk(network, PLANAR, htmpc.Progress(), Remainder(form, multipliers), enough).results())
+        assert exact.upper <= skipping.upper * (1 + 1e-12) <= max(exact.upper, enough) * 1.001
+        assert (exact.entries <= skipping.entries * (1 + 1e-12)).all()
+    assert skipping.upper > exact.upper
+
+
+def test_the_noise_band_uses_a_bound_on_the_domain_only_there():
+    # The slope is 0.5 on the domain, and 5.5 beyond it.
+    outside = Layer.of({0: np.eye(1)}, -1, 0, np.inf)
+    network = htmpc.Network(1, [outside, Layer.of({0: -0.5 * np.eye(1), 1: -5 * np.eye(1)}, 0, -9, 9)], SCALAR)
+    run, bracket = htmpc.simulate(SCALAR, network, [0.95], 3), without_stability(network, 2).lipschitz
+    bands = htmpc.noise_bands(network, run, 0.1, lipschitz=bracket, local=False)
+    assert bands.local_bound == pytest.approx([5.5, 0.5, 0.5], rel=1e-3) and bands.lipschitz >= 5.5
+
+
+def test_the_error_is_proved_on_a_growing_share_and_then_everywhere():
+    network, states = network_of(PLANAR, "anchored"), uniform(PLANAR, 5000)
+    sampled = errors(network, PLANAR, states)
+    steps = list(ErrorProof(network, PLANAR, np.array([2.0]), 0).bounds(np.random.default_rng(0), htmpc.Progress()))
+    parts = [step for step in steps if step.share is not None]
+    assert len(parts) > 5 and parts == steps[: len(parts)] and steps[-1].share is None
+    assert all((sampled <= upper).mean() > share - 0.03 for upper, share in parts) and parts[0].share < 0.6
+
+
+def test_cells_that_memory_cannot_hold_keep_their_bounds(monkeypatch):
+    network = network_of(PLANAR, "htnn")
+    tight = error_bounds(network, [2])[0][-1]
+    monkeypatch.setattr("htmpc.certificates.error_bound._MAX_BYTES", 0)
+    assert tight < error_bounds(network, [2])[0][-1] <= 1.7 * tight
+
+
+def test_the_share_of_a_partial_error_bound_is_not_flattered_by_the_points_that_led_to_it(monkeypatch):
+    problem, regions = example("masses3"), []
+    monkeypatch.setattr("htmpc.certificates.error_proof._SHARE_STATES", 200)
+    monkeypatch.setattr(ErrorProver, "add", lambda _, region, *__: regions.append(region) or 0.0)
+    proof = ErrorProof(htmpc.clipped_lqr(problem), problem, np.full(3, 2.0), 1.0)
+    *_, last = proof.bounds(np.random.default_rng(0), htmpc.Progress(should_cancel=lambda: len(regions) >= 100))
+    points = np.column_stack([np.random.default_rng(1).uniform(-1, 1, (5000, 6)), np.ones(5000)])
+    covered = np.any([(points @ region.facets.T <= 0).all(axis=1) for region in regions], axis=0)
+    assert last.share == pytest.approx(covered.mean(), abs=0.1)

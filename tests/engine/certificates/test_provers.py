@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import time
 from dataclasses import replace
 from functools import cache
 
@@ -157,3 +158,21 @@ def test_a_stored_bound_that_is_contradicted_is_removed(tmp_path, capsys):
     path = htmpc.save_design(replace(design, results=[replace(design.result, certificate=wrong)]), tmp_path / "d.htmpc")
     assert main(["certify", str(path), "--time-limit", "0.1"]) == 1
     assert "That bound is wrong" in capsys.readouterr().err and htmpc.load_design(path).result.certificate is None
+
+
+def test_what_a_helper_proves_reaches_the_certificate(monkeypatch):
+    monkeypatch.setenv("HTMPC_CORES", "2")
+    seen, deadline = [], time.monotonic() + 50
+
+    def until_the_helper_is_done(_job, _random, limit):
+        while not (seen and seen[-1].error and seen[-1].error.upper < 1) and time.monotonic() < deadline:
+            limit.progress.check()
+            time.sleep(0.01)
+        return ()
+
+    # Only this process has the patch, and the first job keeps it busy.
+    monkeypatch.setattr("htmpc.certificates.certifier._loop", until_the_helper_is_done)
+    progress = htmpc.Progress(lambda update: update.partial and seen.append(update.partial))
+    certificate = htmpc.certify(htmpc.clipped_lqr(SCALAR.replace(y_min=-0.5, y_penalty=100)), progress=progress)
+    assert certificate.error.upper < 1.01 * certificate.error.lower and certificate.statistical.states > 0
+    assert certificate.stability is None and time.monotonic() < deadline

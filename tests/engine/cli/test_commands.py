@@ -57,7 +57,9 @@ def test_certify_keys(run):
         2,
         2,
     )
-    assert found["error"]["lower"] <= found["error"]["upper"]
+    assert found["statistical"]["error"] <= found["error"]["lower"] <= found["error"]["upper"]
+    assert found["statistical"]["confidence"] == 1 - 1e-6 and 0 < found["statistical"]["share"] < 0.1
+    assert {"region_share", "mpc_share", "region"} <= set(found["stability"])
     stored = htmpc.load_design("d.htmpc")
     assert stored.selected == 0 and stored.results[1].certificate.error.upper == found["error"]["upper"]
 

@@ -60,7 +60,7 @@ class BoxProver:
         frame[loop.moving] = part.departure
         corners = np.array(loop.domain.image(frame[:, :-1], frame[:, -1]))
         corners[:, loop.held] = np.array(loop.domain)[:, loop.held]
-        self.tree = BoxTree(frame, corners, np.full(1, OPEN, np.int8), np.zeros(1), np.zeros(1, np.int32))
+        self.tree = BoxTree(frame, corners, np.full(1, OPEN, np.int32), np.zeros(1), np.zeros(1, np.intp))
         self._inverse, self._parents = np.linalg.inv(frame[:, :-1]), np.zeros(1, dtype=int)
 
     def proves(self, points: Array) -> Mask:
@@ -101,9 +101,8 @@ class BoxProver:
         corners, moving = self.tree.corners.copy(), self._loop.moving
         passed, width = np.quantile(visited, [0.01, 0.99], axis=0), np.ptp(corners, axis=0)
         beyond = np.array([corners[0] - passed[0], passed[1] - corners[1]]) + 0.05 * np.ptp(passed, axis=0)
-        corners[:, moving] += (np.array([[-1], [1]]) * beyond.clip(ROUNDING, _FURTHEST_OUT * width + ROUNDING))[
-            :, moving
-        ]
+        beyond = beyond.clip(ROUNDING, _FURTHEST_OUT * width + ROUNDING)
+        corners[:, moving] += np.array([-beyond[0], beyond[1]])[:, moving]
         self.tree = self.tree._replace(corners=corners)
         return _Boxes(np.zeros(1, dtype=int), corners[:1], corners[1:])
 
@@ -130,8 +129,8 @@ class BoxProver:
     def _worthwhile(
         self, boxes: _Boxes, visited: Array, most_steps: int, progress: Progress
     ) -> tuple[_Boxes, Indices, Indices]:
-        """Those that loops pass, or that are near the domain and seem to converge, with their first and last arrivals."""
-        is_passed, loop = np.isin(boxes.nodes, self._leaves(visited)), self._loop
+        """Those that loops pass, or that are near the domain and seem to converge, with their probes' arrivals."""
+        is_passed, loop = np.isin(boxes.nodes, self.tree.leaves(visited)), self._loop
         spanned = self._spanned(boxes)
         is_empty = ((spanned.lower > loop.reachable.upper) | (spanned.upper < loop.reachable.lower)).any(axis=1)
         self._mark(boxes.nodes[is_empty])
@@ -149,14 +148,6 @@ class BoxProver:
         given = Interval(boxes.lower, boxes.upper)
         middle = (given.middle - self.tree.frame[:, -1]) @ self._inverse.T
         return Interval.around(middle, given.width @ np.abs(self._inverse.T) / 2 + ROUNDING)
-
-    def _leaves(self, framed: Array) -> Indices:
-        axis, cut, child = self.tree[2:]
-        nodes = np.zeros(len(framed), dtype=int)
-        while len(inner := np.flatnonzero(axis[nodes] >= 0)):
-            at = nodes[inner]
-            nodes[inner] = child[at] + (framed[inner, axis[at]] > cut[at])
-        return nodes
 
     def _probe(self, boxes: _Boxes, most_steps: int, progress: Progress) -> tuple[Indices, Indices]:
         """The first and the last arrival from two opposite corners of each box."""
@@ -198,7 +189,7 @@ class BoxProver:
 
     def _has_arrived(self, sets: Zonotopes, bounds: Interval) -> Mask:
         """A centre is quicker to ask about than a set, so it goes first."""
-        arrived = self.tree.covers(bounds.middle, bounds.middle)
+        arrived = self.tree.holds_framed(bounds.middle)
         arrived[arrived] = self.tree.covers(bounds.lower[arrived], bounds.upper[arrived])
         for core in self._cores:
             rows = np.flatnonzero(~arrived)

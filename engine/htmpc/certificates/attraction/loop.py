@@ -7,6 +7,7 @@ import numpy as np
 
 from htmpc.certificates.clip_form import ClipForm
 from htmpc.common.arrays import Array, Interval
+from htmpc.common.tolerances import INPUT_HEADROOM
 from htmpc.networks.linearise import piece_at
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
@@ -56,7 +57,7 @@ class ScaledLoop:
 
 @dataclass(frozen=True)
 class LinearPart:
-    """The loop on the network's affine piece at the equilibrium `centre`.
+    """The loop on the network's affine piece at the equilibrium `centre`, where its move has the `gain` in q.
 
     For the held entries of any q it would rest at `rest` @ [q; 1]. The moving entries depart from that by
     d = `departure` @ [q; 1]. The next d is `matrix` @ d while `normals` @ d <= `margins` @ [q; 1], which is the piece.
@@ -65,6 +66,7 @@ class LinearPart:
 
     loop: ScaledLoop
     centre: Array
+    gain: Array
     matrix: Array
     rest: Array
     departure: Array
@@ -76,7 +78,8 @@ def linear_part(loop: ScaledLoop, equilibrium: Array) -> LinearPart:
     """The loop must have no pole at one there."""
     piece, moving, held = piece_at(loop.network, equilibrium), loop.moving, loop.held
     centre, eye = (equilibrium - loop.origin) / loop.scale, np.eye(loop.size, loop.size + 1)
-    closed = (loop.transition[:, :-1] + loop.control @ piece.gain * loop.scale)[moving]
+    gain = piece.gain * loop.scale
+    closed = (loop.transition[:, :-1] + loop.control @ gain)[moving]
     rest = eye.copy()
     rest[moving] = np.linalg.solve(np.eye(len(moving)) - closed[:, moving], closed[:, held] @ eye[held])
     rest[:, -1] = centre - rest[:, :-1] @ centre
@@ -84,6 +87,8 @@ def linear_part(loop: ScaledLoop, equilibrium: Array) -> LinearPart:
     drift = (loop.step(centre[None])[0] - centre)[moving]
     rest[moving, -1] += np.linalg.solve(np.eye(len(moving)) - closed[:, moving], drift)
     normals = piece.normals * loop.scale
+    # Only a network without a clip of its input has an infinite slack.
+    slack = np.where(np.isinf(piece.slack), INPUT_HEADROOM * loop.scale.max(), piece.slack)
     margins = -normals @ rest
-    margins[:, -1] += piece.slack + normals @ centre
-    return LinearPart(loop, centre, closed[:, moving], rest, (eye - rest)[moving], normals[:, moving], margins)
+    margins[:, -1] += slack + normals @ centre
+    return LinearPart(loop, centre, gain, closed[:, moving], rest, (eye - rest)[moving], normals[:, moving], margins)

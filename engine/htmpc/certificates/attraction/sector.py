@@ -29,6 +29,7 @@ _LARGEST = 100.0
 _STRICTNESS = 1e-4
 """Of the linear loop's own decrease, and of T: what is asked beyond zero, so that the check has room."""
 _ROUNDING_MARGIN = 100 * EPSILON
+_SAME_GAIN = 1e-11
 _RELATIVE_GAP = 0.01
 _ROUNDS = 4
 _THINNEST_SPREAD = 1e-6
@@ -70,6 +71,9 @@ class SectorProver:
         level = form.levels(part.centre[None])[:, 0]
         below, above = level < form.lower, level > form.upper
         zones = form.about(~(below | above))
+        mismatch, size = (np.abs(loop.control @ gain).max() for gain in (zones.K - part.gain, part.gain))
+        self._is_on_the_piece = mismatch <= _SAME_GAIN * (1 + size)
+        """Rounding can put a clip that is on its kink on the other side than `part` did."""
         resting = zones.C @ part.rest
         resting[:, -1] += level - zones.C @ part.centre
         ceiling = np.where(below, form.lower, np.where(above, np.inf, form.upper))
@@ -112,7 +116,7 @@ class SectorProver:
 
     def checked(self, metric: Array, U: Array, G: Array) -> Core | None:
         """For P = metric' metric, if the decrease is positive by more than rounding can explain."""
-        if not (U > 0).all():
+        if not (self._is_on_the_piece and (U > 0).all()):
             return None
         part, n, inverse, weights = self._part, len(metric), np.linalg.inv(metric), 1 / np.sqrt(U)
         # In these coordinates P and T are identities.

@@ -36,7 +36,7 @@ class Core(NamedTuple):
         image = affine_image(self.metric, zonotopes)
         # |c + G e|^2 is a sum of products of two columns, each with a factor from -1 to 1.
         reach = np.sqrt(np.abs(image.T @ image.T.mT).sum(axis=(1, 2)))
-        inside = np.arange(len(reach))
+        inside = np.arange(len(reach) if len(self.radii) else 0)
         for start in range(0, len(self.radii), _ROWS_AT_ONCE):
             radii = affine_image(self.radii[start : start + _ROWS_AT_ONCE], zonotopes[:, :, inside])
             inside = inside[(radii[:, 0] - np.abs(radii[:, 1:]).sum(axis=1)).min(axis=0) >= reach[inside]]
@@ -80,24 +80,41 @@ class BoxTree(NamedTuple):
 
     def holds(self, points: Array) -> Mask:
         """For each row of `points`."""
-        framed = self.framed(points)
-        return self.covers(framed, framed)
+        return self.holds_framed(self.framed(points))
+
+    def holds_framed(self, framed: Array) -> Mask:
+        inside = ((framed >= self.corners[0]) & (framed <= self.corners[1])).all(axis=1)
+        inside[inside] = self.axis[self.leaves(framed[inside])] == PROVED
+        return inside
+
+    def leaves(self, framed: Array) -> Indices:
+        """The one that holds each point of the frame, or is nearest."""
+        leaves, entries = np.zeros(len(framed), dtype=np.intp), framed.ravel()
+        going, nodes = np.arange(len(framed)), leaves.copy()
+        while len(going):
+            axes = self.axis.take(nodes)
+            if (ends := axes < 0).any():
+                leaves[going[ends]] = nodes[ends]
+                going, nodes, axes = going[~ends], nodes[~ends], axes[~ends]
+            nodes = self.child.take(nodes) + (entries.take(going * framed.shape[1] + axes) > self.cut.take(nodes))
+        return leaves
 
     def covers(self, lower: Array, upper: Array) -> Mask:
         """Whether each box of the frame, one in each row, lies in proved leaves."""
         covered = ((lower >= self.corners[0]) & (upper <= self.corners[1])).all(axis=1)
-        boxes, nodes = np.arange(len(lower)), np.zeros(len(lower), dtype=int)
+        boxes, (size, lows, highs) = np.flatnonzero(covered), (lower.shape[1], lower.ravel(), upper.ravel())
+        nodes = np.zeros(len(boxes), dtype=np.intp)
         while len(boxes):
-            covered[boxes[self.axis[nodes] == OPEN]] = False
+            axes = self.axis.take(nodes)
+            covered[boxes[axes == OPEN]] = False
             if len(boxes) > _WIDEST_SEARCH:
                 covered &= np.bincount(boxes, minlength=len(covered)) <= _WIDEST_SEARCH
-            inner = covered[boxes] & (self.axis[nodes] >= 0)
-            boxes, nodes = boxes[inner], nodes[inner]
-            axis, cut = self.axis[nodes], self.cut[nodes]
-            right = upper[boxes, axis] > cut
-            left = (lower[boxes, axis] < cut) | ~right
-            boxes = np.concatenate([boxes[left], boxes[right]])
-            nodes = np.concatenate([self.child[nodes[left]], self.child[nodes[right]] + 1])
+            inner = np.flatnonzero(covered.take(boxes) & (axes >= 0))
+            boxes, nodes = boxes.take(inner), nodes.take(inner)
+            places, cuts, children = boxes * size + axes.take(inner), self.cut.take(nodes), self.child.take(nodes)
+            right = highs.take(places) > cuts
+            both = np.flatnonzero(right & (lows.take(places) < cuts))
+            boxes, nodes = np.append(boxes, boxes.take(both)), np.append(children + right, children.take(both))
         return covered
 
     def pruned(self) -> BoxTree:
@@ -146,7 +163,7 @@ class Basin:
     def __post_init__(self) -> None:
         size = len(self.origin)
         fits = [part.shape for part in (self.origin, self.scale, self.domain)] == [(size,), (size,), (2, size)]
-        fits &= all(part.shape[1:] == (size + 1,) and len(core.radii) > 0 for core in self.cores for part in core)
+        fits &= all(part.shape[1:] == (size + 1,) for core in self.cores for part in core)
         if not (fits and self.boxes.is_well_formed(size)):
             raise InputError("The parts of a basin do not fit each other.")
 

@@ -128,7 +128,8 @@ class _Prover:
     def other_equilibria(self, progress: Progress) -> None:
         """At references whose equilibrium is on another piece. One that misses its set point does not count."""
         problem, layout = self._problem, self._problem.layout
-        for set_point in self._set_points[~self._has_equilibrium()][:_OTHER_EQUILIBRIA]:
+        set_points = problem.model.rest_at(sampling.uniform(problem, _SET_POINTS, self._random))
+        for set_point in set_points[~self._has_equilibrium(set_points)][:_OTHER_EQUILIBRIA]:
             if progress.cancelled:
                 break
             if self._has_equilibrium(set_point[None])[0]:
@@ -140,9 +141,9 @@ class _Prover:
             ):
                 self._begin_at(local)
 
-    def _has_equilibrium(self, set_points: Array | None = None) -> Mask:
+    def _has_equilibrium(self, set_points: Array) -> Mask:
         """Whether a core lies about an equilibrium for each one's reference and disturbance."""
-        points = self._problem.layout.scaled(self._set_points if set_points is None else set_points)
+        points = self._problem.layout.scaled(set_points)
         known = np.zeros(len(points), dtype=bool)
         for part in self._parts:
             known[~known] = in_any(self._cores, points[~known] @ part.rest[:, :-1].T + part.rest[:, -1])
@@ -168,7 +169,7 @@ class _Prover:
         found = replace(
             self._found, region=self._region(), region_share=1 - len(self._unproved) / _SHARE_STATES, basin=basin
         )
-        if len(held := self._set_points[self._has_equilibrium()]):
+        if len(held := self._set_points[self._has_equilibrium(self._set_points)]):
             ends = np.array([held.min(axis=0), held.max(axis=0)])
             found = replace(found, set_point_share=len(held) / _SET_POINTS, set_point_range=ends)
         return found
