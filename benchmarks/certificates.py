@@ -42,7 +42,13 @@ def measure(name, time_limit):
     return (
         (name, *(f"{share:.1%}" for share in shares), seconds, megabytes),
         (name, rounded(error["lower"], "down"), proved, f"{drawn['error']:.3g} on all but {drawn['share']:.3%}"),
-        (name, clips, rounded(slope["lower"], "down"), rounded(on_domain, "up"), on_domain / slope["lower"]),
+        (
+            name,
+            clips,
+            rounded(slope["domain_lower"], "down"),
+            rounded(on_domain, "up"),
+            on_domain / slope["domain_lower"],
+        ),
     )
 
 

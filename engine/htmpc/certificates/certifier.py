@@ -97,18 +97,27 @@ def _plan(is_large: bool, has_helpers: bool) -> list[tuple[str, _Work, float]]:
 
 
 def _run(_: None, job: _Job, progress: Progress) -> None:
-    """Reports all that it finds, and at once whatever is the first of its kind."""
-    limit = TimeLimit(job.share * max(job.end - time.monotonic(), 0), progress)
-    waiting, seen, reported = Parts(), set[str](), 0.0
+    """Reports all that it finds: at once whatever is the first of its kind, and the rest a few times a second."""
+    waiting, seen, due = Parts(), set[str](), 0.0
+
+    def report(at_once: bool) -> None:
+        nonlocal waiting, due
+        if waiting and (at_once or time.monotonic() > due):
+            parts, waiting, due = waiting, {}, time.monotonic() + _REPORT_EVERY
+            seen.update(parts)
+            progress.report(job.stage, partial=parts)
+
+    def is_cancelled() -> bool:
+        report(at_once=False)
+        return progress.cancelled
+
+    limit = TimeLimit(job.share * max(job.end - time.monotonic(), 0), Progress(None, is_cancelled))
     with contextlib.suppress(Cancelled):
         for parts in job.work(job, np.random.default_rng([job.seed, 5, *job.stage.encode()]), limit):
             waiting |= parts
-            if not seen.issuperset(parts) or limit.spent > reported + _REPORT_EVERY:
-                progress.report(job.stage, partial=waiting)
-                waiting, seen, reported = {}, seen.union(parts), limit.spent
+            report(at_once=not seen.issuperset(parts))
             progress.check()
-    if waiting:
-        progress.report(job.stage, partial=waiting)
+    report(at_once=True)
 
 
 def _upper_slopes(job: _Job, _random: np.random.Generator, limit: TimeLimit) -> Iterator[Parts]:

@@ -9,7 +9,7 @@ import numpy as np
 from htmpc.certificates.clip_form import clip_count
 from htmpc.certificates.error_bound import ErrorProver
 from htmpc.certificates.slope_bounds import fast_lipschitz_bound, rescaled
-from htmpc.certificates.slope_sdp import sdp_bounds
+from htmpc.certificates.slope_sdp import MAX_NEURONS, sdp_bounds
 from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
 from htmpc.common.tolerances import ROUNDING
@@ -28,7 +28,8 @@ _SHARE_STATES = 4000
 _LEAST_CUTS, _CUTS_FOR_THE_DOMAIN = 30, 200_000
 _BUDGET = Budget(regions=100_000_000, seconds=1e9, megabytes=500)
 _NO_ERROR = 1e-6
-_FEW_CLIPS = 300
+_SLIVERS_SHARE = 1e-3
+"""Of the error found. A margin for slivers that is smaller is not worth a tighter slope."""
 
 
 class ProvedError(NamedTuple):
@@ -62,9 +63,7 @@ class ErrorProof:
         # Random points lead to the largest regions first. Others measure the share, which those would flatter.
         points = random.uniform(-1, 1, (2 * _SHARE_STATES, self._cube.dimension))
         outside, settled, settled_bound, law_slope = np.ones(len(points), dtype=bool), 0, 0.0, 0.0
-        own_slope = None
         for region in explorer.regions(points[place] for place in range(_SHARE_STATES) if outside[place]):
-            own_slope = self._network_slope(progress) if own_slope is None else own_slope
             check.add(region)
             waiting = np.flatnonzero(outside)
             inside = waiting[heights_at(region.facets, points[waiting]).max(axis=0, initial=0) <= 0]
@@ -73,14 +72,13 @@ class ErrorProof:
             cuts = _LEAST_CUTS + _CUTS_FOR_THE_DOMAIN * leading // _SHARE_STATES
             bound = prover.add(region, _FIRST_FACTOR, cuts, progress)
             law_slope = max(law_slope, float(np.linalg.norm(region.gain @ stretch / self._scale[:, None])))
-            # Regions may miss slivers, in which the error can grow by at most slope times thickness.
-            slope = own_slope + law_slope
             if measuring and bound <= max(_FIRST_FACTOR * prover.found, _NO_ERROR):
                 settled, settled_bound = settled + measuring, max(settled_bound, bound)
                 check.check_centres()
-                yield ProvedError(settled_bound + ROUNDING + 4 * explorer.resolution * slope, settled / _SHARE_STATES)
+                yield ProvedError(settled_bound + ROUNDING + SLIVER * law_slope, settled / _SHARE_STATES)
         check.finish(explorer.slivers, explorer.resolution, explorer.overlap)
-        margin = ROUNDING + 4 * explorer.resolution * slope
+        # Regions may miss slivers, in which the error can grow by at most slope times thickness.
+        margin = ROUNDING + 4 * explorer.resolution * (self._network_slope(progress) + law_slope)
         yield ProvedError(prover.bound + margin, None)
         for bound in prover.tighten():
             yield ProvedError(bound + margin, None)
@@ -90,8 +88,8 @@ class ErrorProof:
         """A bound on how fast its scaled move changes with the cube's coordinates, whatever the units."""
         scaled = rescaled(self._network, self._cube.embedding[:, :-1], np.diag(1 / self._scale))
         slope = fast_lipschitz_bound(scaled)
-        enough = max(self.prover.found, _NO_ERROR) / SLIVER / 4000
-        if slope > enough and clip_count(scaled) <= _FEW_CLIPS:
+        enough = _SLIVERS_SHARE * max(self.prover.found, _NO_ERROR) / (4 * SLIVER)
+        if slope > enough and clip_count(scaled) <= MAX_NEURONS:
             for bound in sdp_bounds(scaled, progress):
                 if (slope := min(slope, bound)) <= enough:
                     break

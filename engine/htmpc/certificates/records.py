@@ -50,6 +50,8 @@ class LipschitzBracket:
     entry_lower, entry_upper : ndarray, shape (n_inputs, vector_size), or None
         The steepest slope of each move in each entry of the input vector, on the domain: as found by search, and as
         proved. None in a certificate from release 0.1.0.
+    domain_lower : float
+        The steepest slope that was found within the domain, or zero in such a certificate.
     """
 
     lower: float
@@ -62,6 +64,7 @@ class LipschitzBracket:
     domain_upper: float | None = None
     entry_lower: Array | None = None
     entry_upper: Array | None = None
+    domain_lower: float = 0.0
 
     @property
     def global_upper(self) -> float:
@@ -77,12 +80,14 @@ class LipschitzBracket:
         bound = min(self.global_upper, self._on_domain) if inside_domain else self.global_upper
         if not self.lower <= bound * (1 + _SLOPE_ROUNDING):
             raise _contradiction("a slope", self.lower, bound, self.method)
+        if not self.domain_lower <= self._on_domain * (1 + _SLOPE_ROUNDING):
+            raise _contradiction("a slope", self.domain_lower, self._on_domain, "on the domain")
         if self.entry_lower is not None and self.entry_upper is not None:
             excess = self.entry_lower - self.entry_upper * (1 + _SLOPE_ROUNDING) - ROUNDING * self.entry_lower.max()
             if not excess.max() <= 0:
                 found, proved = (float(side.flat[excess.argmax()]) for side in (self.entry_lower, self.entry_upper))
                 raise _contradiction("a slope", found, proved, "for one entry")
-        return replace(self, lower=min(self.lower, bound))
+        return replace(self, lower=min(self.lower, bound), domain_lower=min(self.domain_lower, self._on_domain))
 
     def _joined(self, other: Self) -> Self:
         """The better end of each. A bound over the domain alone is never passed off as one over all inputs."""
@@ -92,6 +97,7 @@ class LipschitzBracket:
             proved = replace(proved, fast_upper=min(self.global_upper, other.global_upper))
         lowers = [bracket.entry_lower for bracket in (self, other) if bracket.entry_lower is not None]
         uppers = [bracket.entry_upper for bracket in (self, other) if bracket.entry_upper is not None]
+        proved = replace(proved, domain_lower=max(self.domain_lower, other.domain_lower))
         if lowers and uppers:
             proved = replace(proved, entry_lower=np.max(lowers, axis=0), entry_upper=np.min(uppers, axis=0))
         return replace(proved, lower=found.lower, witness=found.witness, domain_upper=min(on_domain, default=None))

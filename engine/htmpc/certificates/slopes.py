@@ -32,7 +32,8 @@ def first_bracket(
     search, fast = SlopeSearch(network, network.problem_or_error("certified"), random), fast_lipschitz_bound(network)
     lower, witness = search.climb(_FIRST_GENERATIONS, progress)
     bracket = LipschitzBracket(lower, fast, witness, "layer-wise, fast", "all inputs", fast, product_of_norms)
-    return replace(bracket, entry_lower=search.entries, entry_upper=np.minimum(entry_bounds(network), fast))
+    entries = np.minimum(entry_bounds(network), fast)
+    return replace(bracket, domain_lower=lower, entry_lower=search.entries, entry_upper=entries)
 
 
 class Narrowing:
@@ -68,7 +69,7 @@ class Narrowing:
             if progress.cancelled:
                 return
             lower, witness = search.climb(_FIRST_GENERATIONS, progress)
-            self._join(lower=lower, witness=witness, entry_lower=search.entries)
+            self._join(lower=lower, witness=witness, domain_lower=lower, entry_lower=search.entries)
             yield
 
     def _join(self, **fields: Any) -> None:
@@ -121,7 +122,7 @@ class Narrowing:
             if slope > self.bracket.lower * (1 if steepest.domain_only else _OUTSIDE_HANDICAP):
                 self._join(lower=slope, witness=pair)
             if steepest.domain_only:
-                self._join(domain_upper=steepest.upper, entry_upper=steepest.entries)
+                self._join(domain_lower=slope, domain_upper=steepest.upper, entry_upper=steepest.entries)
             else:
                 self._take(steepest.upper, "every affine piece")
             yield

@@ -34,6 +34,11 @@ def for_each_input(problem: Problem, amounts: Iterable[float]) -> str:
     return ", ".join(parts if len(parts) <= _LISTED else [*parts[:_LISTED], "and so on"])
 
 
+def about_percent(value: float) -> str:
+    text = percent(value)
+    return text if text.startswith("under") else f"about {text}"
+
+
 def percent(value: float) -> str:
     value = 100 * value
     if 0 < value < 0.1:

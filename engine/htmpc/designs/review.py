@@ -17,7 +17,18 @@ from htmpc.closed_loop.settling import SETTLED
 from htmpc.common import defaults
 from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE
 from htmpc.designs.estimator_checks import estimator_checks
-from htmpc.designs.grades import FAIL, PASS, WARN, Grade, for_each_input, graded, not_tested, percent, with_unit
+from htmpc.designs.grades import (
+    FAIL,
+    PASS,
+    WARN,
+    Grade,
+    about_percent,
+    for_each_input,
+    graded,
+    not_tested,
+    percent,
+    with_unit,
+)
 from htmpc.problems.definition import Problem
 
 _RATE_WINDOW_SHARE = 0.1
@@ -167,7 +178,7 @@ def _closed_loop(goal: Goal, loops: LoopFindings | None) -> Grade:
         )
         return Grade(None, f"{text}, but the test {short}. Allow more time.")
     if loops.mpc_lost:
-        text += f", but from about {percent(loops.mpc_lost)} of the domain even the true MPC runs away."
+        text += f", but from {about_percent(loops.mpc_lost)} of the domain even the true MPC runs away."
         return Grade(WARN, f"{text} Keep the plant out of there, or widen the limits.")
     if loops.mpc_astray:
         text += f", but from {percent(loops.mpc_astray)} of them even the true MPC comes to rest"
@@ -224,7 +235,7 @@ def _stability(problem: Problem, goal: Goal, found: SetPointFindings) -> Grade:
     offset = "and rests where the true MPC does" if problem.target == "direct" else "with no offset"
     text = f"The closed loop is stable, {offset}, {where}"
     if found.ruled_out:
-        text += f", but the limits rule out about {percent(found.ruled_out)} of {ranges}. Narrow it"
+        text += f", but the limits rule out {about_percent(found.ruled_out)} of {ranges}. Narrow it"
         if problem.model.has_spare_inputs:
             text += ", or weight the inputs so that their steady shares fit their bounds"
         return Grade(WARN, f"{text}.")

@@ -171,7 +171,7 @@ FINDINGS = _record(
 )
 LIPSCHITZ = _record(
     LipschitzBracket,
-    ("lower upper fast_upper product_of_norms", NUMBER),
+    ("lower upper fast_upper product_of_norms domain_lower", NUMBER),
     ("domain_upper", _optional(NUMBER)),
     ("entry_lower entry_upper", _optional(ARRAY)),
     ("witness", ARRAY),

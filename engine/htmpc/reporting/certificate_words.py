@@ -47,7 +47,10 @@ def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
         ("Product of norms", f"{slope.product_of_norms:.4g}, the paper's estimate, which is not a bound in general"),
     ]
     if slope.domain_upper is not None and slope.domain_upper < _WORTH_SHOWING * slope.upper:
-        rows.insert(2, ("On the domain, at most", f"{rounded(slope.domain_upper, 'up')}, proved over the domain"))
+        found = f", where {rounded(slope.domain_lower, 'down')} was found" if slope.domain_lower else ""
+        rows.insert(
+            2, ("On the domain, at most", f"{rounded(slope.domain_upper, 'up')}, proved over the domain{found}")
+        )
     if error is not None:
         rows += _error_rows(problem, error)
     if certificate.statistical is not None:

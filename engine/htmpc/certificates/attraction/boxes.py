@@ -31,7 +31,7 @@ _HALVINGS_PER_DOUBLING = 4
 """A box whose starts take twice as long waits for the others to be halved this many times."""
 _TRIED_SHARE = 1 / 3
 _TOO_WIDE = 3
-"""Of the tree's width. A zonotope that grows wider is given up."""
+"""Of the tree's width, or of the loops' if they go further. A zonotope that grows wider is given up."""
 _FINAL_BLAME = 1e-3
 """The weight of a side's own length at the end, which decides where no clip was in doubt."""
 
@@ -62,6 +62,7 @@ class BoxProver:
         corners[:, loop.held] = np.array(loop.domain)[:, loop.held]
         self.tree = BoxTree(frame, corners, np.full(1, OPEN, np.int32), np.zeros(1), np.zeros(1, np.intp))
         self._inverse, self._parents = np.linalg.inv(frame[:, :-1]), np.zeros(1, dtype=int)
+        self._spread = np.ones(loop.size)
 
     def proves(self, points: Array) -> Mask:
         return in_any([self.tree, *self._cores], points)
@@ -104,6 +105,7 @@ class BoxProver:
         beyond = beyond.clip(ROUNDING, _FURTHEST_OUT * width + ROUNDING)
         corners[:, moving] += np.array([-beyond[0], beyond[1]])[:, moving]
         self.tree = self.tree._replace(corners=corners)
+        self._spread = np.max([np.ptp(corners, axis=0), np.ptp(passed, axis=0), self._spread], axis=0)
         return _Boxes(np.zeros(1, dtype=int), corners[:1], corners[1:])
 
     def _arrivals(
@@ -165,7 +167,6 @@ class BoxProver:
         proved, blame = np.zeros(count, dtype=bool), np.zeros((count, loop.size))
         sets, going = Zonotopes(loop, self.tree.frame, Interval(boxes.lower, boxes.upper)), np.arange(count)
         patience = 1.25 * expected + 5
-        widest = _TOO_WIDE * np.maximum(np.ptp(self.tree.corners, axis=0), 1)
         for step, is_checked in _schedule(int(patience.max())):
             progress.check()
             middle, reach = sets.columns[:, 0].T, np.abs(sets.columns[:, 1:]).sum(axis=1).T
@@ -173,7 +174,7 @@ class BoxProver:
             followed &= step < patience[going]
             if is_checked:
                 bounds = sets.bounds(self.tree.frame)
-                followed &= (bounds.width <= widest).all(axis=1) | (step == 0)
+                followed &= (bounds.width <= _TOO_WIDE * self._spread).all(axis=1) | (step == 0)
                 arrived = self._has_arrived(sets, bounds)
                 proved[going[arrived]] = True
                 followed &= ~arrived

@@ -13,7 +13,7 @@ from htmpc.common.arrays import Array, Mask, quadratic
 from htmpc.errors import InputError
 from htmpc.problems.definition import Problem
 
-_GRID = 200
+_FINE_GRID, _COARSE_GRID, _MANY_ROWS = 200, 64, 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,18 +166,19 @@ class Stability:
         Returns
         -------
         ndarray, shape (points, 2)
-            A closed curve in their units, which joins the parts by lines without area. It follows a grid of 200 by
-            200 points over the domain, and is empty if nothing is proved.
+            A closed curve in their units, which joins the parts by lines without area. It follows a grid over
+            the domain, and is empty if nothing is proved.
         """
         if self.basin is None:
             return np.zeros((0, 2)) if self.region is None else self.region.outline(first, second)
-        across, up = np.linspace(self.basin.domain[0], self.basin.domain[1], _GRID + 1).T[[first, second]]
+        count = _FINE_GRID if sum(len(core.radii) for core in self.basin.cores) < _MANY_ROWS else _COARSE_GRID
+        across, up = np.linspace(self.basin.domain[0], self.basin.domain[1], count + 1).T[[first, second]]
         up = np.array([-0.1, 0.1]) if first == second else up
         through = problem.set_point() if self.equilibrium is None else self.equilibrium
-        points = np.tile(np.clip(through, *self.basin.domain), (len(up) - 1, _GRID, 1))
+        points = np.tile(np.clip(through, *self.basin.domain), (len(up) - 1, count, 1))
         points[:, :, second] = (up[:-1, None] + up[1:, None]) / 2
         points[:, :, first] = (across[:-1] + across[1:]) / 2
-        inside = self.basin.contains(points.reshape(-1, len(through))).reshape(-1, _GRID)
+        inside = self.basin.contains(points.reshape(-1, len(through))).reshape(-1, count)
         rows, ends = np.nonzero(np.diff(inside, axis=1, prepend=False, append=False))
         left, right, low, high = across[ends[::2]], across[ends[1::2]], up[rows[::2]], up[rows[::2] + 1]
         # Each run of a row is reached from the domain's left edge, and left the same way.

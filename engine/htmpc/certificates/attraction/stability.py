@@ -63,6 +63,7 @@ class _Prover:
         self._unproved = layout.scaled(states)
         set_point = problem.set_point()
         self._nominal = local = find_equilibrium(network, problem, set_point)
+        self._nominal_part: LinearPart | None = None
         self._nominal_cores: list[Core] = []
         self._boxes: boxes.BoxProver | None = None
         nothing = np.zeros((0, layout.size)), np.zeros(0), np.zeros(0)
@@ -88,22 +89,19 @@ class _Prover:
         if not (cores := linear_cores(part)):
             return "The loop is too close to instability for its Lyapunov function to be checked."
         self._parts.append(part)
+        if local is self._nominal:
+            self._nominal_part = part
         self._boxes = self._boxes or boxes.BoxProver(part, self._cores, self._random)
         self._keep(part, cores[0], always=True)
         for core in cores[1:]:
             self._keep(part, core)
         return _CONVERGES
 
-    def _is_nominal(self, part: LinearPart) -> bool:
-        return self._nominal is not None and np.array_equal(
-            part.centre, self._problem.layout.scaled(self._nominal.vector)
-        )
-
     def _keep(self, part: LinearPart, core: Core, always: bool = False) -> None:
         inside = core.holds(self._guides)
-        if self._is_nominal(part):
+        if is_nominal := part is self._nominal_part:
             self._nominal_cores.append(core)
-        if always or self._is_nominal(part) or inside.any():
+        if always or is_nominal or inside.any():
             # Ellipsoids go first, since they are quicker to ask.
             self._cores.insert(0 if len(core.metric) else len(self._cores), core)
             self._guides, self._unproved = self._guides[~inside], self._unproved[~core.holds(self._unproved)]
@@ -135,10 +133,8 @@ class _Prover:
             if self._has_equilibrium(set_point[None])[0]:
                 continue
             local = find_equilibrium(self._network, problem, set_point)
-            if (
-                local
-                and (np.abs(layout.part(local.vector - set_point, "x")) <= SETTLED * problem.state_width / 2).all()
-            ):
+            offset = np.inf if local is None else np.abs(layout.part(local.vector - set_point, "x"))
+            if (offset <= SETTLED * problem.state_width / 2).all():
                 self._begin_at(local)
 
     def _has_equilibrium(self, set_points: Array) -> Mask:
@@ -166,9 +162,8 @@ class _Prover:
         layout, tree = self._problem.layout, self._boxes.tree
         self._unproved = self._unproved[~tree.holds(self._unproved)]
         basin = Basin(layout.origin, layout.scale, np.array(layout.domain), tuple(self._cores), tree.pruned())
-        found = replace(
-            self._found, region=self._region(), region_share=1 - len(self._unproved) / _SHARE_STATES, basin=basin
-        )
+        share = (_SHARE_STATES - len(self._unproved)) / _SHARE_STATES
+        found = replace(self._found, region=self._region(), region_share=share, basin=basin)
         if len(held := self._set_points[self._has_equilibrium(self._set_points)]):
             ends = np.array([held.min(axis=0), held.max(axis=0)])
             found = replace(found, set_point_share=len(held) / _SET_POINTS, set_point_range=ends)
