@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import htmpc
-from htmpc.certificates.records import AttractionRegion
+from htmpc.certificates.attraction.records import AttractionRegion
 from support import example, result_of
 
 TANKS, MASSES, SCALAR = map(example, ("two-tanks", "masses2", "mpt-scalar"))

@@ -96,6 +96,7 @@ def test_every_field_of_every_record_is_stored(tmp_path):
     design = htmpc.load_design(VERSION_1.with_name("version-2.htmpc"))
     with_estimator = result_of(example("heater"), "anchored", 0, layers=8, tolerance=0.01)
     searched = result_of(example("mpt-scalar"), "auto")
+    searched = searched.with_certificate(htmpc.certify(searched, time_limit=1))
     results = (*design.results, *htmpc.load_design(VERSION_1).results, with_estimator, searched)
     design = replace(design, results=results, scenarios=htmpc.default_scenarios(design.problem))
     with zipfile.ZipFile(htmpc.save_design(design, tmp_path / "d.htmpc")) as archive:
@@ -105,6 +106,8 @@ def test_every_field_of_every_record_is_stored(tmp_path):
     def compare(value, stored):
         if isinstance(value, htmpc.Network):
             compare(value.layers, stored["layers"])
+        elif hasattr(value, "_fields") and isinstance(stored, dict):
+            assert tuple(stored) == value._fields
         elif isinstance(value, tuple):
             for pair in zip(value, stored, strict=True):
                 compare(*pair)

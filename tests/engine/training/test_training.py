@@ -183,8 +183,10 @@ def test_every_stage_heeds_the_time_limit(monkeypatch):
         clock[0] = 0.0
         result = htmpc.design(problem, time_limit=60, **options).result
         assert 40 < clock[0] < 66 and result.stopped
-    clock[0] = 0.0
-    assert htmpc.certify(result.network, time_limit=1).error.lower > 0 and clock[0] < 6
+    # Most proofs never call the solver, so for them each look at the clock takes time too.
+    clock[0], looks = 0.0, itertools.count()
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0] + 0.0005 * next(looks))
+    assert htmpc.certify(result.network, time_limit=1).error.lower > 0 and time.monotonic() < 6
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from htmpc.problems.definition import Problem
 class ScaledLoop:
     """The next q is `transition` @ [q; 1] + `control` @ u, for the network's move u.
 
-    The `held` entries are the last reference and the disturbances, which stay as they are. The others are `moving`.
+    The loop's state and the preview are `moving`. The other entries are `held`, such as the last reference.
     """
 
     def __init__(self, network: Network, problem: Problem) -> None:
@@ -25,8 +25,8 @@ class ScaledLoop:
         self.control = dynamics.control / self.scale[:, None]
         from_vector = dynamics.transition * self.scale / self.scale[:, None]
         self.transition = np.column_stack([from_vector, -self.control @ problem.u_op])
-        self.held = np.array([*layout.references[-1], *layout.disturbances], dtype=int)
-        self.moving = np.setdiff1d(np.arange(self.size), self.held)
+        self.moving = np.sort(np.append(layout.references[:-1], layout.loop_state))
+        self.held = np.setdiff1d(np.arange(self.size), self.moving)
         self.domain = Interval(*map(layout.scaled, layout.domain))
         self.unclipped = Interval(*(layout.scaled(sign * network.input_limit + 0 * self.origin) for sign in (-1, 1)))
         """Where the network does not clip its input."""

@@ -22,6 +22,11 @@ class Core(NamedTuple):
     """An invariant set of scaled input vectors q: where |`metric` @ [q; 1]| is at most every `radii` @ [q; 1].
 
     For one reference it is an ellipsoid. Without a `metric` it is a polytope.
+
+    Attributes
+    ----------
+    metric, radii : ndarray, shape (rows, vector_size + 1)
+        Each has its own number of rows.
     """
 
     metric: Array
@@ -52,10 +57,16 @@ def affine_image(rows: Array, zonotopes: Array) -> Array:
 
 
 class BoxTree(NamedTuple):
-    """A box of `frame` @ [q; 1], between the two rows of `corners`, that is halved again and again.
+    """A box that is halved again and again.
 
-    Node 0 is all of it. A node's `axis` is OPEN or PROVED, or else its part up to `cut` is the node `child`, and the
-    rest is the next one.
+    Attributes
+    ----------
+    frame : ndarray, shape (vector_size, vector_size + 1)
+        Takes [q; 1] to the coordinates of the boxes.
+    corners : ndarray, shape (2, vector_size)
+        Those of node 0, which is the whole box.
+    axis, cut, child : ndarray, shape (nodes,)
+        A node's axis is OPEN or PROVED, or else its part up to the cut is that child, and the rest is the next node.
     """
 
     frame: Array
