@@ -167,6 +167,10 @@ class AutoSearch:
             self._polish((2, 4))
             return
         rungs = shapes.ladder(self._problem, guide, error, self._goal.is_for_loop)
+        work = sum(rung.likely_work(self._problem, self._goal) for rung in rungs[:_FIRST_RUNGS])
+        if work > self._seconds and not self._in_a_hurry:
+            # The ladder could take all the time and fail, where plain ADMM passes.
+            self._try(self._new(shapes.untrained(self._problem)), share=_UNTRAINED_SHARE)
         self._try(self._new(rungs[:_FIRST_RUNGS]))
         if self.best.marks.passed and self.best.facts:
             # A small exact network leaves no room for the ladder, but narrower shapes may beat it.

@@ -295,3 +295,14 @@ def test_the_command_line_has_the_goals_and_picks(tmp_path, capsys):
     assert len(htmpc.load_design(tmp_path / "design.htmpc").results) == 2
     status, least = run("design", "masses2", "--max-ops", 8, "--max-flash", 5000, *quick)
     assert (status, least["name"]) == (1, "Anchored 1")
+
+
+def test_plain_admm_goes_first_where_training_could_take_all_the_time(monkeypatch, short_final_test):
+    monkeypatch.setattr("htmpc.training.attempts.Attempt.likely_work", lambda *_: 1e3)
+    efforts = []
+    monkeypatch.setattr(
+        auto.AutoSearch, "_try", lambda _, attempts, **__: efforts.extend(one.effort for one in attempts)
+    )
+    monkeypatch.setattr(auto.AutoSearch, "_try_exact", lambda *_: None)
+    htmpc.train(small_data(example("masses2")))
+    assert efforts[0] == 0 and any(efforts)
