@@ -28,6 +28,10 @@ def subject(name):
     return htmpc.save_design(design.without_certificate(design.result.network), folder / "design.htmpc")
 
 
+def percent(share):
+    return f"{np.floor(1000 * share + 1e-6) / 10:g}%"
+
+
 def measure(name, time_limit):
     path = subject(name)
     found, _, seconds, megabytes = command("certify", path, "--time-limit", time_limit)
@@ -37,10 +41,10 @@ def measure(name, time_limit):
     on_domain = min(slope["upper"], slope["domain_upper"] or np.inf)
     proved = rounded(error["upper"], "up") if (error["upper"] or 1) < 1 else "-"
     if error["partial_upper"]:
-        proved = f"{rounded(error['partial_upper'], 'up')} on {error['partial_share']:.1%}"
+        proved = f"{rounded(error['partial_upper'], 'up')} on {percent(error['partial_share'])}"
     shares = loop["region_share"], loop["mpc_share"], 1 - drawn["unsettled_share"]
     return (
-        (name, *(f"{share:.1%}" for share in shares), seconds, megabytes),
+        (name, *map(percent, shares), seconds, megabytes),
         (name, rounded(error["lower"], "down"), proved, f"{drawn['error']:.3g} on all but {drawn['share']:.3%}"),
         (
             name,

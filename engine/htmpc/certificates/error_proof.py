@@ -8,6 +8,7 @@ import numpy as np
 
 from htmpc.certificates.clip_form import clip_count
 from htmpc.certificates.error_bound import ErrorProver
+from htmpc.certificates.records import NO_ERROR
 from htmpc.certificates.slope_bounds import fast_lipschitz_bound, rescaled
 from htmpc.certificates.slope_sdp import MAX_NEURONS, sdp_bounds
 from htmpc.common.arrays import Array
@@ -27,7 +28,6 @@ _FIRST_FACTOR = 1.7
 _SHARE_STATES = 4000
 _LEAST_CUTS, _CUTS_FOR_THE_DOMAIN = 30, 200_000
 _BUDGET = Budget(regions=100_000_000, seconds=1e9, megabytes=500)
-_NO_ERROR = 1e-6
 _SLIVERS_SHARE = 1e-3
 """Of the error found. A margin for slivers that is smaller is not worth a tighter slope."""
 
@@ -72,7 +72,7 @@ class ErrorProof:
             cuts = _LEAST_CUTS + _CUTS_FOR_THE_DOMAIN * leading // _SHARE_STATES
             bound = prover.add(region, _FIRST_FACTOR, cuts, progress)
             law_slope = max(law_slope, float(np.linalg.norm(region.gain @ stretch / self._scale[:, None])))
-            if measuring and bound <= max(_FIRST_FACTOR * prover.found, _NO_ERROR):
+            if measuring and bound <= max(_FIRST_FACTOR * prover.found, NO_ERROR):
                 settled, settled_bound = settled + measuring, max(settled_bound, bound)
                 check.check_centres()
                 yield ProvedError(settled_bound + ROUNDING + SLIVER * law_slope, settled / _SHARE_STATES)
@@ -88,7 +88,7 @@ class ErrorProof:
         """A bound on how fast its scaled move changes with the cube's coordinates, whatever the units."""
         scaled = rescaled(self._network, self._cube.embedding[:, :-1], np.diag(1 / self._scale))
         slope = fast_lipschitz_bound(scaled)
-        enough = _SLIVERS_SHARE * max(self.prover.found, _NO_ERROR) / (4 * SLIVER)
+        enough = _SLIVERS_SHARE * max(self.prover.found, NO_ERROR) / (4 * SLIVER)
         if slope > enough and clip_count(scaled) <= MAX_NEURONS:
             for bound in sdp_bounds(scaled, progress):
                 if (slope := min(slope, bound)) <= enough:

@@ -14,6 +14,8 @@ from htmpc.common.tolerances import ROUNDING
 from htmpc.errors import ProofError
 from htmpc.problems.definition import Problem
 
+NO_ERROR = 1e-5
+"""Of the input range. A bound below this is no more than the margins of its proof."""
 _SLOPE_ROUNDING = 1e-5
 """A slope is found as a quotient of small differences, and can be too large by this fraction."""
 
@@ -151,7 +153,7 @@ class ErrorBracket:
 
     def _with_part(self, upper: float | None, share: float) -> Self:
         """A bound on a part is kept only while the whole domain has none about as tight."""
-        if upper is None or (self.upper is not None and self.upper <= max(upper, 2 * self.lower)):
+        if upper is None or (self.upper is not None and self.upper <= max(2 * upper, 2 * self.lower, NO_ERROR)):
             upper, share = None, 0.0
         return replace(self, partial_upper=upper, partial_share=share)
 
@@ -173,11 +175,11 @@ class StatisticalBounds:
     states : int
         How many states were drawn for that.
     unsettled_share : float or None
-        The loop settles within `steps` from all but this share of the domain. None if there was no time.
+        The loop settles at its set point from all but this share of the domain. None if there was no time.
     starts, unsettled : int
         How many starts were drawn for that, and from how many the loop did not settle.
     steps : int
-        The most steps for which each was followed.
+        The most steps for which each was followed. By then it must have settled, or be in an invariant set that does.
     """
 
     confidence: float

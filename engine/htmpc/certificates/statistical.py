@@ -13,8 +13,8 @@ import scipy.special
 
 from htmpc.assessment import sampling
 from htmpc.assessment.labels import label_until_cancelled
+from htmpc.certificates.attraction.fates import STEPS, network_fates
 from htmpc.certificates.records import StatisticalBounds
-from htmpc.closed_loop.settling import follow
 from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
 from htmpc.errors import Cancelled
@@ -23,7 +23,6 @@ from htmpc.problems.definition import Problem
 from htmpc.qp.solver import bulk_solver
 
 RISK = 1e-6
-STEPS = 2000
 _STATES = tuple(250 * 2**k for k in range(10))
 _STARTS = _STATES[:7]
 _STARTS_AT_ONCE = 2000
@@ -68,12 +67,12 @@ class Draws:
                 yield self.bounds
 
     def starts(self, progress: Progress) -> Iterator[StatisticalBounds]:
-        unsettled, risk = 0, self._risk / 2 / len(_STARTS)
+        unsettled, risk, fates_of = 0, self._risk / 2 / len(_STARTS), network_fates(self._network, self._problem)
         with contextlib.suppress(Cancelled):
             for before, count in zip((0, *_STARTS), _STARTS):
                 for done in range(before, count, _STARTS_AT_ONCE):
                     starts = sampling.uniform(self._problem, min(count - done, _STARTS_AT_ONCE), self._randoms[1])
-                    unsettled += int((~follow(self._problem, self._network, starts, STEPS, progress).settled).sum())
+                    unsettled += int((fates_of(starts, progress) < 1).sum())
                     progress.check()
                 share = share_bound(unsettled, count, risk)
                 self.bounds = replace(self.bounds, starts=count, unsettled=unsettled, unsettled_share=share)

@@ -1,7 +1,7 @@
 """Follows closed loops until they settle, stop moving or run away."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -64,10 +64,12 @@ def follow(
     *,
     within: float = SETTLED,
     counted_steps: Indices | None = None,
+    will_settle: Callable[[Array], Mask] | None = None,
 ) -> LoopOutcomes:
     """A cancel leaves the remaining loops under way.
 
     With `counted_steps`, each loop runs at least that long, and its cost and violation are for those steps.
+    `will_settle` tells the input vectors from which that is known, which then count as settled.
     """
     count, vectors = len(starts), starts.copy()
     settled, still = np.zeros((2, count), dtype=bool)
@@ -85,6 +87,8 @@ def follow(
             first[going] = np.where(steps[going] == 0, np.maximum(loops.excursion[0], 1), first[going])
             growth[going], last[going] = loops.excursion[-1] / first[going], distance[-1]
             settled[going] = distance[-LEG // 2 :].max(axis=0) <= within
+            if will_settle is not None:
+                settled[going] |= will_settle(loops.next_vectors)
             still[going] = (np.ptp(loops.x, axis=0) <= _STILL * problem.state_width).all(axis=1)
             lost[going] = ~(growth[going] <= _LOST)
             cost[going[counts]] += loops.cost[counts]

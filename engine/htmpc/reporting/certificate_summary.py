@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from htmpc.certificates.attraction.records import Stability
-from htmpc.certificates.records import Certificate, ErrorBracket, LipschitzBracket, StatisticalBounds
+from htmpc.certificates.records import NO_ERROR, Certificate, ErrorBracket, LipschitzBracket, StatisticalBounds
 from htmpc.closed_loop.margins import WholeLoop
 from htmpc.closed_loop.settling import SETTLED
 from htmpc.common.arrays import Array
@@ -18,7 +18,6 @@ from htmpc.reporting.words import Rows, in_digits
 _SHOWN_STATES = 6
 _CLOSE = 2.0
 """A proof within this factor of what was found needs no statistics beside it."""
-_NO_ERROR = 1e-5
 _NEARLY_ALL = 0.999
 _WHOLE_RANGE = 0.97
 """Of a reference's range, which is about what sampled set points span if they all count."""
@@ -91,7 +90,7 @@ def _stability(problem: Problem, stability: Stability, bounds: StatisticalBounds
         yield "Stability, proved", text
     if bounds is not None and bounds.unsettled_share is not None and not (is_all and bounds.unsettled == 0):
         least = f"{math.floor(10_000 * (1 - bounds.unsettled_share)) / 100:g}%"
-        text = f"It settles at the set point within {bounds.steps:,} steps from at least {least} of the domain"
+        text = f"It reaches the set point from at least {least} of the domain"
         yield "Stability, statistical", f"{text}, for uniform starts, with {confidence_text(bounds)}."
     if count := len(stability.starts):
         fates = stability.mpc_fates
@@ -127,11 +126,11 @@ def _error(problem: Problem, error: ErrorBracket, bounds: StatisticalBounds | No
     if error.partial_upper is not None:
         part = f"{about(error.partial_share)} of the domain"
         yield "Error on a part, proved", f"{within(error.partial_upper, error.scale)}, on {part}."
-    is_close = error.upper is not None and error.upper < 1 and error.upper <= max(_CLOSE * error.lower, _NO_ERROR)
+    is_close = error.upper is not None and error.upper < 1 and error.upper <= max(_CLOSE * error.lower, NO_ERROR)
     if bounds is not None and bounds.error is not None and bounds.share is not None and not is_close:
         where = f"on all but {most_percent(bounds.share)} of the domain, for uniform states"
         yield "Error, statistical", f"{within(bounds.error, bounds.scale)} {where}, with {confidence_text(bounds)}."
-    if error.lower > _NO_ERROR or not is_close:
+    if error.lower > NO_ERROR or not is_close:
         sizes = zip(error.lower * np.array(error.scale), problem.input_units, problem.inputs)
         amounts = [f"{in_digits(size, 'down', 2)} {unit}".strip() + f" in {name!r}" for size, unit, name in sizes]
         share = f"{in_digits(100 * error.lower, 'down', 2)}% of the input range"

@@ -44,7 +44,7 @@ def proofs(network, batches=14):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(stability_module._Prover, "carried_boxes", few)
         patch.setattr(stability_module, "_STARTS", 30)
-        patch.setattr(stability_module, "_STEPS", 200)
+        patch.setattr("htmpc.certificates.attraction.fates.STEPS", 200)
         patch.setattr(stability_module, "_GUIDES", 300)
         limit = TimeLimit(None, htmpc.Progress())
         return list(stability_module.stability(network, network.problem, np.random.default_rng(0), limit))
@@ -115,6 +115,13 @@ def test_a_saturated_gain_has_a_known_region():
     assert last.region_share == pytest.approx(3.2 / 8, abs=0.015)
     x, y = last.outline(UNSTABLE, 0, 0).T
     assert abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 == pytest.approx(3.2 * 0.2, rel=0.03)
+
+
+def test_a_loop_too_slow_to_follow_is_seen_to_settle():
+    problem = htmpc.Problem(np.diag([0.9999, 1.25]), [[0], [0.5]], 1, 1, 3, u_min=-1, u_max=1, x_min=-4, x_max=4)
+    last = proofs(htmpc.clipped_lqr(problem), batches=0)[-1]
+    expected = np.where(np.abs(last.starts[:, 1]) < 2, 1, -1)
+    assert (last.mpc_fates == expected).all() and (last.network_fates == expected).all()
 
 
 def test_the_sector_condition_alone_covers_the_two_masses():

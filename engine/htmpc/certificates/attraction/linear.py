@@ -3,10 +3,11 @@
 import numpy as np
 import scipy.linalg
 
-from htmpc.certificates.attraction.loop import LinearPart
+from htmpc.certificates.attraction.loop import LinearPart, ScaledLoop, linear_part
 from htmpc.certificates.attraction.sets import Core
-from htmpc.common.arrays import Array, Interval, magnitude, symmetric
-from htmpc.common.tolerances import ROUNDING
+from htmpc.closed_loop.equilibria import LocalLoop
+from htmpc.common.arrays import Array, Interval, magnitude, spectral_radius, symmetric
+from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE, ROUNDING
 
 SHRINK = 1 - 1e-6
 """Every set keeps this far inside what its proof allows, which covers the rounding of its rows."""
@@ -32,7 +33,24 @@ def ellipsoid(part: LinearPart, metric: Array, normals: Array, margins: Array) -
     return Core(metric @ part.departure, np.unique(radii[least <= most.min()], axis=0))
 
 
-def linear_cores(part: LinearPart) -> list[Core]:
+def linear_proof(loop: ScaledLoop, local: LocalLoop | None) -> tuple[LinearPart, list[Core]] | str:
+    """About that equilibrium, or else why there is none."""
+    if local is None:
+        return "No equilibrium was found near the set point."
+    if len(loop.problem.model.invariants):
+        return "The equilibrium depends on a constant state or a frozen input, which this proof cannot cover."
+    if spectral_radius(local.matrix) >= 1 - ON_THE_UNIT_CIRCLE:
+        return "The equilibrium is not asymptotically stable, or is so within rounding only."
+    norms = np.linalg.norm(local.normals, axis=1)
+    if (local.slack[norms > 0] <= ROUNDING * norms[norms > 0]).any():
+        return "The equilibrium lies on a kink of the law, where these poles hold on one side only."
+    part = linear_part(loop, local.vector)
+    if not (cores := _cores(part)):
+        return "The loop is too close to instability for its Lyapunov function to be checked."
+    return part, cores
+
+
+def _cores(part: LinearPart) -> list[Core]:
     """An ellipsoid and, unless it takes too many rows, a polytope. None if the Lyapunov function fails its check."""
     A = part.matrix
     lyapunov = symmetric(scipy.linalg.solve_discrete_lyapunov(A.T, np.eye(len(A))))

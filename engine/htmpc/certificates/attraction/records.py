@@ -118,8 +118,8 @@ class Stability:
     starts : ndarray, shape (count, vector_size)
         Sampled input vectors, over the whole ranges of reference and disturbance.
     network_fates, mpc_fates : ndarray, shape (count,)
-        For each start, under the network and under the true MPC: 1 if the loop settled, -1 if it ran away, and 0 if it
-        did neither. These are sampled, and prove nothing.
+        For each start, under the network and under the true MPC: 1 if the loop settled or reached an invariant set
+        that does, -1 if it ran away, and 0 if it did neither. These are sampled, and prove nothing.
     steps : int
         The most steps for which those loops could be followed.
     references : int

@@ -11,23 +11,23 @@ import numpy as np
 
 from htmpc.assessment import sampling
 from htmpc.certificates.attraction import boxes, sector
-from htmpc.certificates.attraction.linear import linear_cores
-from htmpc.certificates.attraction.loop import LinearPart, ScaledLoop, linear_part
+from htmpc.certificates.attraction.fates import STEPS, mpc_fates, network_fates
+from htmpc.certificates.attraction.linear import linear_proof
+from htmpc.certificates.attraction.loop import LinearPart, ScaledLoop
 from htmpc.certificates.attraction.records import AttractionRegion, Stability
 from htmpc.certificates.attraction.sets import Basin, Core, in_any
 from htmpc.certificates.clip_form import clip_count
 from htmpc.closed_loop.equilibria import LocalLoop, find_equilibrium
-from htmpc.closed_loop.settling import SETTLED, follow
-from htmpc.common.arrays import Array, ControlLaw, Mask, spectral_radius
+from htmpc.closed_loop.settling import SETTLED
+from htmpc.common.arrays import Array, Mask
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit, batches
-from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE, ROUNDING
 from htmpc.errors import Cancelled
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
-from htmpc.qp.solver import bulk_solver, scaled_count
+from htmpc.qp.solver import scaled_count
 
-_STARTS, _LEAST_STARTS, _STEPS = 300, 30, 2000
+_STARTS, _LEAST_STARTS = 300, 30
 _SHARE_STATES, _GUIDES, _SET_POINTS = 10_000, 3000, 500
 _OTHER_EQUILIBRIA = 50
 _LEAST_SECONDS = 1.0
@@ -68,7 +68,7 @@ class _Prover:
         self._boxes: boxes.BoxProver | None = None
         nothing = np.zeros((0, layout.size)), np.zeros(0), np.zeros(0)
         note = self._begin_at(local)
-        self._found = Stability(None, None, None, None, note, 0.0, *nothing, _STEPS, len(self._set_points))
+        self._found = Stability(None, None, None, None, note, 0.0, *nothing, STEPS, len(self._set_points))
         if local is not None:
             offset, poles = layout.part(local.vector - set_point, "x"), local.poles
             poles_by_part = np.column_stack([poles.real, poles.imag])
@@ -76,18 +76,9 @@ class _Prover:
 
     def _begin_at(self, local: LocalLoop | None) -> str:
         """Proves the linear piece there, or says why not."""
-        if local is None:
-            return "No equilibrium was found near the set point."
-        if len(self._problem.model.invariants):
-            return "The equilibrium depends on a constant state or a frozen input, which this proof cannot cover."
-        if spectral_radius(local.matrix) >= 1 - ON_THE_UNIT_CIRCLE:
-            return "The equilibrium is not asymptotically stable, or is so within rounding only."
-        norms = np.linalg.norm(local.normals, axis=1)
-        if (local.slack[norms > 0] <= ROUNDING * norms[norms > 0]).any():
-            return "The equilibrium lies on a kink of the law, where these poles hold on one side only."
-        part = linear_part(self._loop, local.vector)
-        if not (cores := linear_cores(part)):
-            return "The loop is too close to instability for its Lyapunov function to be checked."
+        if isinstance(proof := linear_proof(self._loop, local), str):
+            return proof
+        part, cores = proof
         self._parts.append(part)
         if local is self._nominal:
             self._nominal_part = part
@@ -110,12 +101,9 @@ class _Prover:
         """As many starts as there is time for, and what becomes of each under the network and the true MPC."""
         problem = self._problem
         starts = sampling.uniform(problem, max(scaled_count(problem, _STARTS), _LEAST_STARTS), self._random)
-        controllers: list[ControlLaw] = [self._network, bulk_solver(problem, progress)]
-        fates, done = np.zeros((2, len(starts))), 0
+        both, fates, done = (network_fates(self._network, problem), mpc_fates(problem)), np.zeros((2, len(starts))), 0
         for rows in batches(len(starts), _LEAST_STARTS):
-            for index, controller in enumerate(controllers):
-                loops = follow(problem, controller, starts[rows], _STEPS, progress)
-                fates[index, rows] = loops.settled.astype(float) - loops.lost
+            fates[:, rows] = [fates_of(starts[rows], progress) for fates_of in both]
             if progress.cancelled:
                 break
             done = rows.stop

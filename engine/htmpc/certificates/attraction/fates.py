@@ -1,0 +1,63 @@
+"""What becomes of sampled starts. A slow loop is followed only until it is in its linear piece for good."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from htmpc.certificates.attraction.linear import linear_proof
+from htmpc.certificates.attraction.loop import ScaledLoop
+from htmpc.certificates.attraction.sets import in_any
+from htmpc.closed_loop.equilibria import find_equilibrium
+from htmpc.closed_loop.settling import SETTLED, follow
+from htmpc.common.arrays import Array, ControlLaw, Mask
+from htmpc.common.progress import Progress
+from htmpc.networks.layer import Layer
+from htmpc.networks.network import Network
+from htmpc.problems.definition import Problem
+from htmpc.qp.parametric import parametric_qp
+from htmpc.qp.solver import bulk_solver
+
+STEPS = 2000
+Fates = Callable[[Array, Progress], Array]
+"""For each start: 1 if the loop settles at its set point, -1 if it runs away, and 0 if it does neither in time."""
+
+
+def network_fates(network: Network, problem: Problem) -> Fates:
+    return _fates(problem, lambda _: network, network)
+
+
+def mpc_fates(problem: Problem) -> Fates:
+    """Where no limit is active, the true MPC is a network that clips the rows of its QP."""
+    qp, m = parametric_qp(problem), problem.n_inputs
+    rows = Layer.of({0: qp.gain}, qp.offset - qp.gain @ qp.origin, qp.lower, qp.upper)
+    move = Layer.of({1: np.eye(m, rows.size) * qp.scale}, problem.u_op)
+    # A limit that is active at rest would make that network another law than the MPC there.
+    is_free = not qp.is_active(problem.set_point()) and (qp.lower < qp.upper).all()
+    stand_in = Network(problem.vector_size, [rows, move], problem) if is_free else None
+    return _fates(problem, lambda progress: bulk_solver(problem, progress), stand_in)
+
+
+def _fates(problem: Problem, controller: Callable[[Progress], ControlLaw], near_rest: Network | None) -> Fates:
+    will_settle = None if near_rest is None else _will_settle(near_rest, problem)
+
+    def fates(starts: Array, progress: Progress) -> Array:
+        loops = follow(problem, controller(progress), starts, STEPS, progress, will_settle=will_settle)
+        return loops.settled.astype(float) - loops.lost
+
+    return fates
+
+
+def _will_settle(network: Network, problem: Problem) -> Callable[[Array], Mask] | None:
+    loop, layout = ScaledLoop(network, problem), problem.layout
+    proof = linear_proof(loop, find_equilibrium(network, problem, problem.set_point()))
+    if isinstance(proof, str):
+        return None
+    part, cores = proof
+
+    def will_settle(vectors: Array) -> Mask:
+        points = layout.scaled(vectors)
+        resting = layout.origin + layout.scale * (points @ part.rest[:, :-1].T + part.rest[:, -1])
+        offsets = np.abs(layout.part(resting - problem.model.rest_at(vectors), "x"))
+        return in_any(cores, points) & (offsets <= SETTLED * problem.state_width / 2).all(axis=1)
+
+    return will_settle
