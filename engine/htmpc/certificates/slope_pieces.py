@@ -15,7 +15,7 @@ import numpy as np
 
 from htmpc.certificates.slope_bounds import ROUNDING_MARGIN
 from htmpc.certificates.slope_sdp import Remainder
-from htmpc.common.arrays import Array, positive_or_one
+from htmpc.common.arrays import Array, Mask, positive_or_one
 from htmpc.common.progress import Progress
 from htmpc.errors import BudgetExceeded, Cancelled
 from htmpc.exact.polytope import ON_PLANE, Polytope
@@ -63,26 +63,33 @@ class PieceWalk:
         self._skipped, self._entries = 0.0, np.zeros((network.output_size, network.input_size))
         self._layers = [(layer, {s: dense(w) for s, w in layer.weights.items()}) for layer in network.layers]
         self._half = positive_or_one(problem.layout.domain.width / 2)
+        self._counted = problem.layout.domain.width > 0
+        """On the domain, an entry with a single value has no slope."""
         self._input = np.column_stack([np.diag(self._half), problem.layout.domain.middle])
         self._largest, self._point = 0.0, self._input[:, -1]
 
     def results(self) -> Iterator[Steepest]:
         """First for the domain, and then for all inputs. Ends early if told to stop, or if in doubt."""
-        n, cube = self._size, Polytope.cube(self._size)
+        n, cube, free = self._size, Polytope.cube(self._size), self._counted
         side = np.column_stack([cube.vertices[:, :-1], (cube.vertices[:, -1] + 1) / 2])
         with contextlib.suppress(_TooThin, BudgetExceeded, Cancelled):
-            self._walk(Polytope(np.column_stack([cube.vertices, np.ones(len(cube.vertices))]), cube.tight, n))
+            self._walk(_top(free))
             yield self._so_far(domain_only=True)
+            self._counted = np.ones(n, dtype=bool)
+            if not free.all():
+                self._walk(_top(self._counted))
             for axis, sign in itertools.product(range(n), (-1.0, 1.0)):
                 self._walk(Polytope(np.insert(side, axis, sign, axis=1), cube.tight, n))
             yield self._so_far(domain_only=False)
 
     def _so_far(self, domain_only: bool) -> Steepest:
         upper = max(self._largest, self._skipped) * ROUNDING_MARGIN
-        return Steepest(upper, self._point, domain_only, self._entries * ROUNDING_MARGIN)
+        return Steepest(
+            upper, self._point, domain_only, np.where(self._counted, self._entries * ROUNDING_MARGIN, np.inf)
+        )
 
     def _walk(self, face: Polytope) -> None:
-        stack: list[_Cell] = [(face, (self._input,), np.eye(self._size))]
+        stack: list[_Cell] = [(face, (self._input,), np.diag(1.0 * self._counted))]
         while stack:
             self._progress.check()
             entry = stack.pop()
@@ -123,10 +130,16 @@ class PieceWalk:
         self._skipped, self._entries = max(self._skipped, bound), np.maximum(self._entries, entries)
 
     def _record(self, cell: Polytope, output: Array) -> None:
-        gain = output[:, :-1] / self._half
+        gain = output[:, :-1] / self._half * self._counted
         self._entries = np.maximum(self._entries, np.abs(gain))
         if np.square(gain).sum() > self._largest**2 and (slope := float(np.linalg.norm(gain, 2))) > self._largest:
             self._largest, self._point = slope, self._input @ cell.centre / cell.centre[-1]
+
+
+def _top(free: Mask) -> Polytope:
+    cube = Polytope.cube(int(free.sum()))
+    vertices = np.column_stack([cube.vertices @ np.eye(len(free))[free], np.ones(len(cube.vertices))])
+    return Polytope(vertices, cube.tight, cube.dimension)
 
 
 def _kink_planes(cell: Polytope, total: Array, lower: Array, upper: Array) -> Array:

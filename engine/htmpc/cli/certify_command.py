@@ -77,17 +77,8 @@ def _certified(result: Result, path: Path, seed: int, limit: TimeLimit) -> tuple
 
 
 def _stability_data(problem: Problem, stability: Stability) -> dict[str, Any]:
-    keys = (
-        "equilibrium",
-        "offset",
-        "poles",
-        "spectral_radius",
-        "note",
-        "region_share",
-        "set_point_share",
-        "set_point_range",
-    )
-    return {key: getattr(stability, key) for key in keys} | {
+    keys = "equilibrium offset poles spectral_radius note region_share set_point_share set_point_range largest_offset"
+    return {key: getattr(stability, key) for key in keys.split()} | {
         "reference": problem.layout.part(problem.set_point(), "r"),
         "references_sampled": stability.references,
         "region": None if stability.region is None else asdict(stability.region),

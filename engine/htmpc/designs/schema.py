@@ -201,7 +201,7 @@ STATISTICAL = _record(
 STABILITY = _record(
     Stability,
     ("basin", _optional(BASIN)),
-    ("equilibrium offset poles set_point_range", _optional(ARRAY)),
+    ("equilibrium offset poles set_point_range largest_offset", _optional(ARRAY)),
     ("region", _optional(_record(AttractionRegion, ("centre shape normals", ARRAY)))),
     ("note", TEXT),
     ("region_share set_point_share", NUMBER),

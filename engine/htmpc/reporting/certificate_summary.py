@@ -83,10 +83,12 @@ def _stability(problem: Problem, stability: Stability, bounds: StatisticalBounds
         where = "every start in the domain" if is_all else f"{about(share)} of the domain"
         given = ", given the true state" if problem.has_estimator else ""
         text = f"The loop comes to rest from {where}{given}.{_references(problem, stability)}"
-        if stability.offset is not None and (np.abs(stability.offset) > SETTLED * problem.state_width / 2).any():
-            worst = int(np.abs(stability.offset / problem.state_width).argmax())
-            size = f"{abs(stability.offset[worst]):.2g} {problem.state_units[worst]}".strip()
-            text += f" It does not rest at the set point: {problem.states[worst]!r} is {size} off."
+        known = [np.abs(one) for one in (stability.offset, stability.largest_offset) if one is not None]
+        offset = np.max([0 * problem.state_width, *known], axis=0)
+        if (offset > SETTLED * problem.state_width / 2).any():
+            worst = int((offset / problem.state_width).argmax())
+            size = f"{offset[worst]:.2g} {problem.state_units[worst]}".strip()
+            text += f" That rest can be away from the set point: {problem.states[worst]!r} was found {size} off."
         yield "Stability, proved", text
     if bounds is not None and bounds.unsettled_share is not None and not (is_all and bounds.unsettled == 0):
         least = f"{math.floor(10_000 * (1 - bounds.unsettled_share)) / 100:g}%"

@@ -15,6 +15,7 @@ from htmpc.certificates.attraction.zonotopes import Zonotopes
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.common.arrays import Interval
 from htmpc.common.time_limit import TimeLimit
+from htmpc.descriptions import certificate_summary
 from support import example, linear_law, network_of, result_of, uniform
 
 Layer = htmpc.Layer
@@ -115,6 +116,15 @@ def test_a_saturated_gain_has_a_known_region():
     assert last.region_share == pytest.approx(3.2 / 8, abs=0.015)
     x, y = last.outline(UNSTABLE, 0, 0).T
     assert abs(x @ np.roll(y, 1) - y @ np.roll(x, 1)) / 2 == pytest.approx(3.2 * 0.2, rel=0.03)
+
+
+def test_a_rest_away_from_other_set_points_is_said_so():
+    problem = SCALAR.replace(tracked=["x1"], r_min=-2, r_max=2)
+    deaf = linear_law(problem, [-0.5, 0])
+    last = proofs(deaf)[-1]
+    assert last.region_share == 1 and last.offset == 0 and last.largest_offset == pytest.approx([2], abs=0.01)
+    certificate = htmpc.Certificate("", htmpc.LipschitzBracket(0, 9, np.zeros((2, 2)), "", "", 9, 9), stability=last)
+    assert "away from the set point: 'x1' was found 2 off" in certificate_summary(problem, certificate)[0][1]
 
 
 def test_a_loop_too_slow_to_follow_is_seen_to_settle():

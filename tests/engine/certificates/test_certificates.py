@@ -365,3 +365,10 @@ def test_the_share_of_a_partial_error_bound_is_not_flattered_by_the_points_that_
     points = np.column_stack([np.random.default_rng(1).uniform(-1, 1, (5000, 6)), np.ones(5000)])
     covered = np.any([(points @ region.facets.T <= 0).all(axis=1) for region in regions], axis=0)
     assert last.share == pytest.approx(covered.mean(), abs=0.1)
+
+
+def test_an_entry_with_one_value_has_no_slope_on_the_domain():
+    problem = PLANAR.replace(x_min=[-5, 0], x_max=[5, 0])
+    network = htmpc.Network(2, [Layer.of({0: np.array([[3.0, 4.0]])}, 0, -1, 1)], problem)
+    on_domain, everywhere = PieceWalk(network, problem, htmpc.Progress()).results()
+    assert (on_domain.upper, everywhere.upper) == pytest.approx((3, 5)) and on_domain.entries[0, 1] == np.inf

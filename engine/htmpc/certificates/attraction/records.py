@@ -131,6 +131,8 @@ class Stability:
         The share of those references and disturbances whose set point, or equilibrium near it, is in `basin`.
     set_point_range : ndarray, shape (2, vector_size), or None
         The least and the greatest of those set points, entry by entry.
+    largest_offset : ndarray, shape (n_states,), or None
+        How far from those set points the loop comes to rest, at most.
     """
 
     equilibrium: Array | None
@@ -147,6 +149,7 @@ class Stability:
     basin: Basin | None = None
     set_point_share: float = 0.0
     set_point_range: Array | None = None
+    largest_offset: Array | None = None
 
     @property
     def spectral_radius(self) -> float | None:

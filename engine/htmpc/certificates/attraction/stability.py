@@ -126,12 +126,17 @@ class _Prover:
                 self._begin_at(local)
 
     def _has_equilibrium(self, set_points: Array) -> Mask:
-        """Whether a core lies about an equilibrium for each one's reference and disturbance."""
-        points = self._problem.layout.scaled(set_points)
-        known = np.zeros(len(points), dtype=bool)
+        return np.asarray(np.isfinite(self._equilibria(set_points)).all(axis=1))
+
+    def _equilibria(self, set_points: Array) -> Array:
+        """For each one's reference and disturbance, the equilibrium that a core lies about, or else NaN."""
+        loop, found = self._loop, np.full(set_points.shape, np.nan)
         for part in self._parts:
-            known[~known] = in_any(self._cores, points[~known] @ part.rest[:, :-1].T + part.rest[:, -1])
-        return known
+            rows = np.flatnonzero(np.isnan(found[:, 0]))
+            resting = self._problem.layout.scaled(set_points[rows]) @ part.rest[:, :-1].T + part.rest[:, -1]
+            inside = in_any(self._cores, resting)
+            found[rows[inside]] = loop.origin + loop.scale * resting[inside]
+        return found
 
     def sector_ellipsoids(self, progress: Progress) -> Iterator[None]:
         if 0 < clip_count(self._network) * (len(self._loop.moving) + 1) <= sector.MAX_VARIABLES:
@@ -152,10 +157,12 @@ class _Prover:
         basin = Basin(layout.origin, layout.scale, np.array(layout.domain), tuple(self._cores), tree.pruned())
         share = (_SHARE_STATES - len(self._unproved)) / _SHARE_STATES
         found = replace(self._found, region=self._region(), region_share=share, basin=basin)
-        if len(held := self._set_points[self._has_equilibrium(self._set_points)]):
-            ends = np.array([held.min(axis=0), held.max(axis=0)])
-            found = replace(found, set_point_share=len(held) / _SET_POINTS, set_point_range=ends)
-        return found
+        offsets = np.abs(layout.part(self._equilibria(self._set_points) - self._set_points, "x"))
+        if not (held := np.isfinite(offsets[:, 0])).any():
+            return found
+        ends = np.array([self._set_points[held].min(axis=0), self._set_points[held].max(axis=0)])
+        largest = offsets[held].max(axis=0)
+        return replace(found, set_point_share=float(held.mean()), set_point_range=ends, largest_offset=largest)
 
     def _region(self) -> AttractionRegion | None:
         """The largest ellipsoid and the polytope, cut at the nominal reference."""
