@@ -8,6 +8,7 @@ import pytest
 
 import htmpc
 from htmpc.certificates.attraction import stability as stability_module
+from htmpc.certificates.attraction.boxes import BoxProver
 from htmpc.certificates.attraction.loop import ScaledLoop, linear_part
 from htmpc.certificates.attraction.sector import SectorProver
 from htmpc.certificates.attraction.sets import PROVED
@@ -197,7 +198,9 @@ def test_zonotopes_hold_every_loop_from_their_boxes(architecture):
     assert sets.columns.shape[1] < 30
 
 
-def test_a_clip_of_the_input_bounds_what_is_proved():
+def test_a_clip_of_the_input_bounds_what_is_proved(monkeypatch):
+    # Simulated starts only steer, so the proof must stand if they all seem to arrive.
+    monkeypatch.setattr(BoxProver, "_probe", lambda _, boxes, *__: np.full((2, len(boxes.nodes)), 20))
     # Beyond 2 the move stays at -1.8, which holds the plant only up to 3.6.
     problem = UNSTABLE.replace(u_min=-9, u_max=9)
     network = htmpc.Network(1, [Layer.of({0: np.array([[-0.9]])})], problem, input_limit=2)
