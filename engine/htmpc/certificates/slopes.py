@@ -122,7 +122,8 @@ class Narrowing:
             if slope > self.bracket.lower * (1 if steepest.domain_only else _OUTSIDE_HANDICAP):
                 self._join(lower=slope, witness=pair)
             if steepest.domain_only:
-                self._join(domain_lower=slope, domain_upper=steepest.upper, entry_upper=steepest.entries)
+                found = slope if problem.contains(pair).all() else 0.0
+                self._join(domain_lower=found, domain_upper=steepest.upper, entry_upper=steepest.entries)
             else:
                 self._take(steepest.upper, "every affine piece")
             yield

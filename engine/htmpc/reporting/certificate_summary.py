@@ -41,7 +41,7 @@ def certificate_summary(problem: Problem, certificate: Certificate) -> Rows:
     rows: Rows = []
     if certificate.stability is not None:
         rows += _stability(problem, certificate.stability, certificate.statistical)
-    if certificate.error is not None:
+    if certificate.error is not None and certificate.error.scale:
         rows += _error(problem, certificate.error, certificate.statistical)
     if certificate.whole_loop is not None:
         rows += _sensors(problem, certificate.lipschitz, certificate.whole_loop)
@@ -105,6 +105,8 @@ def _references(problem: Problem, stability: Stability) -> str:
         return ""
     layout, ends = problem.layout, stability.set_point_range
     what = "reference and disturbance" if layout.disturbances else "reference"
+    if stability.references == 0:
+        return f" That is only for the {what} nearest the operating point."
     if stability.basin is None or ends is None:
         return f" That is for single values of the {what}, held constant."
     text = f" Each start has its own {what}, held constant."
