@@ -78,6 +78,7 @@ class RobustnessPage(Page):
         self._trace: list[_Moment] = []
         self._recorded: htmpc.Certificate | None = None
         self._noise_state: object = None
+        self._bracket: htmpc.LipschitzBracket | None = None
         for axis in self.axes:
             axis.activated.connect(lambda: self.schedule())
         self.tabs = QTabWidget()
@@ -126,7 +127,10 @@ class RobustnessPage(Page):
             return None
         bound = chosen.certificate.lipschitz.global_upper if chosen.certificate else fast_bound(chosen.network)
         bracket = chosen.certificate.lipschitz if chosen.certificate else None
-        return Subject(chosen.network, bound, self.theme.colour_of(chosen.name), bracket)
+        # Each partial certificate has a new bracket, and only a new bound is worth new bands.
+        if not (bracket and self._bracket and _same_bounds(bracket, self._bracket)):
+            self._bracket = bracket
+        return Subject(chosen.network, bound, self.theme.colour_of(chosen.name), self._bracket)
 
     def _simulate_worst(self) -> None:
         if (chosen := self.session.chosen) is None:
@@ -230,6 +234,11 @@ class RobustnessPage(Page):
             for outcome, (name, shade) in looks.items():
                 maps.dots(index, name, *in_plane(stability.starts[outcomes == outcome], axes), shade, 5)
         maps.end()
+
+
+def _same_bounds(first: htmpc.LipschitzBracket, second: htmpc.LipschitzBracket) -> bool:
+    keys = ("upper", "global_upper", "domain_upper", "entry_upper")
+    return all(np.array_equal(getattr(first, key), getattr(second, key)) for key in keys)
 
 
 def _stacked(rows: list[tuple[str, str]], muted: str) -> str:

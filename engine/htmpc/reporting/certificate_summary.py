@@ -82,7 +82,7 @@ def _stability(problem: Problem, stability: Stability, bounds: StatisticalBounds
     else:
         where = "every start in the domain" if is_all else f"{about(share)} of the domain"
         given = ", given the true state" if problem.has_estimator else ""
-        text = f"The loop comes to rest from {where}{given}.{_references(problem, stability)}"
+        text = f"The loop is proved to come to rest from {where}{given}.{_references(problem, stability)}"
         known = [np.abs(one) for one in (stability.offset, stability.largest_offset) if one is not None]
         offset = np.max([0 * problem.state_width, *known], axis=0)
         if (offset > SETTLED * problem.state_width / 2).any():

@@ -175,7 +175,7 @@ class Basin:
         size = len(self.origin)
         fits = [part.shape for part in (self.origin, self.scale, self.domain)] == [(size,), (size,), (2, size)]
         fits &= all(part.shape[1:] == (size + 1,) for core in self.cores for part in core)
-        if not (fits and self.boxes.is_well_formed(size)):
+        if not (fits and (self.scale > 0).all() and self.boxes.is_well_formed(size)):
             raise InputError("The parts of a basin do not fit each other.")
 
     @property
