@@ -9,6 +9,7 @@ import scipy.linalg
 from htmpc.common.arrays import Array, Mask
 from htmpc.networks.network import Network
 from htmpc.networks.weights import add_products
+from htmpc.problems.definition import Problem
 
 
 class DeadZones(NamedTuple):
@@ -26,6 +27,11 @@ class DeadZones(NamedTuple):
 
 def clip_count(network: Network) -> int:
     return sum(int(_bends(layer.lower, layer.upper).sum()) for layer in network.layers)
+
+
+def clips_its_input(network: Network, problem: Problem) -> bool:
+    """Anywhere on the domain. Provers that follow the layers alone cannot cover such a network."""
+    return bool(network.input_limit < problem.layout.magnitude.max())
 
 
 def _bends(lower: Array, upper: Array) -> Mask:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from htmpc.assessment.worst_case import WorstCaseSearch
+from htmpc.certificates.clip_form import clips_its_input
 from htmpc.certificates.error_proof import ErrorProof
 from htmpc.certificates.records import ErrorBracket
 from htmpc.certificates.statistical import Draws
@@ -49,8 +50,7 @@ def error_parts(
         for bounds in drawing(limit.stage(_DRAWS_SHARE, _LEAST_SECONDS)):
             bracket = with_witness(bracket, draws.worst)
             yield {"statistical": bounds, "error": bracket}
-    # The prover follows the layers only, so the clip of the input must be idle on the domain.
-    if network.input_limit < problem.layout.magnitude.max():
+    if clips_its_input(network, problem):
         return
     proof, witness = ErrorProof(network, problem, search.error_scale, bracket.lower), None
     for upper, share in proof.bounds(random, limit.stage()):

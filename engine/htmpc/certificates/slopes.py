@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from htmpc.certificates import slope_pieces
-from htmpc.certificates.clip_form import clip_count
+from htmpc.certificates.clip_form import clip_count, clips_its_input
 from htmpc.certificates.records import LipschitzBracket
 from htmpc.certificates.slope_bounds import ROUNDING_MARGIN, entry_bounds, fast_lipschitz_bound, layerwise_bounds
 from htmpc.certificates.slope_sdp import MAX_NEURONS, Remainder, StandardForm, solutions, standard_form
@@ -113,8 +113,7 @@ class Narrowing:
     def _walk(self, progress: Progress, remainder: Remainder | None) -> Iterator[None]:
         network, problem = self._network, self._problem
         small = network.input_size <= slope_pieces.MAX_INPUTS and clip_count(network) <= slope_pieces.MAX_NEURONS
-        # The walk follows the layers only, so the clip of the input must be idle on the domain.
-        if not small or network.input_limit < problem.layout.magnitude.max():
+        if not small or clips_its_input(network, problem):
             return
         walk = slope_pieces.PieceWalk(network, problem, progress, remainder, _NEARLY_CLOSED * self.bracket.lower)
         for steepest in walk.results():

@@ -55,6 +55,11 @@ class LoopOutcomes:
         return ~(self.settled | self.still | self.lost)
 
 
+def counts_as_settled(problem: Problem, offsets: Array) -> Mask:
+    """For offsets of the states from their steady state, along the last axis."""
+    return np.asarray((np.abs(offsets) <= SETTLED * problem.state_width / 2).all(axis=-1))
+
+
 def follow(
     problem: Problem,
     controller: ControlLaw,

@@ -103,9 +103,9 @@ class _Pipeline:
         with contextlib.suppress(Cancelled):
             search.run(weights, same_goal)
         result = self._best_tested(search)
-        result = replace(result, started_from=request.start.name if request.start and search.used_earlier else "")
-        unusable = request.start if search.needed_layers and not weights else None
-        return replace(result, warnings=(*result.warnings, *search_notes(result, unusable)))
+        wanted = request.start if search.needed_layers else None
+        result = replace(result, started_from=wanted.name if wanted and weights else "")
+        return replace(result, warnings=(*result.warnings, *search_notes(result, None if weights else wanted)))
 
     def _best_tested(self, search: AutoSearch) -> Result:
         """The search's choice. If that fails its final test, the search goes on as far as the time allows."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from htmpc.common.arrays import Array
+from htmpc.common.arrays import Array, Mask
 from htmpc.networks.network import Network
 from htmpc.networks.weights import add_products
 
@@ -21,6 +21,13 @@ class Piece:
     slack: Array
 
 
+def piece_limits(level: Array, lower: Array, upper: Array) -> tuple[Array, Array, Mask]:
+    """The ends between which each argument stays on its side of the kinks, and whether its clip holds a limit."""
+    below, above = level < lower, level > upper
+    floor = np.where(above, upper, np.where(below, -np.inf, lower))
+    return floor, np.where(below, lower, np.where(above, np.inf, upper)), below | above
+
+
 def piece_at(network: Network, point: Array) -> Piece:
     """A neuron that sits exactly on a limit counts as unclipped."""
     eye = np.eye(network.input_size)
@@ -30,16 +37,14 @@ def piece_at(network: Network, point: Array) -> Piece:
     for layer in network.layers:
         total = add_products(np.outer(layer.bias, np.eye(1, 1 + len(eye))), layer.weights, values)
         level, gradient = total[:, 0].copy(), total[:, 1:].copy()
-        below, above = level < layer.lower, level > layer.upper
-        ceiling = np.where(below, layer.lower, np.where(above, np.inf, layer.upper))
-        floor = np.where(above, layer.upper, np.where(below, -np.inf, layer.lower))
+        floor, ceiling, held = piece_limits(level, layer.lower, layer.upper)
         fixed = layer.lower == layer.upper
         for sign, limit in ((1, ceiling), (-1, floor)):
             binding = np.isfinite(limit) & gradient.any(axis=1) & ~fixed
             normals.append(sign * gradient[binding])
             slack.append(sign * (limit - level)[binding])
         total[:, 0] = np.clip(level, layer.lower, layer.upper)
-        total[below | above | fixed, 1:] = 0
+        total[held | fixed, 1:] = 0
         values.append(total)
     return Piece(values[-1][:, 0], values[-1][:, 1:], np.vstack(normals), np.concatenate(slack))
 

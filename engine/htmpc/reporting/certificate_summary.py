@@ -8,9 +8,10 @@ import numpy as np
 from htmpc.certificates.attraction.records import Stability
 from htmpc.certificates.records import NO_ERROR, Certificate, ErrorBracket, LipschitzBracket, StatisticalBounds
 from htmpc.closed_loop.margins import WholeLoop
-from htmpc.closed_loop.settling import SETTLED
+from htmpc.closed_loop.settling import counts_as_settled
 from htmpc.common.arrays import Array
 from htmpc.designs.estimator_checks import noise_text
+from htmpc.designs.grades import with_unit
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import absolute_text
 from htmpc.reporting.words import Rows, in_digits
@@ -85,7 +86,7 @@ def _stability(problem: Problem, stability: Stability, bounds: StatisticalBounds
         text = f"The loop is proved to come to rest from {where}{given}.{_references(problem, stability)}"
         known = [np.abs(one) for one in (stability.offset, stability.largest_offset) if one is not None]
         offset = np.max([0 * problem.state_width, *known], axis=0)
-        if (offset > SETTLED * problem.state_width / 2).any():
+        if not counts_as_settled(problem, offset):
             worst = int((offset / problem.state_width).argmax())
             size = f"{offset[worst]:.2g} {problem.state_units[worst]}".strip()
             text += f" That rest can be away from the set point: {problem.states[worst]!r} was found {size} off."
@@ -175,7 +176,7 @@ def _noise(problem: Problem, slope: LipschitzBracket) -> Iterator[tuple[str, str
     effects = (found / problem.input_scale[:, None]).max(axis=0)
     states = np.flatnonzero(problem.x_min < problem.x_max)
     for state in np.sort(states[np.argsort(-effects[states], kind="stable")[:_SHOWN_STATES]]):
-        size = f"{sizes[state]:g} {problem.state_units[state]}".strip()
+        size = with_unit(sizes[state], problem.state_units[state])
         cause = f"An error of {size} in {'the estimate of ' * problem.has_estimator}{problem.states[state]!r}"
         if _is_useful(problem, most[:, state]):
             moved = _by_input(problem, most[:, state], "up", "by at most")

@@ -90,7 +90,7 @@ class AutoSearch:
         self._standings = Standings(self._goal, _AIM_WITHIN_A_LIMIT if size else 1.0)
         self._suffices = self._standings.suffices
         self._timed_out, self._in_a_hurry = False, seconds < _SHORT_SEARCH
-        self.needed_layers = self.used_earlier = False
+        self.needed_layers = False
         """One layer comes first, and may leave no need for more, or for earlier weights."""
 
     def _allow(self, seconds: float) -> None:
@@ -112,7 +112,7 @@ class AutoSearch:
         self._size.require(first.candidate.network)
         self._keep(first)
         if not self._suffices(self.best):
-            self.needed_layers, self.used_earlier = True, bool(earlier)
+            self.needed_layers = True
             self._try([shapes.again(weights, shapes.WARM_EFFORT) for weights in earlier])
             # A network that only just passes is as small as the last search could make it.
             if not (same_goal and self._suffices(self.best) and self.best.marks.score > 0.5):

@@ -69,7 +69,7 @@ class BoxProver:
 
     def batches(self, guides: Array, progress: Progress) -> Iterator[None]:
         """Works on the tree, one batch at a time, until it holds those of the starts `guides` that converge."""
-        if any(core.encloses(self._loop.whole_domain)[0] for core in self._cores):
+        if any(core.covers(self._loop.domain) for core in self._cores):
             return
         path = list[tuple[Indices, Array]]()
         arrivals = self._arrivals(guides, _MOST_STEPS, progress, path)
@@ -138,9 +138,8 @@ class BoxProver:
         self._mark(boxes.nodes[is_empty])
         # Zonotopes are wider than what they hold, so boxes just beyond the domain are needed as targets.
         near = Interval.around(spanned.middle, spanned.width)
-        kept = ~is_empty & (
-            is_passed | ((near.upper >= loop.domain.lower) & (near.lower <= loop.domain.upper)).all(axis=1)
-        )
+        is_near = ((near.upper >= loop.domain.lower) & (near.lower <= loop.domain.upper)).all(axis=1)
+        kept = ~is_empty & (is_passed | is_near)
         first, last = self._probe(boxes := boxes.take(kept), most_steps, progress)
         kept = is_passed[kept] | (first < _NEVER)
         return boxes.take(kept), first[kept], last[kept]
@@ -173,7 +172,7 @@ class BoxProver:
             followed = ((middle - reach >= loop.unclipped.lower) & (middle + reach <= loop.unclipped.upper)).all(axis=1)
             followed &= step < patience[going]
             if is_checked:
-                bounds = sets.bounds(self.tree.frame)
+                bounds = sets.bounds()
                 followed &= (bounds.width <= _TOO_WIDE * self._spread).all(axis=1) | (step == 0)
                 arrived = self._has_arrived(sets, bounds)
                 proved[going[arrived]] = True

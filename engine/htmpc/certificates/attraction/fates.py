@@ -8,7 +8,7 @@ from htmpc.certificates.attraction.linear import linear_proof
 from htmpc.certificates.attraction.loop import ScaledLoop
 from htmpc.certificates.attraction.sets import in_any
 from htmpc.closed_loop.equilibria import find_equilibrium
-from htmpc.closed_loop.settling import SETTLED, follow
+from htmpc.closed_loop.settling import counts_as_settled, follow
 from htmpc.common.arrays import Array, ControlLaw, Mask
 from htmpc.common.progress import Progress
 from htmpc.networks.layer import Layer
@@ -56,8 +56,7 @@ def _will_settle(network: Network, problem: Problem) -> Callable[[Array], Mask] 
 
     def will_settle(vectors: Array) -> Mask:
         points = layout.scaled(vectors)
-        resting = layout.origin + layout.scale * (points @ part.rest[:, :-1].T + part.rest[:, -1])
-        offsets = np.abs(layout.part(resting - problem.model.rest_at(vectors), "x"))
-        return in_any(cores, points) & (offsets <= SETTLED * problem.state_width / 2).all(axis=1)
+        offsets = layout.origin + layout.scale * part.rest_at(points) - problem.model.rest_at(vectors)
+        return in_any(cores, points) & counts_as_settled(problem, layout.part(offsets, "x"))
 
     return will_settle

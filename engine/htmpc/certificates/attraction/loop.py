@@ -8,6 +8,7 @@ import numpy as np
 from htmpc.certificates.clip_form import ClipForm
 from htmpc.common.arrays import Array, Interval
 from htmpc.common.tolerances import INPUT_HEADROOM
+from htmpc.exact.polytope import heights_at
 from htmpc.networks.linearise import piece_at
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
@@ -45,11 +46,6 @@ class ScaledLoop:
                 lower[place], upper[place] = self.domain.lower[place], self.domain.upper[place]
         return Interval(lower, upper)
 
-    @cached_property
-    def whole_domain(self) -> Array:
-        """As one zonotope."""
-        return np.column_stack([self.domain.middle, np.diag(self.domain.width / 2)])[:, :, None]
-
     def step(self, points: Array) -> Array:
         moves = self.network(self.origin + points * self.scale)
         return points @ self.transition[:, :-1].T + moves @ self.control.T + self.transition[:, -1]
@@ -72,6 +68,9 @@ class LinearPart:
     departure: Array
     normals: Array
     margins: Array
+
+    def rest_at(self, points: Array) -> Array:
+        return heights_at(self.rest, points).T
 
 
 def linear_part(loop: ScaledLoop, equilibrium: Array) -> LinearPart:

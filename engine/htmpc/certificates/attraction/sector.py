@@ -22,6 +22,8 @@ from htmpc.certificates.lmi import RankTwoStack, iterates
 from htmpc.common.arrays import Array, Indices, spectral_radius, symmetric
 from htmpc.common.progress import Progress
 from htmpc.common.tolerances import EPSILON, ROUNDING
+from htmpc.exact.polytope import heights_at
+from htmpc.networks.linearise import piece_limits
 
 MAX_VARIABLES = 2500
 _LARGEST = 100.0
@@ -43,14 +45,14 @@ def ellipsoids(part: LinearPart, starts: Array, progress: Progress) -> Iterator[
     if not (held := (room > 0).all(axis=1)).any():
         return
     starts, room = starts[held], room[held]
-    departures = starts @ part.departure[:, :-1].T + part.departure[:, -1]
+    departures = heights_at(part.departure, starts).T
     left, n = np.ones(len(starts), dtype=bool), len(part.matrix)
     spread = whole = departures.T @ departures / len(starts) + _THINNEST_SPREAD * np.eye(n)
     for number in range(_ROUNDS):
         last, typical = None, np.median(room[left], axis=0)
         for core in prover.cores(spread, typical):
             last = core or last
-            if progress.cancelled or (core and core.encloses(part.loop.whole_domain)[0]):
+            if progress.cancelled or (core and core.covers(part.loop.domain)):
                 break
         if last is None:
             return
@@ -60,7 +62,7 @@ def ellipsoids(part: LinearPart, starts: Array, progress: Progress) -> Iterator[
         if progress.cancelled or not left.any() or (number > 1 and gained.mean() < _WORTH_ANOTHER_ROUND):
             return
         # A mean of d'Pd is ruled by the narrowest direction. This spread makes the next round seek volume instead.
-        radius = np.median((last.radii[:, :-1] @ starts.T + last.radii[:, -1:]).min(axis=0))
+        radius = np.median(heights_at(last.radii, starts).min(axis=0))
         metric = last.metric[:, part.loop.moving]
         spread = np.linalg.inv(metric.T @ metric / radius**2 + np.linalg.inv(whole) / (3 * n))
 
@@ -69,15 +71,13 @@ class SectorProver:
     def __init__(self, part: LinearPart) -> None:
         loop, form = part.loop, part.loop.form
         level = form.levels(part.centre[None])[:, 0]
-        below, above = level < form.lower, level > form.upper
-        zones = form.about(~(below | above))
+        floor, ceiling, held = piece_limits(level, form.lower, form.upper)
+        zones = form.about(~held)
         mismatch, size = (np.abs(loop.control @ gain).max() for gain in (zones.K - part.gain, part.gain))
         self._is_on_the_piece = mismatch <= _SAME_GAIN * (1 + size)
         """Rounding can put a clip that is on its kink on the other side than `part` did."""
         resting = zones.C @ part.rest
         resting[:, -1] += level - zones.C @ part.centre
-        ceiling = np.where(below, form.lower, np.where(above, np.inf, form.upper))
-        floor = np.where(above, form.upper, np.where(below, -np.inf, form.lower))
         self._clips, self._signs = np.tile(np.arange(len(level)), 2), np.repeat([1.0, -1.0], len(level))
         limits = np.concatenate([ceiling, floor])
         finite = np.isfinite(limits)
@@ -91,7 +91,7 @@ class SectorProver:
     def room(self, points: Array) -> Array:
         """[point, clip]: how far each argument is from a kink, at rest for each point's reference."""
         room = np.full((len(self._D), len(points)), np.inf)
-        np.minimum.at(room, self._clips, self._margins[:, :-1] @ points.T + self._margins[:, -1:])
+        np.minimum.at(room, self._clips, heights_at(self._margins, points))
         return room.T
 
     def cores(self, spread: Array, room: Array) -> Iterator[Core | None]:
@@ -139,7 +139,7 @@ class _Program:
 
     def __init__(self, A: Array, B: Array, C: Array, D: Array) -> None:
         n, clips = B.shape
-        self._pairs = rows, columns = np.triu_indices(n)
+        rows, columns = np.triu_indices(n)
         of_Q = np.zeros((n, n), dtype=int)
         of_Q[rows, columns] = of_Q[columns, rows] = np.arange(len(rows))
         self._of_Q, of_X, self._of_U = of_Q, of_Q + len(rows), 2 * len(rows) + np.arange(clips)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from htmpc.common.arrays import Array, Indices, Mask
+from htmpc.common.arrays import Array, Indices, Interval, Mask
 from htmpc.errors import InputError
 
 OPEN, PROVED = -1, -2
@@ -35,6 +35,9 @@ class Core(NamedTuple):
     def holds(self, points: Array) -> Mask:
         """For each row of `points`."""
         return self.encloses(points.T[:, None])
+
+    def covers(self, box: Interval) -> bool:
+        return bool(self.encloses(np.column_stack([box.middle, np.diag(box.width / 2)])[:, :, None])[0])
 
     def encloses(self, zonotopes: Array) -> Mask:
         """For [entry, column, zonotope], whose first column is the centre and whose others are generators."""
@@ -180,9 +183,8 @@ class Basin:
 
     @property
     def _is_whole_domain(self) -> bool:
-        lower, upper = (self.domain - self.origin) / self.scale
-        domain = np.column_stack([(lower + upper) / 2, np.diag(upper - lower) / 2])[:, :, None]
-        return self.boxes.axis[0] == PROVED or any(core.encloses(domain)[0] for core in self.cores)
+        domain = Interval(*((self.domain - self.origin) / self.scale))
+        return self.boxes.axis[0] == PROVED or any(core.covers(domain) for core in self.cores)
 
     def contains(self, vectors: ArrayLike) -> Mask:
         """Whether the loop is proved to converge from these input vectors.

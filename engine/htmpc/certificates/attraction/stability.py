@@ -18,7 +18,7 @@ from htmpc.certificates.attraction.records import AttractionRegion, Stability
 from htmpc.certificates.attraction.sets import Basin, Core, in_any
 from htmpc.certificates.clip_form import clip_count
 from htmpc.closed_loop.equilibria import LocalLoop, find_equilibrium
-from htmpc.closed_loop.settling import SETTLED
+from htmpc.closed_loop.settling import counts_as_settled
 from htmpc.common.arrays import Array, Mask
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit, batches
@@ -121,8 +121,7 @@ class _Prover:
             if self._has_equilibrium(set_point[None])[0]:
                 continue
             local = find_equilibrium(self._network, problem, set_point)
-            offset = np.inf if local is None else np.abs(layout.part(local.vector - set_point, "x"))
-            if (offset <= SETTLED * problem.state_width / 2).all():
+            if local and counts_as_settled(problem, layout.part(local.vector - set_point, "x")):
                 self._begin_at(local)
 
     def _has_equilibrium(self, set_points: Array) -> Mask:
@@ -133,7 +132,7 @@ class _Prover:
         loop, found = self._loop, np.full(set_points.shape, np.nan)
         for part in self._parts:
             rows = np.flatnonzero(np.isnan(found[:, 0]))
-            resting = self._problem.layout.scaled(set_points[rows]) @ part.rest[:, :-1].T + part.rest[:, -1]
+            resting = part.rest_at(self._problem.layout.scaled(set_points[rows]))
             inside = in_any(self._cores, resting)
             found[rows[inside]] = loop.origin + loop.scale * resting[inside]
         return found

@@ -20,7 +20,7 @@ class Zonotopes:
 
     def __init__(self, loop: ScaledLoop, frame: Array, boxes: Interval) -> None:
         """The boxes are of `frame` @ [q; 1], which leaves the held entries as they are."""
-        self._loop, self._boxes, inverse = loop, boxes, np.linalg.inv(frame[:, :-1])
+        self._loop, self._frame, self._boxes, inverse = loop, frame, boxes, np.linalg.inv(frame[:, :-1])
         sides = inverse[:, :, None] * (boxes.width.T / 2 + ROUNDING)
         self.columns = np.concatenate([(inverse @ (boxes.middle - frame[:, -1]).T)[:, None], sides], axis=1)
         self.blame = np.zeros((loop.size, len(boxes.lower)))
@@ -29,18 +29,16 @@ class Zonotopes:
         self.columns, self.blame = self.columns[:, :, kept], self.blame[:, kept]
         self._boxes = Interval(self._boxes.lower[kept], self._boxes.upper[kept])
 
-    def bounds(self, frame: Array) -> Interval:
-        """One box of such a frame in each row. Held entries have their exact ranges."""
-        held, framed = self._loop.held, affine_image(frame, self.columns)
+    def bounds(self) -> Interval:
+        """One box of the frame in each row. Held entries have their exact ranges."""
+        held, framed = self._loop.held, affine_image(self._frame, self.columns)
         lower, upper = Interval.around(framed[:, 0].T, np.abs(framed[:, 1:]).sum(axis=1).T + ROUNDING)
         lower[:, held], upper[:, held] = self._boxes.lower[:, held], self._boxes.upper[:, held]
         return Interval(lower, upper)
 
     def step(self) -> None:
         loop, moves, given = self._loop, self._moves(), self.columns.shape[1]
-        following = np.tensordot(loop.transition[:, :-1], self.columns, 1)
-        following += np.tensordot(loop.control, moves[:, :given], 1)
-        following[:, 0] += loop.transition[:, -1:]
+        following = affine_image(loop.transition, self.columns) + np.tensordot(loop.control, moves[:, :given], 1)
         slack = np.abs(moves[:, given:]).sum(axis=1)
         loose = slack.any(axis=1)
         self.columns = np.concatenate([following, loop.control[:, loose, None] * slack[loose]], axis=1)
