@@ -14,4 +14,5 @@ from htmpc.reporting.words import review_line as review_line
 from htmpc.reporting.words import review_rows as review_rows
 from htmpc.reporting.words import rounded as rounded
 from htmpc.reporting.words import run_notes as run_notes
+from htmpc.reporting.words import time_label as time_label
 from htmpc.reporting.words import trial_rows as trial_rows

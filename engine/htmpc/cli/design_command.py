@@ -15,7 +15,7 @@ from htmpc.designs.pipeline import make_result
 from htmpc.designs.request import TrainingRequest
 from htmpc.exact.budget import Budget
 from htmpc.exporters.formats import FORMATS
-from htmpc.exporters.writing import prepare
+from htmpc.exporters.writing import exported_files, prepare
 from htmpc.problems.toml_file import load_problem
 from htmpc.reporting.estimator_words import estimator_rows
 from htmpc.reporting.words import result_rows, trial_rows
@@ -50,6 +50,8 @@ def run(options: argparse.Namespace) -> Outcome:
         error = refused.warnings[0]
         if (folder / f"{defaults.EXPORT_NAME}{FORMATS[refused.format].suffix}").exists():
             error += f" The file of that name in {folder} is from an earlier design."
+    left = [file.name for file in exported_files(folder) if file not in files]
+    stale = [f"Not of this design, and left as they were in {folder}: {', '.join(left)}."] if left else []
 
     summary = {key: getattr(result, key) for key in ("name", "architecture", "layers", "width", "tolerance", "stopped")}
     summary |= asdict(result.metrics) | {k: v for k, v in result.facts.items() if k not in summary}
@@ -73,4 +75,4 @@ def run(options: argparse.Namespace) -> Outcome:
         lines += ["", *table(trial_rows(result))]
     lines += ["", *map(str, checks), f"Wrote {', '.join(file.name for file in files)} in {folder}"]
     status = 0 if result.review.meets_goals and not error else 1
-    return Outcome(summary, lines, result.warnings, error, status, result.review)
+    return Outcome(summary, lines, [*result.warnings, *stale], error, status, result.review)

@@ -62,15 +62,32 @@ class WholeLoops:
         return np.fmax.reduce(np.maximum(problem.y_min - y, y - problem.y_max), axis=0, initial=0.0)
 
 
+class _Steps(NamedTuple):
+    """[step, loop, signal]: the plant's state, the controller's signals, the law's input vector and its move."""
+
+    states: Array
+    signals: Array
+    vectors: Array
+    moves: Array
+
+
 def close_loops(
     problem: Problem, law: ControlLaw, plant: TruePlant, episodes: Episodes, progress: Progress
 ) -> WholeLoops:
     """Each controller is reset at the first signals. The last step of the episodes ends the loops, and has no move."""
+    arguments = problem, law, plant, episodes, progress
+    states, signals, vectors, moves = _one_calm_loop(*arguments) or _any_loops(*arguments)
+    w = episodes.gain * (moves - problem.u_op) + episodes.load
+    y = states @ plant.C.T + w @ plant.D.T + (episodes.d - problem.d_op) @ plant.F.T + problem.y_op
+    x = states[..., : len(plant.x_op)] + plant.x_op
+    return WholeLoops(x, y, signals, Rollout(problem, vectors, moves[:-1], vectors[:-1]))
+
+
+def _any_loops(problem: Problem, law: ControlLaw, plant: TruePlant, episodes: Episodes, progress: Progress) -> _Steps:
     estimator, origin, (steps, count, m) = problem.estimator, problem.layout.origin, episodes.load.shape
     signals, d, z = episodes.outside_signals(problem), episodes.d - problem.d_op, episodes.first_state(problem, plant)
     states, vectors, moves = (np.full((steps, count, size), np.nan) for size in (z.shape[1], len(origin), m))
     alive, u = np.ones(count, dtype=bool), np.array(episodes.u0)
-    quick = getattr(law, "unchecked_step", None) if count == 1 else None
     for t in range(steps):
         progress.check()
         signals[t, :, : estimator.n_sensors] += np.concatenate([z, d[t]], axis=1) @ plant.sensors.T
@@ -84,7 +101,7 @@ def close_loops(
             break
         states[t, alive], vectors[t, alive] = z[alive], vector[alive] + origin
         if t < steps - 1:
-            found = law(vectors[t, alive]) if quick is None else quick(vectors[t, 0])
+            found = law(vectors[t, alive])
             if np.size(found) != alive.sum() * m:
                 raise InputError(f"The controller gives {np.size(found) // alive.sum()} values for {m} input(s).")
             u[alive] = np.reshape(found, (-1, m))
@@ -92,7 +109,47 @@ def close_loops(
         memory = np.concatenate([u - problem.u_op, vector], axis=1)
         z = z @ plant.A.T + (episodes.gain * memory[:, :m] + episodes.load[t]) @ plant.B.T + d[t] @ plant.E.T
         z[~alive] = 0
-    w = episodes.gain * (moves - problem.u_op) + episodes.load
-    y = states @ plant.C.T + w @ plant.D.T + d @ plant.F.T + problem.y_op
-    x = states[..., : len(plant.x_op)] + plant.x_op
-    return WholeLoops(x, y, signals, Rollout(problem, vectors, moves[:-1], vectors[:-1]))
+    return _Steps(states, signals, vectors, moves)
+
+
+def _one_calm_loop(
+    problem: Problem, law: ControlLaw, plant: TruePlant, episodes: Episodes, progress: Progress
+) -> _Steps | None:
+    """`_any_loops` in one product and one move for each step, which is quick enough to follow a slider.
+
+    It gives None unless there is one loop, which loses no measurement and stays far from every guard.
+    """
+    estimator, origin, (steps, count, m) = problem.estimator, problem.layout.origin, episodes.load.shape
+    quick = getattr(law, "unchecked_step", None)
+    if quick is None or count != 1 or not np.isfinite(episodes.noise).all():
+        return None
+    (z,), d, p = episodes.first_state(problem, plant), episodes.d[:, 0] - problem.d_op, estimator.n_sensors
+    n, signals = len(z), episodes.outside_signals(problem)[:, 0]
+    signals[:, :p] += d @ plant.sensors[:, n:].T
+    sensed = np.eye(signals.shape[1], p) @ plant.sensors[:, :n]
+    from_memory, from_signals = estimator.corrected_by_matrices()
+    # A row is [plant's state; move; input vector] in departures, and its last two parts are the memory.
+    to_state = np.hstack([plant.A, plant.B * episodes.gain, np.zeros((n, len(origin)))])
+    to_vector = from_signals @ sensed @ to_state + np.pad(from_memory, ((0, 0), (n, 0)))
+    to_next = np.vstack([to_state, np.zeros((m, to_state.shape[1])), to_vector])
+    rows, first = np.zeros((steps, len(to_next))), signals[0] + sensed @ z
+    states, moves, vectors = np.hsplit(rows, [n, n + m])
+    states[0], states[1:] = z, episodes.load[:-1, 0] @ plant.B.T + d[:-1] @ plant.E.T
+    vectors[:] = (signals - estimator.signal_origin + states @ sensed.T) @ from_signals.T
+    vectors[0] = estimator.corrected(estimator.memory_at_rest(first, episodes.u0[0]), first)
+    far = np.minimum(RUNAWAY * problem.domain_scale, estimator.limit)
+    absolute = np.tile(episodes.u0, (steps, 1))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for t in range(steps):
+            progress.check()
+            if np.count_nonzero(np.abs(vectors[t]) < far) < len(far):
+                return None
+            if t < steps - 1:
+                if (found := quick(vectors[t] + origin)).size != m:
+                    return None
+                absolute[t : t + 2], moves[t] = found, found - problem.u_op
+                rows[t + 1] += to_next.dot(rows[t])
+        signals += states @ sensed.T
+    if not (np.abs(signals - estimator.signal_origin) < estimator.limit).all():
+        return None
+    return _Steps(*(part[:, None] for part in (states, signals, vectors + origin, absolute)))

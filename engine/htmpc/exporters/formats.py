@@ -27,6 +27,8 @@ class Format:
         Whether the app ticks it at first.
     clashes, mark : tuple of str, and str
         Written beside one of those formats, its files' names get this ending.
+    endings : tuple of str
+        What may follow the name in its files' names, besides `suffix`.
     """
 
     title: str
@@ -39,19 +41,23 @@ class Format:
     recommended: bool = False
     clashes: tuple[str, ...] = ()
     mark: str = ""
+    endings: tuple[str, ...] = ()
 
 
 PRECISIONS = ("float", "double")
-_onnx = partial(Format, suffix=".onnx", renderer="onnx_file:render")
+_OF_ONNX, _OF_M = (".onnx", "_reset.onnx", "_update.onnx"), (".m", "_reset.m", "_update.m")
+_OF_SIMULINK = (*_OF_ONNX, *_OF_M, ".mat", "_scenario.mat", "_selfcheck.m", "_build_model.m", "_load_onnx.m")
+_onnx = partial(Format, suffix=".onnx", renderer="onnx_file:render", endings=_OF_ONNX)
 _relu = partial(_onnx, renderer="onnx_file:render_relu", clashes=("onnx", "simulink"), mark="_relu")
 _mat = partial(Format, suffix=".mat", renderer="mat_file:render")
-_folder = partial(Format, suffix=None, renderer="simulink:render", language="matlab", recommended=True)
-_c = partial(Format, language="c", shell=True, precisions=PRECISIONS)
+_m = partial(Format, suffix=".m", renderer="m_file:render", language="matlab", endings=_OF_M)
+_folder = partial(_m, suffix=None, renderer="simulink:render", recommended=True, endings=_OF_SIMULINK)
+_c = partial(Format, language="c", shell=True, precisions=PRECISIONS, endings=(".h", "_selftest.c"))
 _ENTRIES = {
     "onnx": _onnx("ONNX", "ONNX in Gemm, Clip and Add, for the Predict block and onnxruntime"),
     "onnx-relu": _relu("ONNX with Relu", "ONNX in Gemm, Relu and Add, for tools that have no Clip"),
     "mat": _mat(".mat file", "Weights, problem and test vectors, with an evaluator function"),
-    "m": Format("MATLAB function", "One MATLAB function that needs no toolbox", ".m", "m_file:render", "matlab"),
+    "m": _m("MATLAB function", "One MATLAB function that needs no toolbox"),
     "simulink": _folder("Simulink folder", "The function, .mat and ONNX files, a model builder and a self-check"),
     "c": _c("C", "C99 for a microcontroller or the C Caller block, with a self-test", ".c", "c_file:render"),
 }

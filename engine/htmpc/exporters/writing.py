@@ -1,5 +1,6 @@
 """Renders a controller in some formats, and writes the files that pass their checks."""
 
+import os
 import pkgutil
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -153,6 +154,37 @@ def export_formats(
     )
     write_files(files)
     return reports
+
+
+def exported_files(folder: PathLike, name: str = defaults.EXPORT_NAME) -> list[Path]:
+    """The files in a folder that an export under this name would replace, in any format. Nothing is read or changed.
+
+    Parameters
+    ----------
+    folder : str or path-like
+        It need not exist.
+    name : str, default "controller"
+        As for `export`.
+
+    Returns
+    -------
+    list of Path
+        Sorted. They are found by their names alone, so some may be the user's own. `htmpc_evaluate.m`, which is the
+        same for every controller, is left out.
+
+    Examples
+    --------
+    >>> import htmpc
+    >>> report = htmpc.export(htmpc.clipped_lqr(htmpc.load_problem("masses2")), "earlier", "onnx")
+    >>> [file.name for file in htmpc.exported_files("earlier")]
+    ['controller.onnx']
+    """
+    names = set()
+    for entry in FORMATS.values():
+        stem = identifier(file_stem(name), matlab=entry.language == "matlab") if entry.language else file_stem(name)
+        endings = filter(None, (entry.suffix, *entry.endings))
+        names |= {stem + mark + ending for ending in endings for mark in ("", entry.mark)}
+    return sorted(file for file in (Path(folder) / one for one in names) if os.path.isfile(file))
 
 
 def prepare(

@@ -22,7 +22,7 @@ from htmpc.problems.scales import Scales
 from htmpc.problems.specification import Specification
 
 _NAME_FIELDS = ("name", "states", "inputs", "outputs", "tracked", "disturbances", "measured_disturbances")
-_UNIT_FIELDS = ("state_units", "input_units", "output_units", "disturbance_units")
+_UNIT_FIELDS = ("state_units", "input_units", "output_units", "disturbance_units", "time_unit")
 
 
 class Problem(Specification):
@@ -77,7 +77,8 @@ class Problem(Specification):
         The cost of a squared violation. By default, missing a limit by a tenth of its size costs as much in one step as
         a typical start does.
     tracked : sequence of str, optional
-        The names of the outputs that follow a reference.
+        The names of the outputs that follow a reference. Outputs that all have names of their own also answer to
+        their default ones.
     r_min, r_max : float or array_like, shape (n_references,), optional
         The range of the references, in the outputs' units. `tracked` needs them.
     name : str, default "Untitled"
@@ -135,6 +136,8 @@ class Problem(Specification):
     estimated_disturbances : sequence of str, optional
         What integral action estimates, in place of its own choice: declared disturbances by name, "load at INPUT"
         and "bias of OUTPUT".
+    time_unit : str, optional
+        The unit of `sample_time`, as a label for plots and tables.
 
     Attributes
     ----------
@@ -249,6 +252,7 @@ class Problem(Specification):
         measurement_noise: ArrayLike | None = None,
         gain: ArrayLike | None = None,
         estimated_disturbances: Sequence[str] | None = None,
+        time_unit: str | None = None,
     ) -> None:
         arguments = {key: value for key, value in locals().items() if key != "self"}
         Specification.__init__(self, arguments)

@@ -84,6 +84,14 @@ class Estimator(KalmanFilter):
         )
         return both @ self.resting.T
 
+    def corrected_by_matrices(self) -> tuple[Array, Array]:
+        """`corrected` as matrices on the memory and on the signals' departures, while those are finite and in range."""
+        p, predicted = self.n_measured, self.prediction.copy()
+        taken = np.zeros((len(predicted), len(self.signal_origin)))
+        predicted[self.given_places], taken[self.given_places, p:] = 0, np.eye(len(self.given_places))
+        update = np.eye(len(predicted)) - self.correction @ self.observation
+        return update @ predicted, update @ taken + self.correction @ np.eye(p, len(self.signal_origin))
+
     def corrected(self, memory: Array, signals: Array) -> Array:
         """The departure of this sample's input vector. If any measurement is not finite, it is the prediction."""
         p, finite, values = self.n_measured, np.isfinite(signals), self._departures(signals, self.signal_origin)

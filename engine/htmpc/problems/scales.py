@@ -19,7 +19,7 @@ FAR = 20.0
 """A limit stands for none if it is this many times further from a signal's middle than the signal goes."""
 _ADDED_REACH = {"input": 0.2, "output": 0.1}
 """Of the signal's range, to each side. At an input it covers a gain that is off by a fifth, with a load beside it."""
-_STEPS = 200
+_STEPS, _STEPS_AT_ONCE = 200, 25
 _IDLE = 1e-12
 """An input that is asked for less than this share of what moves the state is not used at all."""
 
@@ -119,9 +119,11 @@ def _peak_departures(given: Specification, layout: Layout, model: DiscreteModel,
     shift = -embedding @ model.rest[:n, -1]
     closed_loop = model.closed_loop / max(spectral_radius(model.closed_loop), 1)
     peak = np.zeros(len(rows))
-    for _ in range(_STEPS):
-        peak = np.maximum(peak, magnitude(*layout.departures.image(rows @ to_state, rows @ shift)))
-        rows = rows @ closed_loop
+    for _ in range(_STEPS // _STEPS_AT_ONCE):
+        steps = np.empty((_STEPS_AT_ONCE, *rows.shape))
+        for step in steps:
+            step[:], rows = rows, rows @ closed_loop
+        peak = np.maximum(peak, magnitude(*layout.departures.image(steps @ to_state, steps @ shift)).max(axis=0))
     return peak
 
 

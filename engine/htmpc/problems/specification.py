@@ -1,5 +1,6 @@
 """What the user gave, checked and brought to full size. Nothing here is solved for."""
 
+import re
 from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
@@ -92,13 +93,19 @@ class Specification:
             raise InputError("A continuous plant needs a sample_time.", "sample_time")
         self.continuous = bool(given.continuous)
         self.sample_time = 1.0 if given.sample_time is None else positive_number("sample_time", given.sample_time)
+        self.time_unit = "" if given.time_unit is None else fields.text("time_unit", given.time_unit)
         times = 0 if given.input_delay is None else given.input_delay
         self.input_delay = times = fields.vector("input_delay", times, self.n_inputs, "input")
         delays = delays_in_steps(times, self.inputs, self.sample_time, self.continuous, self.horizon)
         self.timing = Timing(delays, self.blocks, self.D, self.output_limited)
 
     def _set_tracking(self, given: SimpleNamespace) -> None:
-        self.tracked = () if given.tracked is None else fields.name_list("tracked", given.tracked)
+        named = () if given.tracked is None else fields.name_list("tracked", given.tracked)
+        # Programs written before the examples had names pick their outputs as x1, x2 and so on.
+        defaults = fields.names("outputs", None, len(self.C), "x" if given.C is None else "y")
+        numbered = any(re.fullmatch(r"[xy]\d+", name) for name in self.outputs)
+        own_names = {} if numbered else dict(zip(defaults, self.outputs))
+        self.tracked = fields.name_list("tracked", [own_names.get(name, name) for name in named])
         for output in self.tracked:
             if output not in self.outputs:
                 hint = suggestion(output, self.outputs)

@@ -15,7 +15,7 @@ from htmpc.problems.definition import Problem
 _TOP_KEYS = ("name", "rules")
 _TABLES = {
     "plant": (
-        *("continuous", "sample_time", "A", "B", "C", "D", "input_delay"),
+        *("continuous", "sample_time", "time_unit", "A", "B", "C", "D", "input_delay"),
         *("states", "inputs", "outputs", "state_units", "input_units", "output_units"),
     ),
     "operating_point": ("x", "u", "d", "y"),

@@ -25,7 +25,7 @@ from htmpc.reporting.certificate_summary import certificate_summary
 from htmpc.reporting.certificate_words import certificate_rows, noise_rows
 from htmpc.reporting.estimator_words import estimator_rows
 from htmpc.reporting.svg_plot import Plot
-from htmpc.reporting.words import Rows, result_rows, review_line
+from htmpc.reporting.words import Rows, result_rows, review_line, time_label
 from htmpc.version import __version__
 
 _BLUE, _BLACK, _GREEN, _RED, _GREY = "#0072b2", "#222222", "#009e73", "#d55e00", "#999999"
@@ -156,7 +156,7 @@ def _time_plots(problem: Problem, run: Run, true: Run | None, bands: NoiseBands)
     stairs = np.repeat(time, 2)[1:-1]
 
     def banded(title: str, name: str, x: Array, low: Array, high: Array, own: Array, best: Array) -> Plot:
-        plot = Plot(title, "time", name, [time], [low, high, best])
+        plot = Plot(title, time_label(problem), name, [time], [low, high, best])
         plot.band(x, low, high, _BLUE)
         plot.line(x, own, _BLUE)
         if true is not None:
@@ -171,7 +171,7 @@ def _time_plots(problem: Problem, run: Run, true: Run | None, bands: NoiseBands)
     ):
         curves = (v[: steps + 1, index] for v in (bands.state_lower, bands.state_upper, run.x, beside.x))
         yield banded("State, with its sampled noise band", name, time, *curves)
-    plot = Plot("Local Lipschitz bound, proved", "time", "bound", [time], [bands.local_bound, np.zeros(1)])
+    plot = Plot("Local Lipschitz bound, proved", time_label(problem), "bound", [time], [bands.local_bound, np.zeros(1)])
     plot.line(stairs, np.repeat(bands.local_bound, 2), _BLUE)
     yield plot
 

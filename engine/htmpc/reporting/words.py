@@ -223,3 +223,19 @@ def footprint_text(footprint: Mapping[str, int]) -> str:
         f"{footprint['flash_bytes']:,} bytes of constants in flash, {footprint['ram_bytes']:,} bytes of stack "
         f"arrays, {footprint['multiply_adds']:,} multiply-adds per step"
     )
+
+
+def time_label(problem: Problem) -> str:
+    """The title of a time axis.
+
+    Parameters
+    ----------
+    problem : Problem
+        Gives the unit, if it has one.
+
+    Returns
+    -------
+    str
+        Such as "time (s)".
+    """
+    return f"time ({problem.time_unit})" if problem.time_unit else "time"

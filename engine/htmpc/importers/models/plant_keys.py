@@ -75,7 +75,9 @@ def plant_of(model: Lti, continuous: bool, sample_time: float, input_target: Arr
     keys |= {"y_op": point[2]} if any(part.any() for part in point) else {}
     keys |= {"E": B[:, loads]} if loads else {}
     keys |= _labels(model, n, stored, notes)
+    # Seconds are MATLAB's default, and say nothing of the model.
     if model.time_unit != "seconds":
+        keys["time_unit"] = model.time_unit
         notes.append(f"The model's time unit is {model.time_unit}, and so is that of sample_time here.")
     return Plant(model, keys, n, tuple(notes))
 
