@@ -11,6 +11,7 @@ from PyQt6.QtWidgets import QFileDialog, QMessageBox, QWidget
 
 import htmpc
 from htmpc_gui.import_dialog import ImportDialog
+from htmpc_gui.model.session import blank_design
 from htmpc_gui.workbench import Workbench
 
 _RECENT = 8
@@ -53,14 +54,10 @@ class Documents:
         if not self.may_discard():
             return False
         self._bench.open(design, path, notes)
-        self._bench.navigate.emit("Problem")
         return True
 
     def new(self) -> None:
-        blank = htmpc.Problem(
-            [[1.0, 0.1], [0.0, 1.0]], [[0.0], [0.1]], 1, 1, 10, sample_time=0.1, u_min=-1, u_max=1, x_min=-1, x_max=1
-        )
-        self._replace(htmpc.Design(blank))
+        self._replace(blank_design())
 
     def open_example(self, name: str) -> None:
         self._replace(htmpc.Design(htmpc.load_problem(htmpc.resource_folder() / "examples" / f"{name}.toml")))
@@ -137,7 +134,16 @@ class Documents:
             self._bench.message.emit(str(error), "")
             return False
         self._remember(path)
+        self._bench.notice.emit(f"Saved {path}")
         return True
+
+    def save_for_a_script(self) -> bool:
+        """Whether the design's file holds the session as it is, after asking to save it if it does not."""
+        if self._session.path is not None and not self._session.dirty:
+            return True
+        question = "The script takes the network from the design's file. Save the design now?"
+        answer = QMessageBox.question(self._window, "Copy as Python script", question, _Button.Save | _Button.Cancel)
+        return answer == _Button.Save and self.save()
 
     def save_problem(self) -> None:
         self._commit()
@@ -145,6 +151,6 @@ class Documents:
             if self._session.errors:
                 raise htmpc.InputError("The problem has errors: mend them first.")
             if path := self._ask_path("Save problem", self._folder() / "problem.toml", "Problem file (*.toml)"):
-                htmpc.save_problem(self._session.problem, path)
+                self._bench.notice.emit(f"Saved {htmpc.save_problem(self._session.problem, path)}")
         except htmpc.HtmpcError as error:
             self._bench.message.emit(str(error), "")

@@ -24,7 +24,7 @@ from PyQt6.QtWidgets import (
 import htmpc
 from htmpc_gui.jobs import Job, JobRunner
 from htmpc_gui.model import tasks
-from htmpc_gui.pages.problem_fields import FIELD_TEXTS
+from htmpc_gui.model.field_texts import FIELD_TEXTS
 from htmpc_gui.signals import signal
 from htmpc_gui.widgets.basics import button, column, combo, fixed_font, label, row, show_text, silently
 

@@ -26,7 +26,7 @@ class Job:
     """`function(*arguments(), progress)` runs in the worker. The callbacks run in the window's thread.
 
     `arguments` is called when the job starts, so it can use what earlier jobs delivered. If it
-    gives None the job is skipped.
+    gives None the job is skipped. One with no title is too short to be shown.
     """
 
     step: str
@@ -51,7 +51,7 @@ class _Channel:
         self._process.start()
         theirs.close()
         self.outbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._deliver = deliver
+        self._deliver, self.has_answered = deliver, False
         self._threads = [
             threading.Thread(target=loop, daemon=True, name="htmpc-pipe") for loop in (self._send, self._receive)
         ]
@@ -102,6 +102,15 @@ class JobRunner(QObject):
     def busy(self) -> bool:
         return self.running is not None
 
+    @property
+    def is_warm(self) -> bool:
+        """Whether a job would start at once, and not wait for a new process to load the engine."""
+        return self._channel is not None and self._channel.has_answered
+
+    def warm_up(self) -> None:
+        if self._channel is None:
+            self.submit(Job("warm up", "", worker.warm_up, tuple, lambda _: None))
+
     def submit(self, *jobs: Job) -> None:
         self.waiting.extend(jobs)
         self._advance()
@@ -146,12 +155,14 @@ class JobRunner(QObject):
                 self._channel.cancel.value = 0
                 self.running = job
                 self._channel.outbox.put((job.function, arguments))
-                self.progressed.emit(htmpc.Update(job.title))
+                if job.title:
+                    self.progressed.emit(htmpc.Update(job.title))
         self.changed.emit()
 
     def _handle(self, channel: _Channel, kind: str, payload: Any) -> None:
         if channel is not self._channel:
             return
+        channel.has_answered = True
         if kind == "lost":
             self._end_process()
             kind, payload = worker.FAILED, htmpc.HtmpcError("The worker process ended unexpectedly. Your work is kept.")

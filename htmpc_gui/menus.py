@@ -12,8 +12,8 @@ from PyQt6.QtWidgets import QMainWindow, QMenu, QMessageBox
 
 import htmpc
 from htmpc_gui.documents import Documents
+from htmpc_gui.model.status import STEPS
 from htmpc_gui.theme import MODES, Theme
-from htmpc_gui.workbench import STEPS
 
 _Key = QKeySequence.StandardKey
 _ABOUT = (
@@ -34,6 +34,10 @@ class WindowCommands:
     run_all: Callable[[], None]
     stop: Callable[[], None]
     show_step: Callable[[str], None]
+    show_start: Callable[[], None]
+    toggle_review: Callable[[], None]
+    show_help: Callable[[], None]
+    show_manual: Callable[[str], None]
 
 
 def _add(menu: QMenu, text: str, action: Callable[[], object], key: _Key | str | None = None) -> QAction:
@@ -53,13 +57,17 @@ def _submenu(parent: QMenu, title: str) -> QMenu:
     return menu
 
 
-def build_menus(window: QMainWindow, documents: Documents, theme: Theme, commands: WindowCommands) -> None:
+def build_menus(
+    window: QMainWindow, documents: Documents, theme: Theme, commands: WindowCommands
+) -> tuple[QAction, QAction]:
+    """Gives Undo and Redo, whose texts say what they would do."""
     bar = window.menuBar()
     assert bar is not None
     file, edit, run, view, help_ = (QMenu(title, window) for title in ("&File", "&Edit", "&Run", "&View", "&Help"))
     for menu in (file, edit, run, view, help_):
         bar.addMenu(menu)
 
+    _add(file, "Start s&creen", commands.show_start)
     _add(file, "&New", documents.new, _Key.New)
     _add(file, "&Open…", documents.ask_and_open, _Key.Open)
     recent, examples = _submenu(file, "Open &recent"), _submenu(file, "Open &example")
@@ -82,8 +90,7 @@ def build_menus(window: QMainWindow, documents: Documents, theme: Theme, command
     file.addSeparator()
     _add(file, "&Quit", window.close, "Ctrl+Q")
 
-    _add(edit, "&Undo in the problem", commands.undo, _Key.Undo)
-    _add(edit, "&Redo in the problem", commands.redo, _Key.Redo)
+    undo, redo = _add(edit, "&Undo", commands.undo, _Key.Undo), _add(edit, "&Redo", commands.redo, _Key.Redo)
     edit.addSeparator()
     _add(edit, "Paste a &MATLAB script…", documents.paste_script, _Key.Paste)
     _add(edit, "Copy as &Python script", commands.copy_script, "Ctrl+Shift+C")
@@ -94,6 +101,7 @@ def build_menus(window: QMainWindow, documents: Documents, theme: Theme, command
     for number, step in enumerate(STEPS, 1):
         _add(view, step, partial(commands.show_step, step), f"Ctrl+{number}")
     view.addSeparator()
+    _add(view, "The &review's checks", commands.toggle_review, "Ctrl+R")
     themes, group = _submenu(view, "&Theme"), QActionGroup(window)
     for mode in MODES:
         entry = _add(themes, mode, partial(theme.set_mode, mode))
@@ -101,4 +109,9 @@ def build_menus(window: QMainWindow, documents: Documents, theme: Theme, command
         entry.setChecked(mode == theme.mode)
         group.addAction(entry)
 
+    _add(help_, "Help for this &page", commands.show_help, "F1")
+    _add(help_, "&Tutorial", partial(commands.show_manual, "docs/tutorial.md"))
+    _add(help_, "&Manual", partial(commands.show_manual, "README.md"))
+    help_.addSeparator()
     _add(help_, "&About htmpc", lambda: QMessageBox.about(window, "About htmpc", _ABOUT.format(htmpc.__version__)))
+    return undo, redo

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import uuid
+from dataclasses import replace
 from pathlib import Path
 
 from PyQt6.QtCore import QLockFile, QObject, QTimer
-from PyQt6.QtWidgets import QMessageBox, QWidget
+from PyQt6.QtWidgets import QWidget
 
 import htmpc
 from htmpc_gui.model.session import FILE
+from htmpc_gui.widgets.questions import Answer, ask
 from htmpc_gui.workbench import Workbench
 
 _DELAY_MS = 2000
@@ -45,7 +47,9 @@ class Recovery(QObject):
         # A copy that cannot be written must not get in the way of the work itself.
         with contextlib.suppress(htmpc.HtmpcError, OSError):
             if self._bench.session.dirty:
-                htmpc.save_design(self._bench.session.design(), self.copy)
+                design, path = self._bench.session.design(), self._bench.session.path
+                file = {"file": str(path.absolute())} if path else {}
+                htmpc.save_design(replace(design, view=design.view | file), self.copy)
             else:
                 self.copy.unlink(missing_ok=True)
 
@@ -55,22 +59,28 @@ class Recovery(QObject):
             lock = _lock_for(copy)
             if copy == self.copy or not lock.tryLock(0):
                 continue
-            buttons = QMessageBox.StandardButton
-            question = "htmpc did not close properly, and there is unsaved work. Open it?"
-            answer = QMessageBox.question(
-                window, "Recover", question, buttons.Open | buttons.Discard | buttons.Ignore, buttons.Open
-            )
             try:
-                if answer == buttons.Open:
-                    self._bench.open(htmpc.load_design(copy))
-                    self._bench.session.mark_unsaved()
-                    copy.replace(self.copy)
-                elif answer == buttons.Discard:
-                    copy.unlink()
+                self._recover(copy, window)
             except (htmpc.HtmpcError, OSError) as error:
-                self._bench.message.emit(f"The work could not be recovered: {error}", "")
+                self._bench.message.emit(f"Unsaved work could not be recovered: {error}", "")
+                with contextlib.suppress(OSError):
+                    copy.replace(copy.with_suffix(".unreadable"))
             lock.unlock()
             return
+
+    def _recover(self, copy: Path, window: QWidget) -> None:
+        design = htmpc.load_design(copy)
+        path = Path(str(design.view["file"])) if "file" in design.view else None
+        question = f"htmpc did not close properly, and there is unsaved work on {path or design.problem.name}. Open it?"
+        if path is not None and path.exists() and path.stat().st_mtime > copy.stat().st_mtime:
+            question += "\n\nThat file has been saved since, so saving this work would replace a later version."
+        answer = ask(window, "Recover", question, Answer.Open | Answer.Discard | Answer.Ignore, Answer.Open)
+        if answer == Answer.Open:
+            self._bench.open(design, path)
+            self._bench.session.mark_unsaved()
+            copy.replace(self.copy)
+        elif answer == Answer.Discard:
+            copy.unlink()
 
     def close(self) -> None:
         self._timer.stop()

@@ -27,6 +27,7 @@ class Colours:
     warning: str
     bad: str
     notice: str
+    ghost: str
     series: tuple[str, ...]
 
 
@@ -43,6 +44,7 @@ _LIGHT = Colours(
     warning="#9a6700",
     bad="#c62828",
     notice="#fff4d6",
+    ghost="#c3c9d1",
     series=("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#b88a00", "#3aa3dd", "#7b52ab", "#8c564b"),
 )
 _DARK = Colours(
@@ -57,6 +59,7 @@ _DARK = Colours(
     warning="#e3b341",
     bad="#ff7b72",
     notice="#463a17",
+    ghost="#535c68",
     series=("#56b4e9", "#ff8a3d", "#2fd0a2", "#e79ac4", "#f0d442", "#8fa8ff", "#c39bff", "#d4a190"),
 )
 
@@ -68,6 +71,8 @@ QLabel[role="error"] {{ color: {c.bad}; }}
 QLabel[role="notice"], QFrame[role="notice"] {{ background: {c.notice}; border-radius: 4px; padding: 5px; }}
 QPlainTextEdit, QLineEdit {{ border: 1px solid {c.border}; border-radius: 3px; background: {c.surface}; }}
 QLineEdit {{ padding: 2px 3px; }}
+QLineEdit[role="cell"] {{ border-radius: 0; padding: 0; }}
+QPlainTextEdit:disabled, QLineEdit:disabled {{ background: {c.window}; }}
 QAbstractSpinBox QLineEdit {{ border: none; padding: 0; }}
 QPlainTextEdit:focus, QLineEdit:focus {{ border-color: {c.accent}; }}
 QPlainTextEdit[invalid="true"], QLineEdit[invalid="true"] {{ border-color: {c.bad}; }}
@@ -76,10 +81,17 @@ QPushButton[role="primary"] {{ background: {c.accent}; color: {c.on_accent}; fon
 QPushButton[role="primary"]:disabled {{ background: {c.border}; color: {c.muted}; }}
 QToolButton[role="section"] {{ border: none; font-weight: 600; padding: 3px 0; background: transparent; }}
 QListWidget[role="steps"] {{ background: transparent; border: none; outline: none; }}
-QListWidget[role="steps"]::item {{ border-radius: 5px; padding: 6px; color: {c.text}; }}
+QListWidget[role="steps"]::item {{ border-radius: 5px; padding: 0 4px; color: {c.text}; }}
 QListWidget[role="steps"]::item:selected {{ background: {c.surface}; border: 1px solid {c.border}; }}
-QCheckBox::indicator:unchecked, QTreeView::indicator:unchecked {{ border: 1px solid {c.muted}; border-radius: 2px;
-    background: {c.surface}; width: 12px; height: 12px; }}
+QTreeWidget[role="choices"]::item {{ padding: 3px 6px; }}
+QTreeWidget[role="choices"]::item:hover {{ background: {c.window}; color: {c.accent}; }}
+QCheckBox::indicator:unchecked, QAbstractItemView::indicator:unchecked, QRadioButton::indicator:unchecked {{
+    border: 1px solid {c.muted}; border-radius: 2px; background: {c.surface}; width: 12px; height: 12px; }}
+QRadioButton::indicator:unchecked {{ border-radius: 7px; }}
+QTableView {{ gridline-color: {c.window}; }}
+QFrame[role="cursor"] {{ background: {c.muted}; }}
+QLabel[role="readout"], QTextBrowser[role="review"] {{ background: {c.surface}; border: 1px solid {c.muted};
+    border-radius: 4px; padding: 3px; }}
 QScrollArea {{ border: none; }}
 """
 

@@ -2,32 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from pathlib import Path
 
-from PyQt6.QtCore import QSettings, QSize, Qt
+from PyQt6.QtCore import QSettings, QSize
 from PyQt6.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent, QGuiApplication
-from PyQt6.QtWidgets import QFrame, QListWidget, QListWidgetItem, QMainWindow, QProgressBar, QSizePolicy, QStackedWidget
+from PyQt6.QtWidgets import QAbstractSpinBox, QFrame, QMainWindow, QProgressBar, QSizePolicy, QStackedWidget, QWidget
 
 import htmpc
-from htmpc_gui import workbench
 from htmpc_gui.documents import Documents
+from htmpc_gui.manual import Manual
 from htmpc_gui.menus import WindowCommands, build_menus
 from htmpc_gui.model import session as topics
+from htmpc_gui.model.field_texts import with_subject
+from htmpc_gui.model.history import Place
 from htmpc_gui.model.script import session_script
-from htmpc_gui.model.session import Session
+from htmpc_gui.model.session import Session, blank_design
+from htmpc_gui.model.status import STEPS, why_no_network
 from htmpc_gui.pages.data import DataPage
 from htmpc_gui.pages.export import ExportPage
 from htmpc_gui.pages.problem import ProblemPage
 from htmpc_gui.pages.robustness import RobustnessPage
 from htmpc_gui.pages.simulate import SimulatePage
+from htmpc_gui.pages.start import StartScreen
 from htmpc_gui.pages.train import TrainPage
 from htmpc_gui.recovery import Recovery
 from htmpc_gui.theme import Theme
-from htmpc_gui.widgets.basics import boxed, button, column, dot, label, row
+from htmpc_gui.widgets.basics import boxed, button, column, label, row, silently
+from htmpc_gui.widgets.focus import bring_into_view
 from htmpc_gui.widgets.plots import Plots
-from htmpc_gui.workbench import STEPS, Workbench
+from htmpc_gui.widgets.review_line import ReviewLine
+from htmpc_gui.widgets.step_bar import StepBar
+from htmpc_gui.workbench import Workbench
 
 _QUICK_CERTIFY = 20.0
+_USUAL_SIZE, _FRAME = QSize(1320, 760), QSize(0, 40)
 
 
 class Window(QMainWindow):
@@ -35,7 +44,7 @@ class Window(QMainWindow):
         super().__init__()
         self._settings = settings
         self.theme = Theme(settings.value("theme", "System", str))
-        self.session = Session(htmpc.load_problem(htmpc.resource_folder() / "examples" / "masses2.toml"))
+        self.session = Session(blank_design())
         self.bench = bench = Workbench(self.session)
         self.problem = ProblemPage(bench, self.theme)
         self.data = DataPage(bench, self.theme)
@@ -43,39 +52,46 @@ class Window(QMainWindow):
         self.simulate = SimulatePage(bench, self.theme)
         self.robustness = RobustnessPage(bench, self.theme)
         self.export = ExportPage(bench, self.theme)
-        self.documents = Documents(self, bench, settings, lambda: self.problem.commit(resize=True))
+        self.pages = dict(
+            zip(STEPS, (self.problem, self.data, self.train, self.simulate, self.robustness, self.export))
+        )
+        self.documents = Documents(self, bench, settings, self.commit)
+        self.start = StartScreen(self.documents, lambda: self.show_step(STEPS[self.steps.currentRow()]))
         self.recovery = Recovery(bench, recovery_folder)
-        self._details = ""
+        self.manual: Manual | None = None
+        self._details = self._notice = ""
         self._lay_out()
         commands = WindowCommands(
-            self.save_plot, self.undo, self.redo, self.copy_script, self.run_all, self.stop, self.show_step
+            *(self.save_plot, self.undo, self.redo, self.copy_script, self.run_all, self.stop),
+            *(self.show_step, self.show_start, self.review.toggle, self.show_help, self.show_manual),
         )
-        build_menus(self, self.documents, self.theme, commands)
+        self._undo_action, self._redo_action = build_menus(self, self.documents, self.theme, commands)
         bench.changed.connect(self._changed)
         bench.message.connect(self.show_message)
+        bench.notice.connect(self.show_notice)
+        bench.began.connect(lambda: self.show_notice(""))
         bench.navigate.connect(self.show_step)
         bench.jobs.progressed.connect(self._show_progress)
         bench.views.progressed.connect(self._show_view_progress)
+        bench.views.changed.connect(self._show_activity)
         self.problem.file_dropped.connect(self.documents.open)
         self.problem.script_pasted.connect(self.documents.import_from)
         self.theme.changed.connect(lambda: self._changed("theme"))
         self.setAcceptDrops(True)
-        self.resize(1320, 720)
+        self.resize(
+            _USUAL_SIZE.boundedTo(screen.availableSize() - _FRAME) if (screen := self.screen()) else _USUAL_SIZE
+        )
         if geometry := settings.value("geometry"):
             self.restoreGeometry(geometry)
-        self._changed("opened")
+        bench.changed.emit("opened")
+        self.show_start()
+        self.start.back.hide()
 
     def _lay_out(self) -> None:
-        self.steps, self.stack = QListWidget(), QStackedWidget()
-        self.steps.setProperty("role", "steps")
-        self.steps.setIconSize(QSize(16, 16))
-        self.steps.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        pages = (self.problem, self.data, self.train, self.simulate, self.robustness, self.export)
-        for number, page in enumerate(pages, 1):
+        self.steps, self.stack = StepBar(), QStackedWidget()
+        for page in (*self.pages.values(), self.start):
             self.stack.addWidget(page)
-            QListWidgetItem(self.steps).setToolTip(f"Ctrl+{number}")
-        self.steps.currentRowChanged.connect(self._step_chosen)
-        self.steps.setCurrentRow(0)
+        self.steps.currentRowChanged.connect(lambda index: self.show_step(STEPS[index]))
         self.run_button = button(
             "Run all", "Generate data, train with Auto, certify and export (F5).", self.run_all, primary=True
         )
@@ -83,29 +99,52 @@ class Window(QMainWindow):
         self.activity, self.bar = label(role="muted", wrap=False), QProgressBar()
         self.activity.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
         self.bar.setTextVisible(False)
-        self.bar.setFixedSize(160, 10)
+        self.bar.setFixedSize(120, 10)
         self.banner, self.banner_text = QFrame(), label()
         self.banner.setProperty("role", "notice")
         self.copy_details = button("Copy details", "For a bug report.", lambda: self._to_clipboard(self._details))
         self.banner.setLayout(
             row((self.banner_text, 1), self.copy_details, button("Dismiss", "Hide this message.", self.banner.hide))
         )
-        self.banner.hide()
-        side = boxed(column((self.steps, 1), self.run_button, self.stop_button))
-        side.setFixedWidth(self.fontMetrics().horizontalAdvance("5  Robustness") + 62)
-        body = row(side, (column(self.banner, (self.stack, 1)), 1), margin=8)
-        body.setSpacing(10)
-        self.setCentralWidget(boxed(body))
+        self._step_row = boxed(row((self.steps, 1), self.run_button, self.stop_button))
+        body = column(self._step_row, self.banner, (self.stack, 1))
+        body.setContentsMargins(8, 2, 8, 0)
+        self.setCentralWidget(central := boxed(body))
+        self.review = ReviewLine(central)
         if status := self.statusBar():
+            status.addWidget(self.review)
             status.addWidget(self.activity, 1)
             status.addPermanentWidget(self.bar)
 
-    def _step_chosen(self, index: int) -> None:
-        self.problem.commit(resize=True)
-        self.stack.setCurrentIndex(index)
+    def commit(self) -> None:
+        """Take whatever has been typed and not yet entered."""
+        if isinstance(box := self.focusWidget(), QAbstractSpinBox):
+            box.interpretText()
+        self.problem.commit()
+
+    def _show(self, page: QWidget) -> None:
+        self.commit()
+        self.stack.setCurrentWidget(page)
+        for widget in (self._step_row, self.review):
+            widget.setVisible(page is not self.start)
 
     def show_step(self, step: str) -> None:
-        self.steps.setCurrentRow(STEPS.index(step))
+        with silently(self.steps):
+            self.steps.setCurrentRow(STEPS.index(step))
+        self._show(self.pages[step])
+
+    def show_start(self) -> None:
+        self.review.setChecked(False)
+        self.start.back.show()
+        self._show(self.start)
+
+    def show_help(self) -> None:
+        on_start = self.stack.currentWidget() is self.start
+        self.show_manual("docs/app.md", "starting" if on_start else STEPS[self.steps.currentRow()].lower())
+
+    def show_manual(self, page: str, heading: str = "") -> None:
+        self.manual = self.manual or Manual(self)
+        self.manual.open(page, heading)
 
     def show_message(self, text: str, details: str = "") -> None:
         self._details = details
@@ -113,38 +152,49 @@ class Window(QMainWindow):
         self.copy_details.setVisible(bool(details))
         self.banner.show()
 
+    def show_notice(self, text: str) -> None:
+        """What has just gone well replaces an earlier error."""
+        self._notice = text
+        self.banner.hide()
+        self.activity.setText(text)
+
     def _changed(self, topic: str) -> None:
-        if topic in (topics.LIVE, topics.SCENARIO):
+        session, history = self.session, self.session.history
+        if topic == topics.FILE:
+            name = session.path.name if session.path else session.problem.name
+            self.setWindowTitle(f"{name.replace('[*]', '[*][*]')}[*] - htmpc")
+            self.setWindowModified(session.dirty)
+            for action, verb, place in (
+                (self._undo_action, "&Undo", history.to_undo),
+                (self._redo_action, "&Redo", history.to_redo),
+            ):
+                action.setText(f"{verb} {place.what[:80].replace('&', '&&')}" if place else verb)
+        if topic not in ("opened", "theme", "jobs", topics.PROBLEM, topics.DATA, topics.RESULTS, topics.EXPORTS):
             return
         if topic == "opened":
             self.theme.forget_controllers()
-            self.banner.hide()
-        for result in self.session.results:
+            self.show_step("Problem")
+            self._changed(topics.FILE)
+        if topic == "opened" or (topic == topics.PROBLEM and not session.errors):
+            self.show_notice("")
+        for result in session.results:
             self.theme.colour_of(result.name)
-        colours, session = self.theme.colours, self.session
-        shades = {
-            workbench.DONE: colours.good,
-            workbench.RUNNING: colours.accent,
-            workbench.STALE: colours.warning,
-            workbench.INVALID: colours.bad,
-        }
-        for index, step in enumerate(STEPS):
-            status = self.bench.status(step)
-            if item := self.steps.item(index):
-                item.setText(f"{index + 1}  {step}\n{status}")
-                item.setIcon(dot(shades.get(status, colours.muted), filled=status in shades))
-        busy = self.bench.jobs.busy or self.bench.views.busy
+        self.steps.show_statuses([self.bench.status(step) for step in STEPS], self.theme.colours)
+        self.review.show_review(session.chosen, why_no_network(session), self.theme.colours)
+        self._show_activity()
+
+    def _show_activity(self) -> None:
+        busy = any(
+            runner.running is not None and runner.running.title for runner in (self.bench.jobs, self.bench.views)
+        )
         self.run_button.setEnabled(not self.bench.jobs.busy)
         self.stop_button.setEnabled(busy)
         self.bar.setVisible(busy)
         if not busy:
-            self.activity.setText("")
-        name = session.path.name if session.path else session.problem.name
-        self.setWindowTitle(f"{name.replace('[*]', '[*][*]')}[*] - htmpc")
-        self.setWindowModified(session.dirty)
+            self.activity.setText(self._notice)
 
     def _show_progress(self, update: htmpc.Update) -> None:
-        self.activity.setText(f"{update.stage}: {update.message}" if update.message else update.stage)
+        self.activity.setText(with_subject(update.stage, update.message) if update.message else update.stage)
         self.bar.setRange(0, 0 if update.fraction is None else 1000)
         self.bar.setValue(round(1000 * (update.fraction or 0)))
 
@@ -154,44 +204,61 @@ class Window(QMainWindow):
             self._show_progress(update)
 
     def run_all(self) -> None:
-        self.problem.commit(resize=True)
-        if self.bench.jobs.busy:
+        self.commit()
+        if self.bench.jobs.busy or not self.bench.ready():
             return
-        self.banner.hide()
         try:
-            self.bench.train(self.train.options.requests(only_default=True))
+            requests = self.train.options.requests(only_default=True)
+            export = self.export.agreed_request()
+        except htmpc.Cancelled:
+            return
         except htmpc.InputError as error:
+            self.show_step("Train")
             self.show_message(str(error))
-        if self.bench.jobs.busy:
-            self.bench.certify(min(self.robustness.seconds.value(), _QUICK_CERTIFY), after_training=True)
-            self.export.start(after_training=True)
-            if self.stack.currentWidget() is self.problem:
-                self.show_step("Train")
+            return
+        self.bench.train(requests)
+        self.bench.certify(min(self.robustness.seconds.value(), _QUICK_CERTIFY), after_training=True)
+        if export is not None:
+            self.bench.export(export, after_training=True)
+        if self.stack.currentWidget() in (self.problem, self.start):
+            self.show_step("Train")
 
     def stop(self) -> None:
         runner = self.bench.jobs if self.bench.jobs.busy else self.bench.views
         runner.stop()
 
     def undo(self) -> None:
-        self.problem.commit()
-        self.show_step("Problem")
-        self.problem.undo_stack.undo()
+        self._step_through(self.session.history.undo, "Undid", "undo")
 
     def redo(self) -> None:
-        self.show_step("Problem")
-        self.problem.undo_stack.redo()
+        self._step_through(self.session.history.redo, "Redid", "redo")
+
+    def _step_through(self, step: Callable[[], Place | None], did: str, do: str) -> None:
+        """Goes to where the edit was made, and says what it was."""
+        self.problem.table.stop_editing()
+        self.commit()
+        if (place := step()) is not None:
+            self.show_step(place.step)
+            if widget := self.pages[place.step].widget_of(place):
+                bring_into_view(widget)
+        self.show_notice(f"{did} {place.what}." if place else f"There is nothing to {do}.")
 
     def _to_clipboard(self, text: str) -> None:
         if clipboard := QGuiApplication.clipboard():
             clipboard.setText(text)
 
     def copy_script(self) -> None:
-        self.problem.commit(resize=True)
-        if self.session.errors:
-            self.show_message("The problem has errors: mend them first.")
-        else:
-            self._to_clipboard(session_script(self.session))
-            self.activity.setText("The script is on the clipboard.")
+        self.commit()
+        if not self.bench.ready() or (self.session.chosen and not self.documents.save_for_a_script()):
+            return
+        options = self.train.options
+        try:
+            training = {} if self.session.chosen else (options.requests() or options.requests(only_default=True))[0]
+        except htmpc.InputError as error:
+            self.show_message(str(error))
+            return
+        self._to_clipboard(session_script(self.session, training, self.export.request()))
+        self.show_notice("The script is on the clipboard.")
 
     def save_plot(self) -> None:
         shown = [plots for plots in self.stack.findChildren(Plots) if plots.isVisible()]

@@ -11,12 +11,11 @@ from PyQt6.QtCore import QObject
 
 import htmpc
 from htmpc_gui.jobs import Job, JobRunner
-from htmpc_gui.model import tasks
+from htmpc_gui.model import exporting, tasks
+from htmpc_gui.model.field_texts import with_subject
 from htmpc_gui.model.session import PROBLEM, RESULTS, Live, Session
+from htmpc_gui.model.status import QUEUED, RUNNING, status_of
 from htmpc_gui.signals import signal
-
-STEPS = ("Problem", "Data", "Train", "Simulate", "Robustness", "Export")
-DONE, RUNNING, QUEUED, STALE, TO_DO, INVALID = "done", "running", "queued", "out of date", "to do", "has errors"
 
 
 class Workbench(QObject):
@@ -29,7 +28,11 @@ class Workbench(QObject):
     changed = signal(str)
     message = signal(str, str)
     """A text, and details that may be empty."""
+    notice = signal(str)
+    """Something that went well, for the status bar."""
     navigate = signal(str)
+    began = signal()
+    """A step has started, with no other before it in the queue."""
 
     def __init__(self, session: Session) -> None:
         super().__init__()
@@ -38,7 +41,7 @@ class Workbench(QObject):
         self.jobs, self.views = JobRunner(), JobRunner()
         for runner in (self.jobs, self.views):
             runner.failed.connect(self._report_failure)
-            runner.changed.connect(lambda: self.changed.emit("jobs"))
+        self.jobs.changed.connect(lambda: self.changed.emit("jobs"))
         self.changed.connect(self._retune_if_needed)
 
     def _retune_if_needed(self, topic: str) -> None:
@@ -64,40 +67,29 @@ class Workbench(QObject):
         self.changed.emit("opened")
 
     def _report_failure(self, title: str, error: Exception) -> None:
-        self.message.emit(f"{title}: {error}", "\n".join(getattr(error, "__notes__", ())))
+        self.message.emit(with_subject(title, str(error)), "\n".join(getattr(error, "__notes__", ())))
 
     def status(self, step: str) -> str:
-        session = self.session
         if self.jobs.running and self.jobs.running.step == step:
             return RUNNING
         if any(job.step == step for job in self.jobs.waiting):
             return QUEUED
-        if step == "Problem":
-            return INVALID if session.errors else DONE
-        chosen, exported = session.chosen, session.exported
-        made, current = {
-            "Data": (session.data is not None, session.data_is_current),
-            "Train": (bool(session.results), chosen is not None),
-            "Simulate": (bool(session.results), chosen is not None),
-            "Robustness": (
-                chosen.certificate is not None if chosen else any(r.certificate for r in session.results),
-                chosen is not None,
-            ),
-            "Export": (exported is not None, chosen is not None and exported == (chosen.name, chosen.problem)),
-        }[step]
-        if not made:
-            return TO_DO
-        return DONE if current else STALE
+        return status_of(self.session, step)
 
-    def _ready(self) -> bool:
+    def _submit(self, *jobs: Job) -> None:
+        if not self.jobs.busy:
+            self.began.emit()
+        self.jobs.submit(*jobs)
+
+    def ready(self) -> bool:
         if self.session.errors:
             self.message.emit("The problem has errors: mend them first.", "")
             self.navigate.emit("Problem")
         return not self.session.errors
 
     def generate(self) -> None:
-        if self._ready():
-            self.jobs.submit(self._data_job(self.session.problem, self.session.recipe, again=True))
+        if self.ready():
+            self._submit(self._data_job(self.session.problem, self.session.recipe, again=True))
 
     def _has_data(self, problem: htmpc.Problem, recipe: htmpc.Recipe) -> bool:
         data = self.session.data
@@ -111,9 +103,9 @@ class Workbench(QObject):
 
     def train(self, requests: Sequence[dict[str, Any]]) -> None:
         """Queue one network for each set of arguments to `htmpc.train`, after the data that they need."""
-        if self._ready():
+        if self.ready():
             problem, recipe = self.session.problem, self.session.recipe
-            self.jobs.submit(self._data_job(problem, recipe), *(self._train_job(problem, recipe, r) for r in requests))
+            self._submit(self._data_job(problem, recipe), *(self._train_job(problem, recipe, r) for r in requests))
 
     def _train_job(self, problem: htmpc.Problem, recipe: htmpc.Recipe, request: dict[str, Any]) -> Job:
         session = self.session
@@ -154,10 +146,10 @@ class Workbench(QObject):
                 self._report_failure("The earlier certificate was removed", error)
 
         arguments = partial(subject.arguments, seconds)
-        self.jobs.submit(Job("Robustness", "Certifying", tasks.certify, arguments, store, store, failed))
+        self._submit(Job("Robustness", "Certifying", tasks.certify, arguments, store, store, failed))
 
     def retest(self, result: htmpc.Result) -> None:
-        self.jobs.submit(Job("Train", "Testing", tasks.retest, lambda: (result,), self.session.set_retested))
+        self._submit(Job("Train", "Testing", tasks.retest, lambda: (result,), self.session.set_retested))
 
     def pick(self, result: htmpc.Result, trial: str) -> None:
         """Selects another network of the same search, which is tested first unless the session has it."""
@@ -169,18 +161,19 @@ class Workbench(QObject):
                 session.select(held.name)
             return None if held else (result, trial)
 
-        self.jobs.submit(Job("Train", f"Testing {trial}", tasks.pick, arguments, session.add_result))
+        self._submit(Job("Train", f"Testing {trial}", tasks.pick, arguments, session.add_result))
 
-    def export(self, folder: Path, formats: list[str], name: str, precision: str, after_training: bool = False) -> None:
-        subject = _Subject(self.session, after_training)
+    def export(self, request: exporting.ExportRequest, after_training: bool = False) -> None:
+        subject, session = _Subject(self.session, after_training), self.session
 
-        options = {"name": name, "precision": precision, "scenario": self.session.chosen_scenario}
+        def done(exported: exporting.Exported) -> None:
+            session.set_exported(exported)
+            if exported.folder:
+                self.notice.emit(f"Exported to {exported.folder}")
 
-        def done(reports: list[htmpc.ExportReport]) -> None:
-            self.session.set_exports(subject.result, reports)
-
-        arguments = partial(subject.arguments, folder, formats, options)
-        self.jobs.submit(Job("Export", "Exporting", tasks.export, arguments, done))
+        self._submit(
+            Job("Export", "Exporting", exporting.export, lambda: subject.arguments(request, session.written), done)
+        )
 
 
 class _Subject:

@@ -1,66 +1,64 @@
-"""The problem as the text in its fields, which need not be valid."""
+"""The problem as the text in its fields, which need not be valid. Reading it never changes it."""
 
 from __future__ import annotations
 
 import csv
-import io
-import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 import htmpc
-
-Draft = dict[str, str]
-"""Field name, as in `htmpc.Problem`, to text. An empty field takes its default."""
-
-UNIT_LISTS = ("state_units", "input_units", "output_units", "disturbance_units")
-NAME_LISTS = (
-    *("states", "inputs", "outputs", "tracked", "disturbances"),
-    *("measured_disturbances", "measured_outputs", "estimated_disturbances"),
+from htmpc_gui.model.cells import (
+    GROUP_OF,
+    GROUPS,
+    REFERENCES,
+    TICKS,
+    UNITS,
+    Draft,
+    Table,
+    in_rows,
+    number_cells,
+    split_names,
+    split_units,
+    ticks_of,
 )
-MATRICES = ("A", "B", "C", "D", "E", "F", "gain")
-_NOISE_LEVELS = ("process_noise", "disturbance_noise", "measurement_noise")
-REQUIRED = ("A", "B", "R", "horizon", "x_min", "x_max")
-_SIZED_BY = {
-    "states": ("Q", "P", "x_min", "x_max", "x_op"),
-    "inputs": ("R", "R_rate", "u_min", "u_max", "du_min", "du_max", "u_op", "input_delay"),
-    "outputs": ("y_min", "y_max", "y_penalty", "Q_y", "y_op"),
-    "tracked": ("r_min", "r_max"),
-    "disturbances": ("d_min", "d_max", "d_op"),
-}
-_WEIGHTS = ("Q", "P", "R", "R_rate", "Q_y")
+from htmpc_gui.model.field_texts import CHOICES, FIELD_TEXTS, SLIDERS, caption_of, with_subject
+from htmpc_gui.model.matrix_fields import MATRICES, WEIGHTS, Plant, read_plant, shape_test
+from htmpc_gui.model.tuning import factor_of, tuned
+
+FIELDS = (*FIELD_TEXTS, *CHOICES, *SLIDERS)
+PLAIN_TEXTS = ("name", "time_unit", "target")
+NAME_LISTS = (*GROUPS, *TICKS, "estimated_disturbances")
+OF_THE_ESTIMATOR = (
+    *("integral_action", "estimated_disturbances", "gain"),
+    *("process_noise", "disturbance_noise", "measurement_noise"),
+)
+BLANK: Draft = {**dict.fromkeys(FIELDS, ""), "Q": "1", "R": "1", "horizon": "10"}
 _COUNTS = ("horizon", "rules", "preview", "control_horizon")
 _LARGEST_COUNT = 1e15
-_NEVER_FOLLOW = ("x_op", "u_op", "y_op", "input_delay")
-"""A repeated entry would be a wrong fact about the plant, where elsewhere it is only a first tuning."""
-FIELDS = (
-    *("name", "continuous", "sample_time", "target", "integral_action", *_NOISE_LEVELS),
-    *MATRICES,
-    *_COUNTS,
-    *NAME_LISTS,
-    *UNIT_LISTS,
-    *sum(_SIZED_BY.values(), ()),
-)
 
 
 @dataclass(frozen=True)
 class Reading:
-    """Either a problem, or the errors by field. The field "" is the problem as a whole."""
+    """Either a problem, or the errors by field or cell. The field "" is the problem as a whole.
 
-    problem: htmpc.Problem | None
-    errors: Mapping[str, str]
+    `untuned` is the problem with both sliders in the middle.
+    """
+
+    problem: htmpc.Problem | None = None
+    untuned: htmpc.Problem | None = None
+    errors: Mapping[str, str] = field(default_factory=dict)
 
 
 def draft_of(problem: htmpc.Problem) -> Draft:
-    draft = dict.fromkeys(FIELDS, "")
-    for key, value in problem.to_dict().items():
-        if key in NAME_LISTS:
-            draft[key] = _joined([value] if isinstance(value, str) else value)
-        elif key in UNIT_LISTS:
-            draft[key] = _joined(list(getattr(problem, key))) if any(getattr(problem, key)) else ""
+    draft: Draft = dict.fromkeys(FIELDS, "")
+    for key, value in (problem.to_dict() | {"measured_outputs": problem.measured_outputs}).items():
+        if key in GROUP_OF:
+            draft[key] = _signal_field(problem, key, value)
+        elif key == "estimated_disturbances":
+            draft[key] = _joined([value] if isinstance(value, str) else list(value))
         elif key == "continuous":
             draft[key] = "yes" if value else ""
         elif key == "integral_action":
@@ -70,11 +68,25 @@ def draft_of(problem: htmpc.Problem) -> Draft:
         elif key == "control_horizon" and len(problem.blocks) == 1:
             # One block as a list would read back as that many free moves.
             draft[key] = "1"
-        elif key in MATRICES:
+        elif key in (*MATRICES, "gain"):
             draft[key] = htmpc.format_matrix(getattr(problem, key))
         else:
             draft[key] = value if isinstance(value, str) else htmpc.format_matrix(value)
-    return draft | {"measured_outputs": _joined(list(problem.measured_outputs))}
+    return draft
+
+
+def _signal_field(problem: htmpc.Problem, key: str, given: Any) -> str | list[str]:
+    value = getattr(problem, key)
+    if key in (*GROUPS, *UNITS):
+        return list(value)
+    if key in TICKS:
+        return ticks_of(list(value), list(getattr(problem, GROUP_OF[key])))
+    if key in REFERENCES:
+        return in_rows(number_cells(key, value), problem.tracked_rows, len(problem.outputs))
+    if key not in WEIGHTS:
+        return number_cells(key, value)
+    is_diagonal = np.array_equal(value, np.diag(np.diag(value)))
+    return number_cells(key, np.diag(value)) if is_diagonal and np.ndim(given) else htmpc.format_matrix(given)
 
 
 def _joined(names: list[str]) -> str:
@@ -85,129 +97,74 @@ def _joined(names: list[str]) -> str:
     return ", ".join(map(cell, names))
 
 
-def _names(text: str) -> list[str]:
-    if '"' not in text:
-        return [name.strip() for name in text.replace("\t", ",").split(",") if name.strip()]
-    return [name for row in csv.reader(io.StringIO(text), skipinitialspace=True) for name in row]
+def whole_text(table: Table, key: str) -> str:
+    """For a weight's own field, whether it was typed there or in the table."""
+    if isinstance(value := table.draft[key], str):
+        return value
+    cells = [text.strip() for text in table.cells(key)]
+    if len(cells) < 2 or not any(cells):
+        return "".join(cells)
+    # A decimal comma would part one entry in two.
+    return f"diag([{', '.join(text.replace(',', '.') or '0' for text in cells)}])"
 
 
-def _units(text: str) -> list[str] | str:
-    """A signal with no unit keeps its place, and one unit alone is for all."""
-    units = [unit for row in csv.reader(io.StringIO(text.replace("\t", ",")), skipinitialspace=True) for unit in row]
-    return units[0] if len(units) == 1 else units
-
-
-def _sizes(values: Mapping[str, Any]) -> dict[str, int]:
-    sizes = {"tracked": len(values.get("tracked", ()))}
-    if "A" in values:
-        sizes["states"] = len(values["A"])
-        sizes["outputs"] = len(values.get("C", values["A"]))
-        if "B" in values:
-            sizes["inputs"] = values["B"].shape[1]
-    if (effect := values.get("E", values.get("F"))) is not None:
-        sizes["disturbances"] = effect.shape[1]
-    return sizes
-
-
-def shape_test(key: str, draft: Draft) -> Callable[[tuple[int, ...]], bool]:
-    """Which shapes a field can take, given the fields that it follows."""
-    return _shape_test(key, _sizes(_parse(draft, (*MATRICES, "tracked"))[0]))
-
-
-def _shape_test(key: str, sizes: Mapping[str, int]) -> Callable[[tuple[int, ...]], bool]:
-    n, outputs = sizes.get("states"), sizes.get("outputs")
-    if key in ("gain", *_NOISE_LEVELS):
-        return lambda _: True
-    if key in MATRICES:
-        rows = {"B": n, "D": outputs, "E": n, "F": outputs}
-        return {"A": lambda s: s[0] == s[1], "C": lambda s: s[1] == n}.get(key, lambda s: s[0] == rows[key])
-    if key == "control_horizon":
-        return lambda s: 1 in s
-    size = next((sizes.get(group) for group, keys in _SIZED_BY.items() if key in keys), 1)
-    return lambda s: s in ((1, 1), (1, size), (size, 1)) or (key in _WEIGHTS and s == (size, size))
-
-
-def _parse(draft: Draft, keys: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, str]]:
-    values: dict[str, Any] = {}
-    errors: dict[str, str] = {}
-    for key in keys:
-        text = draft.get(key, "")
-        try:
-            if not text.strip():
-                if key in REQUIRED:
-                    errors[key] = "This needs a value."
-            elif key in ("name", "target"):
-                values[key] = text
-            elif key == "continuous":
-                values[key] = True
-            elif key == "integral_action":
-                # The list shows a choice even where there is no estimator to choose for.
-                values |= {key: False} if draft.get("measured_outputs", "").strip() else {}
-            elif key in NAME_LISTS:
-                values[key] = _names(text)
-            elif key in UNIT_LISTS:
-                values[key] = _units(text)
-            elif key == "P" and text.strip().strip('"').isalpha() and text.strip().lower() != "pi":
-                values[key] = text.strip().strip('"').lower()
-            else:
-                matrix = htmpc.parse_matrix(text, fits=_shape_test(key, _sizes(values)))
-                values[key] = matrix if key in MATRICES else _squeezed(key, matrix)
-        except (htmpc.InputError, csv.Error) as error:
-            errors[key] = str(error)
-    return values, errors
-
-
-def _squeezed(key: str, matrix: np.ndarray) -> Any:
+def _whole_value(key: str, text: str, sizes: Mapping[str, int]) -> Any:
+    if key in PLAIN_TEXTS:
+        return text
+    if key in ("continuous", "integral_action"):
+        return key == "continuous"
+    if key in NAME_LISTS:
+        return split_names(text)
+    if key in UNITS:
+        return units[0] if len(units := split_units(text)) == 1 else units
+    if key == "P" and text.strip().strip('"').isalpha() and text.strip().lower() != "pi":
+        return text.strip().strip('"').lower()
+    matrix = htmpc.parse_matrix(text, fits=shape_test(key, sizes))
+    if key == "gain":
+        return matrix
     is_whole = key in _COUNTS and (np.abs(matrix) < _LARGEST_COUNT).all() and (matrix % 1 == 0).all()
     return (matrix.astype(int) if is_whole else matrix).squeeze().tolist()
 
 
+def _arguments(table: Table, plant: Plant) -> tuple[dict[str, Any], dict[str, str]]:
+    """The estimator's fields wait for a measured output, and the disturbances' for E or F."""
+    draft, values, errors = table.draft, dict[str, Any](plant.matrices), dict[str, str]()
+    sizes = table.sizes | {"tracked": len(table.ticked("tracked"))}
+    unused = (*MATRICES, *SLIDERS, *(() if sizes["disturbances"] else GROUPS["disturbances"]))
+    unused += () if table.ticked("measured_outputs") else OF_THE_ESTIMATOR
+    for key in (key for key in FIELDS if key not in unused):
+        text = draft[key]
+        if isinstance(text, list) or (key in GROUP_OF and not text.strip()):
+            values[key], of_cells = table.read(key)
+            errors |= of_cells
+        elif text.strip():
+            try:
+                values[key] = _whole_value(key, text, sizes)
+            except (htmpc.InputError, csv.Error) as error:
+                errors[key] = str(error)
+        elif key == "horizon":
+            errors[key] = "This needs a value."
+    return values, errors
+
+
 def read_draft(draft: Draft) -> Reading:
-    values, errors = _parse(draft, FIELDS)
+    plant = read_plant(draft)
+    if plant.errors:
+        return Reading(errors=plant.errors)
+    fit = all(shape_test(key, plant.sizes)(matrix.shape) for key, matrix in plant.matrices.items() if key in "ABC")
+    # Matrices that disagree are the one error worth showing, and the engine has the words for it.
+    values, errors = _arguments(Table(draft), plant) if fit else (dict(plant.matrices), {})
     if errors:
-        return Reading(None, errors)
+        return Reading(errors=errors)
     try:
-        return Reading(htmpc.Problem(**values), {})
+        untuned = htmpc.Problem(**{key: value for key, value in values.items() if value is not None})
+        return Reading(tuned(untuned, *(factor_of(draft, slider) for slider in SLIDERS)), untuned)
     except htmpc.InputError as error:
-        return Reading(None, {error.field if error.field in FIELDS else "": str(error)})
+        return Reading(errors={error.field if error.field in FIELDS else "": str(error)})
     except (np.linalg.LinAlgError, ArithmeticError):
-        return Reading(None, {"": "The numbers are too extreme to work with in double precision."})
+        return Reading(errors={"": "The numbers are too extreme to work with in double precision."})
 
 
-def follow_sizes(draft: Draft) -> Draft:
-    """Grow or shrink the fields that no longer fit A and B. New entries repeat the last one."""
-    values = _parse(draft, FIELDS)[0]
-    if "A" not in values or values["A"].shape[0] != values["A"].shape[1]:
-        return draft
-    n, changed = len(values["A"]), dict(draft)
-    if "C" in values and values["C"].shape[1] != n:
-        del values["C"]
-        changed["C"] = ""
-    sizes = _sizes(values)
-    if "B" not in values or len(values["B"]) != n:
-        sizes.pop("inputs", None)
-    for group, keys in _SIZED_BY.items():
-        size = sizes.get(group)
-        if not size or group == "disturbances":
-            continue
-        if group != "tracked" and len(values.get(group, ())) not in (0, size):
-            changed[group] = ""
-        for key in keys:
-            value = np.asarray(values.get(key, 0))
-            over_both = key == "P" and len(np.atleast_1d(value)) == n + sizes.get("inputs", 0)
-            if value.ndim and len(value) != size and not over_both and key not in _NEVER_FOLLOW:
-                entries = np.diag(value) if value.ndim == 2 else value
-                changed[key] = htmpc.format_matrix(np.pad(entries, (0, max(size - len(entries), 0)), "edge")[:size])
-    return changed
-
-
-def python_source(problem: htmpc.Problem) -> str:
-    """An expression that builds the problem. `inf` must be in scope."""
-
-    def literal(value: Any) -> str:
-        if isinstance(value, list):
-            separator = ",\n        " if value and isinstance(value[0], list) else ", "
-            return f"[{separator.join(map(literal, value))}]"
-        return repr(value) if not isinstance(value, float) or math.isfinite(value) else str(value)
-
-    return "htmpc.Problem(\n" + "".join(f"    {k}={literal(v)},\n" for k, v in problem.to_dict().items()) + ")"
+def error_line(place: str, text: str) -> str:
+    """An error that is shown away from its field."""
+    return with_subject(caption_of(place), text, place)

@@ -11,6 +11,9 @@ import numpy as np
 import htmpc
 from htmpc_gui.model.defaults import default_of
 
+PARTS = ("x0", "reference", "d")
+_LARGEST, _LAST_STEP = 1e100, 1_000_000
+
 
 def tidy(value: float, width: float) -> float:
     """Rounded to about a thousandth of its signal's range, however far that is from zero."""
@@ -19,7 +22,7 @@ def tidy(value: float, width: float) -> float:
 
 @dataclass(frozen=True)
 class QuickRun:
-    """`reference` and `d` list rows of a step and the values from then on.
+    """`reference` and `d` list rows of a step and the values from then on. `fitted` makes up what is empty.
 
     `delayed` ends the first input vector: the moves that are on their way, and then any added disturbances.
     """
@@ -62,9 +65,9 @@ class QuickRun:
             arguments |= {"x0": start.tolist(), "u_prev": None}
         return arguments
 
-    def fitted(self, problem: htmpc.Problem) -> QuickRun:
-        """Keep what still fits the problem, and make up the rest."""
-        x0, rest = self.x0, problem.parts(problem.set_point())
+    def fitted(self, problem: htmpc.Problem, start: list[float] | None = None) -> QuickRun:
+        """Keep what fits the problem, and make up the rest. `start` is a known `made_up_start`."""
+        rest = problem.parts(problem.set_point())
         reference = [row for row in self.reference if problem.tracked and len(row) == 1 + problem.n_references]
         if problem.tracked and not reference:
             first, second = (_within(problem.r_min, problem.r_max, share) for share in (0.8, 0.35))
@@ -72,20 +75,48 @@ class QuickRun:
         d = [row for row in self.d if problem.disturbances and len(row) == 1 + problem.n_disturbances]
         if problem.disturbances and not d:
             d = [[0, *rest["d"].tolist()], [self.steps * 3 // 4, *_within(problem.d_min, problem.d_max, 0.8)]]
-        if len(x0) != problem.n_states:
-            start = rest["x"] if problem.tracked else htmpc.example_start(problem)
-            x0 = list(map(tidy, start, problem.state_width))
+        x0 = self.x0 if len(self.x0) == problem.n_states else start or made_up_start(problem)
         u_prev = self.u_prev if len(self.u_prev) == len(rest["u_prev"]) else []
         fits = len(self.delayed) == len(rest["delayed"]) + len(rest["added"]) and len(u_prev) == len(rest["u_prev"])
         return replace(self, x0=x0, reference=reference, u_prev=u_prev, d=d, delayed=self.delayed if fits else [])
+
+    def own_parts(self, problem: htmpc.Problem) -> QuickRun:
+        """Without what `fitted` would make up just so."""
+        made_up = QuickRun(steps=self.steps).fitted(problem)
+        same: dict[str, Any] = {key: [] for key in PARTS if getattr(self, key) == getattr(made_up, key)}
+        return replace(self, **same)
+
+    def with_text(self, problem: htmpc.Problem, part: str, text: str) -> QuickRun:
+        """Raises `htmpc.InputError` if the text will not do. No text has that part made up."""
+        rows = _read_part(problem, part, text) if text.strip() else []
+        if part == "x0":
+            return replace(self, x0=rows[0] if rows else [], u_prev=[], delayed=[])
+        return replace(self, reference=rows) if part == "reference" else replace(self, d=rows)
+
+
+def _read_part(problem: htmpc.Problem, part: str, text: str) -> list[list[float]]:
+    count = {"x0": problem.n_states, "reference": problem.n_references, "d": problem.n_disturbances}[part]
+    columns = count if part == "x0" else 1 + count
+    values = htmpc.parse_matrix(text, fits=lambda shape: columns in shape)
+    values = values.reshape(1, -1) if part == "x0" else values
+    if values.shape[1] != columns or not (np.abs(values) < _LARGEST).all():
+        wanted = "{} finite numbers, one for each state" if part == "x0" else "rows of a step and {} value(s)"
+        raise htmpc.InputError(f"This needs {wanted.format(count)}.")
+    if part != "x0" and not all(step.is_integer() and 0 <= step <= _LAST_STEP for step in values[:, 0]):
+        raise htmpc.InputError(f"A step must be a whole number from 0 to {_LAST_STEP:,}.")
+    return values.tolist()
+
+
+def made_up_start(problem: htmpc.Problem) -> list[float]:
+    start = problem.parts(problem.set_point())["x"] if problem.tracked else htmpc.example_start(problem)
+    return list(map(tidy, start, problem.state_width))
 
 
 def _within(lower: np.ndarray, upper: np.ndarray, share: float) -> list[float]:
     return list(map(tidy, lower + share * (upper - lower), upper - lower))
 
 
-def ranges_of(problem: htmpc.Problem) -> list[list[float]]:
-    """What a made-up scenario follows. It stays as it is while the weights are tuned."""
-    return [
-        getattr(problem, key).tolist() for key in ("x_op", "x_min", "x_max", "r_min", "r_max", "d_op", "d_min", "d_max")
-    ]
+def ranges_of(problem: htmpc.Problem) -> list[Any]:
+    """What a made-up start follows. It stays as it is while the weights are tuned."""
+    keys = ("Ad", "Bd", "C", "x_op", "x_min", "x_max", "u_min", "u_max", "r_min", "r_max", "d_op", "d_min", "d_max")
+    return [getattr(problem, key).tolist() for key in keys]

@@ -50,6 +50,10 @@ def with_text(scenario: htmpc.Scenario, key: Key, text: str) -> htmpc.Scenario:
     return replace(scenario, **{argument: value})
 
 
+def key_text(key: Key) -> str:
+    return ":".join(key)
+
+
 def with_new_names(scenario: htmpc.Scenario, earlier: htmpc.Problem, problem: htmpc.Problem) -> htmpc.Scenario:
     """Follows signals that were renamed in place."""
 
@@ -57,8 +61,12 @@ def with_new_names(scenario: htmpc.Scenario, earlier: htmpc.Problem, problem: ht
         moved = {before: after for before, after in zip(old, new) if before not in new and after not in entries}
         return {moved.get(name, name): value for name, value in entries.items()}
 
-    if earlier.fingerprint != problem.fingerprint or len(earlier.measured_outputs) != len(problem.measured_outputs):
-        return scenario
     old, new = signal_names(earlier), signal_names(problem)
+    rows = [
+        (one.tracked_rows, [one.outputs.index(name) for name in one.measured_outputs], one.B.shape, one.E.shape)
+        for one in (earlier, problem)
+    ]
+    if rows[0] != rows[1]:
+        return scenario
     changes: dict[str, Any] = {key: renamed(getattr(scenario, key), old[key], new[key]) for key in new}
     return replace(scenario, **changes)

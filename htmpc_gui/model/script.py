@@ -1,60 +1,101 @@
-"""A Python script that repeats a session with the engine alone."""
+"""A Python script that repeats a session with the engine alone. Users' text is only ever in string literals."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict
+from typing import Any
 
 import htmpc
-from htmpc_gui.model.draft import python_source
-from htmpc_gui.model.session import Session, trial_name
+from htmpc_gui.model.exporting import ExportRequest
+from htmpc_gui.model.session import Session
+
+_STORED = """\
+# A search that a clock or a click ended cannot be repeated, so the network comes from the saved design.
+stored = htmpc.load_design({path!r}).select({name!r}).result
+if stored.network.fingerprint != {fingerprint!r}:
+    sys.exit("The design now holds another network under that name: copy the script again.")
+if problem.fingerprint == stored.problem.fingerprint:
+    result = stored.renamed_like(problem)
+    result = htmpc.retune(result, problem) if result.needs_retuning else result
+else:
+    print("The problem above was changed, so a new network is trained for it.")
+    {data}
+    {train}"""
+
+_REST = """\
+for check in result.review.checks:
+    print(check.status, check.text)
+
+for scenario in htmpc.Design(problem, scenarios=[{scenarios}]).all_scenarios.values():
+    for name, run in htmpc.run_scenario(problem, {{"network": result.network}}, scenario).items():
+        print(scenario.name, name, *run.responses)
+
+reports = htmpc.export_formats(
+    result,
+    {folder!r},
+    {formats!r},
+    name={name!r},
+    precision={precision!r},
+    scenario={scenario},
+)
+for report in reports:
+    if not report.files:
+        sys.exit(report.warnings[0])
+    print("Wrote", *report.files)
+if result.review.status == "fail" or not result.review.meets_goals:
+    sys.exit("The controller FAILS its review: " + " ".join(result.review.warnings))
+"""
 
 
-def _call(name: str, value: htmpc.Recipe | htmpc.TrainingSettings) -> str:
-    defaults = asdict(type(value)())
+def problem_source(problem: htmpc.Problem) -> str:
+    """An expression that builds the problem. `inf` must be in scope."""
+
+    def literal(value: Any) -> str:
+        if isinstance(value, list):
+            separator = ",\n        " if value and isinstance(value[0], list) else ", "
+            return f"[{separator.join(map(literal, value))}]"
+        return repr(value) if not isinstance(value, float) or math.isfinite(value) else str(value)
+
+    return "htmpc.Problem(\n" + "".join(f"    {k}={literal(v)},\n" for k, v in problem.to_dict().items()) + ")"
+
+
+def _call(value: htmpc.Recipe | htmpc.TrainingSettings | htmpc.Scenario) -> str:
+    """With the arguments that differ from their defaults."""
+    plain = htmpc.Scenario(value.name) if isinstance(value, htmpc.Scenario) else type(value)()
+    defaults = asdict(plain) | {"name": None}
     changed = ", ".join(f"{key}={item!r}" for key, item in asdict(value).items() if item != defaults[key])
-    return f"htmpc.{name}({changed})"
+    return f"htmpc.{type(value).__name__}({changed})"
 
 
-def session_script(session: Session) -> str:
-    """Names appear only inside string literals, so they stay text."""
-    lines = [
-        "from math import inf",
-        "",
-        "import htmpc",
-        "",
-        f"problem = {python_source(session.problem)}",
-        "results = {}",
-    ]
-    results, recipe = session.current_results, None
-    for result in results:
-        if result.recipe != recipe:
-            recipe = result.recipe
-            lines.append(f"data = htmpc.generate_data(problem, {_call('Recipe', recipe)})")
-        options = "".join(f", {key}={value!r}" for key, value in result.request.items())
-        if result.settings != htmpc.TrainingSettings():
-            options += f", settings={_call('TrainingSettings', result.settings)}"
-        remark = "  # this run was stopped early, and the script's is not" if result.stopped else ""
-        if result.started_from and not remark:
-            remark = "  # this run started from an earlier design, and the script's does not"
-        call = f"htmpc.train(data{options})"
-        if result.picked:
-            call = f"htmpc.pick({call}, {trial_name(result)!r})"
-        lines.append(f"results[{result.name!r}] = {call}{remark}")
-    scenario = ", ".join(f"{key}={value!r}" for key, value in session.scenario.arguments(session.problem).items())
-    lines += [
-        "",
-        "networks = {name: result.network for name, result in results.items()}",
-        f"runs = htmpc.compare(problem, networks, {scenario})",
-        "for name, run in runs.items():",
-        '    print(name, "closed-loop cost", run.cost)',
-    ]
-    for own in session.scenarios:
-        lines.append(f"runs = htmpc.run_scenario(problem, networks, htmpc.{own!r})")
-        lines.append("print({name: run.responses for name, run in runs.items()})")
-    if chosen := session.chosen:
-        lines += ["", f"chosen = results[{chosen.name!r}]"]
-        if chosen.certificate is not None:
-            lines += ["certificate = htmpc.certify(chosen)", 'print("Lipschitz bound", certificate.lipschitz.upper)']
-        formats = [report.format for report in session.exports] or ["onnx", "mat"]
-        lines += [f'htmpc.export(chosen, "exports/{format}", {format!r})' for format in formats]
-    return "\n".join(lines) + "\n"
+def _training(recipe: htmpc.Recipe, request: dict[str, Any]) -> dict[str, str]:
+    options = "".join(
+        f", {key}={_call(value) if key == 'settings' else repr(value)}"
+        for key, value in request.items()
+        if key != "start" and value not in (None, htmpc.TrainingSettings())
+    )
+    return {
+        "data": f"data = htmpc.generate_data(problem, {_call(recipe)})",
+        "train": f"result = htmpc.train(data{options})",
+    }
+
+
+def session_script(session: Session, training: dict[str, Any], export: ExportRequest) -> str:
+    """The chosen network must be in the session's file. Without one, the script trains as `training` says."""
+    if (chosen := session.chosen) is None:
+        network = "\n".join(_training(session.recipe, training).values())
+    else:
+        assert session.path is not None
+        again = _training(chosen.recipe, chosen.request | {"settings": chosen.settings})
+        stored = {"path": str(session.path.absolute()), "name": chosen.name, "fingerprint": chosen.network.fingerprint}
+        network = _STORED.format(**stored, **again)
+    rest = _REST.format(
+        scenarios=", ".join(map(_call, session.scenarios)),
+        folder=str(export.folder),
+        formats=list(export.formats),
+        name=export.name,
+        precision=export.precision,
+        scenario=_call(export.scenario) if session.problem.has_estimator else None,
+    )
+    opening = "import sys\nfrom math import inf\n\nimport htmpc"
+    return "\n\n".join([opening, f"problem = {problem_source(session.problem)}", network, rest])

@@ -4,18 +4,51 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from enum import Enum
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
 import htmpc
-from htmpc_gui.model.draft import FIELDS, Draft, draft_of, read_draft
-from htmpc_gui.model.quick_run import QuickRun, ranges_of
+from htmpc_gui.model.cells import Draft
+from htmpc_gui.model.draft import BLANK, Reading, read_draft
+from htmpc_gui.model.exporting import Exported, Written
+from htmpc_gui.model.history import History, Place
+from htmpc_gui.model.inputs import Inputs, Setting, inputs_of
+from htmpc_gui.model.quick_run import QuickRun, made_up_start, ranges_of
 from htmpc_gui.model.scenario_text import with_new_names
+from htmpc_gui.model.tuning import TUNING, Pin, comparable, same_tuning
 
 PROBLEM, DATA, RESULTS, LIVE = "problem", "data", "results", "live"
-SCENARIO, SCENARIOS, FILE, EXPORTS = "scenario", "scenarios", "file", "exports"
+QUICK_RUN, SCENARIOS, SETTINGS, PINS = "quick run", "scenarios", "settings", "pins"
+FILE, EXPORTS = "file", "exports"
+_TOPICS = {
+    "draft": (PROBLEM,),
+    "recipe": (DATA,),
+    "quick_run": (QUICK_RUN,),
+    "scenarios": (SCENARIOS,),
+    "typed": (QUICK_RUN, SCENARIOS),
+    "settings": (SETTINGS,),
+    "pins": (PINS,),
+}
+_THE_PROBLEM = Place("Problem", "a change of the problem")
+
+default_scenarios = lru_cache(maxsize=4)(htmpc.default_scenarios)
+
+
+class Tab(Enum):
+    """The tabs of the Simulate page that are no named scenario."""
+
+    FREE = "Free run"
+    WORST = "Worst state"
+    LAW = "Control law"
+
+
+def blank_design() -> htmpc.Design:
+    """Its fields are empty, and its problem only stands in until they are valid."""
+    return htmpc.Design(htmpc.Problem(0, 1, 1, 1, 1, x_min=-1, x_max=1), view={"draft": BLANK})
 
 
 @dataclass(frozen=True)
@@ -27,51 +60,46 @@ class Live:
 
 
 class Session:
-    """`problem` is the last valid reading of `draft`. Results are never dropped by an edit.
+    """`problem` is the last valid reading of the draft. Results are never dropped by an edit.
 
-    `on_change` is called with a topic after every change.
+    Every edit replaces `inputs`, and goes into `history`. `on_change` is called with a topic after every change.
     """
 
-    def __init__(self, problem: htmpc.Problem) -> None:
+    def __init__(self, design: htmpc.Design) -> None:
         self.on_change: Callable[[str], None] = lambda _topic: None
-        self.open(htmpc.Design(problem))
+        self.open(design)
 
     def open(self, design: htmpc.Design, path: Path | None = None, notes: tuple[str, ...] = ()) -> None:
-        self.problem, self.recipe, self.results = design.problem, design.recipe, list(design.results)
+        self.inputs, reading = inputs_of(design)
+        self.problem, self.untuned, self.errors = design.problem, reading.untuned or design.problem, reading.errors
+        self._before_the_edit = self._previous = design.problem
+        self.results, self.history = list(design.results), History()
         self.selected = design.results[design.selected].name if design.results else None
-        self.draft, self.errors = draft_of(design.problem), dict[str, str]()
         self.data: htmpc.Dataset | None = None
         self.live: Live | None = None
-        self.exports: list[htmpc.ExportReport] = []
-        self.exported: tuple[str, htmpc.Problem] | None = None
+        self.exported: Exported | None = None
+        self.written: Written = {}
+        with contextlib.suppress(AttributeError, KeyError, TypeError, ValueError):
+            self.written = {file: [a, b, c] for file, (a, b, c) in design.view["written"].items()}
         self.path, self.notes, self.dirty = path, notes, False
-        self.scenario = self._made_up = QuickRun().fitted(self.problem)
-        self.scenarios, self.scenario_name = list(design.scenarios), str(design.view.get("scenario_name", ""))
-        self._restore_view(design.view)
-        self._notify(FILE, PROBLEM, DATA, RESULTS, SCENARIO, SCENARIOS, EXPORTS)
-
-    def _restore_view(self, view: dict[str, Any]) -> None:
-        """The view is a convenience, so one that does not fit is passed over."""
-        with contextlib.suppress(TypeError, KeyError, ValueError):
-            scenario = QuickRun(**view["scenario"]).fitted(self.problem)
-            one_step = replace(scenario, steps=min(scenario.steps, 1)).arguments(self.problem)
-            htmpc.simulate(self.problem, htmpc.ExactMPC(self.problem), **one_step)
-            self.scenario = scenario
-        with contextlib.suppress(TypeError, KeyError):
-            draft = {key: str((self.draft | view["draft"])[key]) for key in FIELDS}
-            reading = read_draft(draft)
-            if reading.problem in (None, self.problem):
-                self.draft, self.errors = draft, dict(reading.errors)
+        self._tab: Tab | str = str(design.view.get("scenario_name", ""))
+        self._start: tuple[object, list[float]] = (None, [])
+        self._notify(FILE, PROBLEM, DATA, RESULTS, QUICK_RUN, SCENARIOS, SETTINGS, PINS, EXPORTS)
 
     def design(self) -> htmpc.Design:
         names = [result.name for result in self.results]
-        view = {"draft": self.draft, "scenario": asdict(self.scenario), "scenario_name": self.scenario_name}
+        view = self.inputs.view() | {"scenario_name": self._tab if isinstance(self._tab, str) else ""}
         selected = names.index(self.selected) if self.selected in names else 0
-        return htmpc.Design(self.problem, self.recipe, tuple(self.results), selected, view, tuple(self.scenarios))
+        return htmpc.Design(
+            self.problem, self.recipe, tuple(self.results), selected, view | {"written": self.written}, self.scenarios
+        )
 
     def save(self, path: Path) -> None:
-        htmpc.save_design(self.design(), path)
-        self.path, self.dirty = path, False
+        """A copy under another name does not own the files that the original exported."""
+        design = self.design()
+        written = self.written if self.path in (None, path) else {}
+        htmpc.save_design(replace(design, view=design.view | {"written": written}), path)
+        self.path, self.written, self.dirty = path, written, False
         self._notify(FILE)
 
     def _notify(self, *topics: str) -> None:
@@ -85,20 +113,60 @@ class Session:
     def mark_unsaved(self) -> None:
         self._changed()
 
-    def edit(self, draft: Draft) -> None:
-        if draft == self.draft:
-            return
-        reading = read_draft(draft)
-        self.draft, self.errors = dict(draft), dict(reading.errors)
-        if reading.problem is not None:
-            earlier, problem = self.problem, reading.problem
-            self.problem = problem
-            self.scenarios = [with_new_names(one, earlier, problem) for one in self.scenarios]
-            self.results = [self._with_current_names(result) for result in self.results]
-            if self.scenario == self._made_up and ranges_of(problem) != ranges_of(earlier):
-                self.scenario = self._made_up = QuickRun().fitted(problem)
-            self.scenario = self.scenario.fitted(problem)
-        self._changed(PROBLEM)
+    @property
+    def draft(self) -> Draft:
+        return self.inputs.draft
+
+    @property
+    def recipe(self) -> htmpc.Recipe:
+        return self.inputs.recipe
+
+    @property
+    def scenarios(self) -> tuple[htmpc.Scenario, ...]:
+        return self.inputs.scenarios
+
+    def _edit(self, place: Place, reading: Reading | None = None, **changes: Any) -> None:
+        if (inputs := replace(self.inputs, **changes)) != self.inputs:
+            continues = self.history.record(place, partial(self._take, self.inputs), partial(self._take, inputs))
+            self._take(inputs, reading, continues)
+
+    def _take(self, inputs: Inputs, reading: Reading | None = None, continues: bool = False) -> None:
+        changed = [key for key in _TOPICS if getattr(inputs, key) != getattr(self.inputs, key)]
+        self.inputs = inputs
+        if "draft" in changed:
+            reading = reading or read_draft(inputs.draft)
+            self.errors = reading.errors
+            self._before_the_edit = self._before_the_edit if continues else self.problem
+            if reading.problem is not None and reading.untuned is not None:
+                self.problem, self.untuned = reading.problem, reading.untuned
+                self.results = [self._with_current_names(result) for result in self.results]
+                if not same_tuning(self._before_the_edit, self.problem):
+                    self._previous = self._before_the_edit
+        self._changed(*dict.fromkeys(topic for key in changed for topic in _TOPICS[key]))
+
+    def edit(self, draft: Draft, place: Place = _THE_PROBLEM) -> None:
+        if draft != self.draft:
+            reading = read_draft(draft)
+            renamed = (with_new_names(one, self.problem, reading.problem or self.problem) for one in self.scenarios)
+            self._edit(place, reading, draft=dict(draft), scenarios=tuple(renamed))
+
+    @property
+    def previous_tuning(self) -> htmpc.Problem | None:
+        """The problem before the last edit that changed its loop, if that was for the same plant."""
+        previous = self._previous
+        return previous if comparable(previous, self.problem) and not same_tuning(previous, self.problem) else None
+
+    def pin(self) -> None:
+        name = free_name((f"Pin {number}" for number in itertools.count(1)), [pin.name for pin in self.inputs.pins])
+        pin = Pin(name, {key: self.draft[key] for key in TUNING})
+        self._edit(Place("Problem", f"the making of {name}"), pins=(*self.inputs.pins, pin))
+
+    def unpin(self, pin: Pin) -> None:
+        pins = tuple(other for other in self.inputs.pins if other != pin)
+        self._edit(Place("Problem", f"the removal of {pin.name}"), pins=pins)
+
+    def set_setting(self, key: str, value: Setting, place: Place) -> None:
+        self._edit(place, settings={**self.inputs.settings, key: value})
 
     def _with_current_names(self, result: htmpc.Result) -> htmpc.Result:
         renamed = self.matches(result.problem) and result.problem != self.problem
@@ -126,48 +194,63 @@ class Session:
     def live_network(self) -> htmpc.Network | None:
         return self.live.snapshot.network if self.live and self.matches(self.live.problem) else None
 
-    def set_recipe(self, recipe: htmpc.Recipe) -> None:
-        if recipe != self.recipe:
-            self.recipe = recipe
-            self._changed(DATA)
+    def set_recipe(self, recipe: htmpc.Recipe, field: str = "") -> None:
+        self._edit(Place("Data", "a change of the data's recipe", field), recipe=recipe)
 
     def set_data(self, data: htmpc.Dataset) -> None:
         self.data = data
         self._notify(DATA)
 
-    def set_scenario(self, **changes: Any) -> None:
-        self.scenario = replace(self.scenario, **changes)
-        self._notify(SCENARIO)
+    @property
+    def quick_run(self) -> QuickRun:
+        """The user's own parts, and the others made up for the problem as it is now."""
+        if self._start[0] != (ranges := ranges_of(self.problem)):
+            self._start = ranges, made_up_start(self.problem)
+        return self.inputs.quick_run.fitted(self.problem, self._start[1])
+
+    def set_quick_run(self, quick_run: QuickRun, place: Place, texts: Mapping[str, str] | None = None) -> None:
+        typed = self.inputs.typed if texts is None else {**self.inputs.typed, "": texts}
+        self._edit(place, quick_run=quick_run, typed=typed)
 
     @property
     def all_scenarios(self) -> dict[str, htmpc.Scenario]:
-        return htmpc.Design(self.problem, scenarios=tuple(self.scenarios)).all_scenarios
+        """The default ones, each in the user's version if there is one, and then the user's others."""
+        return {one.name: one for one in (*default_scenarios(self.problem), *self.scenarios)}
 
     @property
-    def chosen_scenario(self) -> htmpc.Scenario:
-        known = self.all_scenarios
-        return known.get(self.scenario_name) or next(iter(known.values()))
+    def tab(self) -> Tab | str:
+        """What the Simulate page shows: one of its own tabs, or a scenario's name."""
+        if self._tab in (Tab.FREE, Tab.LAW, *self.all_scenarios) or (self._tab is Tab.WORST and self.chosen):
+            return self._tab
+        return next(iter(self.all_scenarios)) if self.problem.has_estimator else Tab.FREE
 
-    def choose_scenario(self, name: str) -> None:
-        self.scenario_name = name
+    def choose_tab(self, tab: Tab | str) -> None:
+        self._tab = tab
+        self.history.seal()
         self._notify(SCENARIOS)
 
-    def put_scenario(self, scenario: htmpc.Scenario | None, in_place_of: str = "") -> None:
-        """Keep a scenario, or with None, only remove that one. A default one that is edited becomes the user's own."""
-        names = [one.name for one in self.scenarios]
-        place = names.index(in_place_of) if in_place_of in names else len(names)
-        self.scenarios[place : place + 1] = [scenario] if scenario else []
-        self.scenario_name = scenario.name if scenario else self.scenario_name
-        self._changed(SCENARIOS)
+    def put_scenario(
+        self, scenario: htmpc.Scenario | None, in_place_of: str, place: Place, texts: Mapping[str, str] | None = None
+    ) -> None:
+        """Keep a scenario and its fields' texts, or with None, only remove that one.
+
+        A default one that is edited becomes the user's own.
+        """
+        scenarios, names = list(self.scenarios), [one.name for one in self.scenarios]
+        index = names.index(in_place_of) if in_place_of in names else len(names)
+        scenarios[index : index + 1] = [scenario] if scenario else []
+        typed = {name: kept for name, kept in self.inputs.typed.items() if not name or name != in_place_of}
+        if scenario:
+            self._tab, typed[scenario.name] = scenario.name, texts or {}
+        tabs = (in_place_of, scenario.name if scenario else in_place_of)
+        self._edit(replace(place, tabs=tabs), scenarios=tuple(scenarios), typed=typed)
 
     def set_live(self, live: Live | None) -> None:
         self.live = live
         self._notify(LIVE)
 
     def add_result(self, result: htmpc.Result) -> None:
-        taken = {other.name for other in self.results}
-        names = itertools.chain([result.name], (f"{result.name} ({number})" for number in itertools.count(2)))
-        result = replace(result, name=next(name for name in names if name not in taken))
+        result = replace(result, name=numbered_name(result.name, [other.name for other in self.results]))
         self.results.append(self._with_current_names(result))
         self.selected = result.name
         self._changed(RESULTS)
@@ -184,13 +267,31 @@ class Session:
         return latest if latest and latest.problem.fingerprint != problem.fingerprint else None
 
     def remove_result(self, name: str) -> None:
-        self.results = [result for result in self.results if result.name != name]
-        self._changed(RESULTS)
+        index = [result.name for result in self.results].index(name)
+        held = self.results[index]
+
+        def remove() -> None:
+            nonlocal held
+            # It may have been certified or tested since it was put back.
+            held = next(result for result in self.results if result.name == held.name)
+            self.results = [result for result in self.results if result is not held]
+            self.selected = self.results[-1].name if self.results and self.selected == held.name else self.selected
+            self._changed(RESULTS)
+
+        def put_back() -> None:
+            nonlocal held
+            held = replace(held, name=numbered_name(held.name, [other.name for other in self.results]))
+            self.results.insert(index, self._with_current_names(held))
+            self.selected = held.name
+            self._changed(RESULTS)
+
+        self.history.record(Place("Train", f"the deletion of {name}"), put_back, remove)
+        remove()
 
     def select(self, name: str) -> None:
         if name != self.selected:
             self.selected = name
-            self._notify(RESULTS)
+            self._changed(RESULTS)
 
     def set_certificate(self, certificate: htmpc.Certificate) -> None:
         """It goes to the network that it is for, whatever is selected by now."""
@@ -206,9 +307,17 @@ class Session:
         self.results = list(design.results)
         self._changed(RESULTS)
 
-    def set_exports(self, result: htmpc.Result, reports: list[htmpc.ExportReport]) -> None:
-        self.exports, self.exported = reports, (result.name, result.problem)
+    def set_exported(self, exported: Exported) -> None:
+        self.exported, self.written = exported, {**self.written, **exported.written}
         self._notify(EXPORTS)
+
+
+def free_name(candidates: Iterable[str], taken: Collection[str]) -> str:
+    return next(name for name in candidates if name not in taken)
+
+
+def numbered_name(name: str, taken: Collection[str]) -> str:
+    return free_name(itertools.chain([name], (f"{name} ({number})" for number in itertools.count(2))), taken)
 
 
 def trial_name(result: htmpc.Result) -> str | None:

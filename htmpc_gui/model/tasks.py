@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import htmpc
+from htmpc_gui.model.tuning import tuned
 
 _MAP_SIDE = 101
 
@@ -23,13 +24,6 @@ def train(data: htmpc.Dataset, options: dict[str, Any], progress: htmpc.Progress
 
 def certify(result: htmpc.Result, seconds: float, progress: htmpc.Progress) -> htmpc.Certificate:
     return htmpc.certify(result, time_limit=seconds, progress=progress)
-
-
-def export(
-    result: htmpc.Result, folder: Path, formats: list[str], options: dict[str, Any], progress: htmpc.Progress
-) -> list[htmpc.ExportReport]:
-    result = retune(result, progress) if result.needs_retuning else result
-    return htmpc.export_formats(result, folder, formats, **options, progress=progress)
 
 
 def retest(result: htmpc.Result, progress: htmpc.Progress) -> htmpc.Result:
@@ -93,6 +87,19 @@ def run_scenario(
     problem: htmpc.Problem, controllers: dict[str, Any], scenario: htmpc.Scenario, progress: htmpc.Progress
 ) -> dict[str, htmpc.Run]:
     return htmpc.run_scenario(problem, controllers, scenario, progress=progress)
+
+
+def preview(problem: htmpc.Problem, what: htmpc.Scenario | dict[str, Any], progress: htmpc.Progress) -> htmpc.Run:
+    """The true MPC, in a scenario or with the arguments of a quick run."""
+    if isinstance(what, htmpc.Scenario):
+        return next(iter(htmpc.run_scenario(problem, {}, what, progress=progress).values()))
+    return htmpc.simulate(problem, htmpc.ExactMPC(problem), **what, progress=progress)
+
+
+def tuned_preview(
+    untuned: htmpc.Problem, factors: tuple[float, ...], what: htmpc.Scenario | dict[str, Any], progress: htmpc.Progress
+) -> htmpc.Run:
+    return preview(tuned(untuned, *factors), what, progress)
 
 
 def retune(result: htmpc.Result, progress: htmpc.Progress) -> htmpc.Result:

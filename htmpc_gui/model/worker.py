@@ -27,6 +27,12 @@ def serve(connection: Any, cancel: Any) -> None:
             connection.send(_run(function, arguments, connection, cancel))
 
 
+def warm_up(_progress: htmpc.Progress) -> None:
+    """Loads the parts of the engine that a preview needs."""
+    problem = htmpc.Problem(0, 1, 1, 1, 1, x_min=-1, x_max=1)
+    htmpc.run_scenario(problem, {}, htmpc.default_scenarios(problem)[0])
+
+
 def _run(function: Any, arguments: tuple[Any, ...], connection: Any, cancel: Any) -> tuple[str, Any]:
     parent, last_sent, last_stage = multiprocessing.parent_process(), 0.0, ""
 

@@ -4,27 +4,39 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from PyQt6.QtCore import QTimer
-from PyQt6.QtGui import QShowEvent
+from PyQt6.QtGui import QResizeEvent, QShowEvent
 from PyQt6.QtWidgets import QComboBox, QWidget
 
 import htmpc
 from htmpc_gui.jobs import Job
-from htmpc_gui.model import tasks
+from htmpc_gui.model.history import Place
 from htmpc_gui.model.session import Session
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import combo, refill, silently
 from htmpc_gui.workbench import Workbench
 
 _PATIENCE = 0.06
+_Value = TypeVar("_Value")
+
+
+def if_quick(task: Callable[..., _Value], *arguments: Any) -> _Value | None:
+    """The task's value, unless working it out would hold up the window."""
+    deadline = time.monotonic() + _PATIENCE
+    try:
+        return task(*arguments, htmpc.Progress(should_cancel=lambda: time.monotonic() > deadline))
+    except htmpc.Cancelled:
+        return None
 
 
 class Page(QWidget):
     """Redraws once for any burst of changes to its `topics`, and only while it is in view."""
 
     topics: tuple[str, ...] = ()
+    fits_its_height = False
+    """Whether it shows more plots when it is higher."""
 
     def __init__(self, bench: Workbench, theme: Theme) -> None:
         super().__init__()
@@ -33,8 +45,8 @@ class Page(QWidget):
         self._timer = QTimer(self)
         self._timer.setSingleShot(True)
         self._timer.timeout.connect(self.refresh_if_needed)
-        self._runs: tuple[object, dict[str, htmpc.Run]] = (None, {})
-        self._requested: object = None
+        self._known: dict[str, tuple[object, Any]] = {}
+        self._requested: dict[str, object] = {}
         bench.changed.connect(self._topic_changed)
         theme.changed.connect(self.schedule)
 
@@ -62,41 +74,50 @@ class Page(QWidget):
         super().showEvent(event)
         self._timer.start(0)
 
-    def runs(self, controllers: dict[str, Any], **overrides: Any) -> dict[str, htmpc.Run] | None:
-        """The quick run's closed loops."""
-        problem = self.session.problem
-        return self.simulated(
-            tasks.simulate, problem, controllers, self.session.scenario.arguments(problem) | overrides
-        )
+    def resizeEvent(self, event: QResizeEvent | None) -> None:
+        super().resizeEvent(event)
+        if self.fits_its_height:
+            self.schedule()
 
-    def simulated(self, task: Callable[..., dict[str, htmpc.Run]], *arguments: Any) -> dict[str, htmpc.Run] | None:
-        """If the task takes long it goes to the worker, and this is None until it is done."""
-        key = (task, arguments)
-        if key == self._runs[0]:
-            return self._runs[1]
-        if key != self._requested:
-            deadline = time.monotonic() + _PATIENCE
-            try:
-                self._runs = key, task(*arguments, htmpc.Progress(should_cancel=lambda: time.monotonic() > deadline))
-                return self._runs[1]
-            except htmpc.Cancelled:
-                self._requested = key
-                self.in_background("Simulating", task, arguments, lambda runs: self._keep(key, runs))
+    def widget_of(self, place: Place) -> QWidget | None:
+        """The control in which an edit was made, for undo to show."""
         return None
 
-    def _keep(self, key: object, runs: dict[str, htmpc.Run]) -> None:
-        self._runs = key, runs
-        if self._requested == key:
-            self._requested = None
+    def simulated(self, task: Callable[..., _Value], *arguments: Any, slot: str = "") -> _Value | None:
+        """If the task takes long it goes to the worker, and this is None until it is done. A slot keeps one value."""
+        key = (task, arguments)
+        for known, value in self._known.values():
+            if known == key:
+                self._known[slot] = key, value
+                return value
+        if key != self._requested.get(slot):
+            if (found := if_quick(task, *arguments)) is not None:
+                self._known[slot] = key, found
+                return found
+            self._requested[slot] = key
+            self.in_background("Simulating", task, arguments, lambda value: self._keep(slot, key, value), slot)
+        return None
+
+    def _keep(self, slot: str, key: object, value: object) -> None:
+        self._known[slot] = key, value
+        if self._requested.get(slot) == key:
+            del self._requested[slot]
 
     def in_background(
-        self, title: str, function: Callable[..., Any], arguments: tuple[Any, ...], keep: Callable[[Any], None]
+        self,
+        title: str,
+        function: Callable[..., Any],
+        arguments: tuple[Any, ...],
+        keep: Callable[[Any], None],
+        slot: str = "",
     ) -> None:
         def done(value: Any) -> None:
             keep(value)
             self.schedule()
 
-        self.bench.views.submit_latest(Job(f"{type(self).__name__} {title}", title, function, lambda: arguments, done))
+        self.bench.views.submit_latest(
+            Job(f"{type(self).__name__} {title} {slot}", title, function, lambda: arguments, done)
+        )
 
     def network_chooser(self) -> QComboBox:
         chooser = combo("Only networks made for the present problem are offered.", characters=18)
@@ -110,10 +131,3 @@ class Page(QWidget):
             chooser.setCurrentText(chosen.name if chosen else "")
         chooser.setEnabled(chosen is not None)
         return chosen
-
-    def why_no_network(self) -> str:
-        if self.session.errors:
-            return "The problem has errors. Mend them on the Problem page."
-        if self.session.results:
-            return "The problem has changed since its networks were made. Train again, or undo the change."
-        return "There is no network yet. Press Run all, or train one on the Train page."

@@ -6,9 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QWidget
 
 import htmpc
 from htmpc_gui.model import session as topics
+from htmpc_gui.model.history import Place
+from htmpc_gui.model.status import QUEUED, RUNNING
 from htmpc_gui.pages.base import Page
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import (
@@ -25,9 +28,10 @@ from htmpc_gui.widgets.basics import (
     silently,
     spin,
 )
+from htmpc_gui.widgets.focus import pass_on_undo_keys
 from htmpc_gui.widgets.phase_plane import draw_domain, in_plane, plane_labels
 from htmpc_gui.widgets.plots import Plots, legend
-from htmpc_gui.workbench import QUEUED, RUNNING, Workbench
+from htmpc_gui.workbench import Workbench
 
 _SHOWN = 4000
 _PRESETS = ("default", "paper")
@@ -55,8 +59,10 @@ class DataPage(Page):
         self.scatter = Plots(theme)
         self._drawn: object = None
         self.preset.activated.connect(self._preset_chosen)
-        for box in self.numbers.values():
-            box.valueChanged.connect(self._recipe_edited)
+        for key, box in self.numbers.items():
+            box.valueChanged.connect(lambda _, key=key: self._recipe_edited(key))
+            box.editingFinished.connect(lambda: self.session.history.seal())
+            pass_on_undo_keys(box)
         for axis in self.axes:
             axis.activated.connect(lambda: self.schedule())
         captions = ("Closed loops", "Steps in each", "Single states", "Seed")
@@ -80,11 +86,13 @@ class DataPage(Page):
             self.session.set_recipe(htmpc.Recipe.named(_PRESETS[index], self.session.recipe.seed))
             self.schedule()
 
-    def _recipe_edited(self) -> None:
+    def widget_of(self, place: Place) -> QWidget | None:
+        return self.numbers.get(place.field, self.preset)
+
+    def _recipe_edited(self, field: str) -> None:
         try:
-            self.session.set_recipe(
-                replace(self.session.recipe, **{key: box.value() for key, box in self.numbers.items()})
-            )
+            numbers = {key: box.value() for key, box in self.numbers.items()}
+            self.session.set_recipe(replace(self.session.recipe, **numbers), field)
             show_text(self.error, "")
         except htmpc.InputError as error:
             show_text(self.error, str(error))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from html import escape
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from PyQt6.QtCore import QRectF
 from PyQt6.QtWidgets import QCheckBox
 
 import htmpc
+from htmpc.descriptions import with_units
 from htmpc_gui.model import session as topics
 from htmpc_gui.model import tasks
 from htmpc_gui.pages.base import Page
@@ -26,7 +29,7 @@ _LEAST_RANGE = 1e-12
 
 
 class LawMap(Page):
-    topics = (topics.PROBLEM, topics.RESULTS, topics.SCENARIO)
+    topics = (topics.PROBLEM, topics.RESULTS, topics.QUICK_RUN)
 
     def __init__(
         self,
@@ -48,6 +51,7 @@ class LawMap(Page):
             "Draw the regions of the explicit MPC law. They are computed first, for small problems."
         )
         self.maps, self.caption = Plots(theme), label(role="muted")
+        self.maps.reads_along_x = False
         self._bars: list[Any] = []
         self._request: object = None
         self._followed = ""
@@ -56,18 +60,8 @@ class LawMap(Page):
             box.activated.connect(lambda: self.schedule())
         self.regions.toggled.connect(lambda: self.schedule())
         against = label("against", wrap=False)
-        above = row(
-            self.controller,
-            self.input,
-            label("over", wrap=False),
-            self.axes[1],
-            against,
-            self.axes[0],
-            self.through,
-            self.regions,
-            None,
-        )
-        self.setLayout(column(above, (self.maps, 1), self.caption, margin=6))
+        above = row(self.controller, self.input, label("over", wrap=False), self.axes[1], against, self.axes[0], None)
+        self.setLayout(column(above, row(self.through, self.regions, None), (self.maps, 1), self.caption))
 
     def refresh(self) -> None:
         problem, controllers = self.session.problem, {**self._controllers(), TRUE_MPC: None}
@@ -81,7 +75,7 @@ class LawMap(Page):
         axes = self.axes[0].currentIndex(), self.axes[1].currentIndex()
         through = problem.set_point()
         if self.through.currentIndex():
-            problem.split(through)[0][:] = self.session.scenario.x0
+            problem.split(through)[0][:] = self.session.quick_run.x0
         self.through.setVisible(problem.vector_size > 2)
         controller, law = controllers[self.controller.currentText()], self._law() if self.regions.isChecked() else None
         request = (problem, controller, law, through.tolist(), axes)
@@ -109,7 +103,9 @@ class LawMap(Page):
             moves, true, edges = values[0][:, :, index], values[1][:, :, index], values[2]
             errors = np.abs(moves - true) / problem.error_scale(values[1].reshape(-1, problem.n_inputs))[index]
             (left, bottom), (right, top) = problem.domain_min[list(axes)], problem.domain_max[list(axes)]
-            for number, (title, grid) in enumerate((("First move", moves), ("Error / input range", errors))):
+            for number, (title, grid) in enumerate(
+                ((with_units(problem.inputs, problem.input_units)[index], moves), ("Error / input range", errors))
+            ):
                 image = maps.item(number, "image", lambda: pg.ImageItem(axisOrder="col-major"))
                 low, high = float(np.nanmin(grid, initial=np.inf)), float(np.nanmax(grid, initial=-np.inf))
                 levels = (low, max(high, low + _LEAST_RANGE)) if np.isfinite(low) else (0, 1)
@@ -118,7 +114,8 @@ class LawMap(Page):
                 across, up = (right - left) / (len(grid) - 1), (top - bottom) / (len(grid) - 1)
                 image.setRect(QRectF(left - across / 2, bottom - up / 2, right - left + across, top - bottom + up))
                 self._bars[number].setLevels(levels)
-                maps.plots[number].setTitle(title, color=colours.text)
+                maps.map_values[number] = partial(_value_at, grid, (left, bottom), (across, up))
+                maps.plots[number].setTitle(escape(title[:30]), color=colours.text)
                 maps.plots[number].setRange(xRange=(left, right), yRange=(bottom, top), padding=0)
                 if edges is not None and len(edges):
                     maps.line(number, "regions", edges[:, 0], edges[:, 1], _EDGE_COLOURS[number], width=1, alpha=120)
@@ -130,3 +127,9 @@ class LawMap(Page):
                 f"The largest error on this slice is {np.nanmax(errors, initial=0):.2g} of the input range."
             )
         maps.end()
+
+
+def _value_at(grid: np.ndarray, corner: tuple[float, float], spacing: tuple[float, float], x: float, y: float) -> str:
+    """That of the nearest sample."""
+    steps = (round((value - start) / (step or 1)) for value, start, step in zip((x, y), corner, spacing))
+    return f"{grid[tuple(min(max(step, 0), len(grid) - 1) for step in steps)]:.4g}"

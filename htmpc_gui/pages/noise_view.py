@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from htmpc_gui.widgets.time_plots import Signal, TimePlots, signal_groups
 from htmpc_gui.workbench import Workbench
 
 _NOTCHES_PER_DECADE = 20
+_LINES_FOR_ALL = 30
 _QUICK_WORK = 3e5
 _CAPTION = (
     "Inputs: the light band is ±Lε and the darker one uses the local bound. Both are proved at the states of "
@@ -41,6 +43,8 @@ class Subject(NamedTuple):
 
 
 class NoiseView(Page):
+    fits_its_height = True
+
     def __init__(self, bench: Workbench, theme: Theme, subject: Callable[[], Subject | None]) -> None:
         super().__init__(bench, theme)
         self._subject = subject
@@ -49,7 +53,7 @@ class NoiseView(Page):
         self.slider.setValue(_NOTCHES_PER_DECADE // 2)
         self.slider.setToolTip("ε, the largest 2-norm of the error in the measured state.")
         self.readout, self.signals = label(wrap=False), combo("Which signals to show.", characters=13)
-        self.readout.setMinimumWidth(15 * self.fontMetrics().height())
+        self.readout.setMinimumWidth(11 * self.fontMetrics().height())
         self.curves = TimePlots(theme)
         self.bands: htmpc.NoiseBands | None = None
         self._local: tuple[object, htmpc.NoiseBands | None] = (None, None)
@@ -67,7 +71,7 @@ class NoiseView(Page):
 
     def refresh(self) -> None:
         problem, subject, epsilon = self.session.problem, self._subject(), self.epsilon
-        groups = signal_groups(problem, 7)
+        groups = signal_groups(problem, 7 if self.height() > _LINES_FOR_ALL * self.fontMetrics().height() else 5)
         refill(self.signals, sorted(groups, key=lambda title: not title.startswith("Inputs")))
         self.signals.setVisible(len(groups) > 1)
         signals = groups[self.signals.currentText()]
@@ -76,12 +80,14 @@ class NoiseView(Page):
         self.readout.setText(
             f"ε = {epsilon:g}" + (f",  Lε = {rounded(subject.lipschitz * epsilon, 'up')}" if subject else "")
         )
-        runs = self.runs({"network": subject.network}, noise=0, disturbance=0) if subject else None
+        quick_run = replace(self.session.quick_run, noise=0, disturbance=0)
+        arguments = quick_run.arguments(problem)
+        runs = self.simulated(tasks.simulate, problem, {"network": subject.network}, arguments) if subject else None
         self.bands = None
         if subject and runs and np.isfinite(runs["network"].u[0]).all():
             network, bound, colour = subject.network, subject.bracket or subject.lipschitz, subject.colour
             run = runs["network"]
-            key = (network, bound, epsilon, self.session.scenario)
+            key = (network, bound, epsilon, quick_run)
             local = self._local[1] if self._local[0] == key else None
             if local is None and key != self._local_requested:
                 self._local_requested = key

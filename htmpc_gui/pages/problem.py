@@ -1,121 +1,148 @@
-"""The plant, the cost and the limits, with a live preview of the true MPC."""
+"""The plant, the cost and the limits, beside a live preview of the true MPC."""
 
 from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from PyQt6.QtCore import QTimer
-from PyQt6.QtGui import QUndoCommand, QUndoStack
-from PyQt6.QtWidgets import QFileDialog, QLayout
+from PyQt6.QtWidgets import QFileDialog, QLayout, QSplitter, QTabWidget, QWidget
 
 import htmpc
-from htmpc.descriptions import estimator_rows, run_notes
+from htmpc.descriptions import estimator_rows
 from htmpc_gui.model import session as topics
-from htmpc_gui.model.draft import MATRICES, NAME_LISTS, UNIT_LISTS, Draft, follow_sizes, shape_test
+from htmpc_gui.model.cells import GROUP_OF, GROUPS, Draft, Table, cell_place
+from htmpc_gui.model.draft import NAME_LISTS, OF_THE_ESTIMATOR, PLAIN_TEXTS, error_line, whole_text
+from htmpc_gui.model.field_texts import CHOICES, FIELD_TEXTS, caption_of
+from htmpc_gui.model.history import Place
+from htmpc_gui.model.matrix_fields import MATRICES, WEIGHTS, read_plant, shape_test
+from htmpc_gui.model.status import summary_of
+from htmpc_gui.model.tuning import factor_of
 from htmpc_gui.pages.base import Page
-from htmpc_gui.pages.problem_fields import CHOICES, FIELD_TEXTS, SECTIONS
+from htmpc_gui.pages.preview import Preview
+from htmpc_gui.pages.signal_table import SignalTable
 from htmpc_gui.signals import signal
-from htmpc_gui.theme import TRUE_MPC, Theme
-from htmpc_gui.widgets.basics import (
-    Section,
-    column,
-    combo,
-    label,
-    refill,
-    row,
-    scrolling,
-    show_rows,
-    show_text,
-)
+from htmpc_gui.theme import Theme
+from htmpc_gui.widgets.basics import Section, boxed, column, label, row, scrolling, show_rows, show_text
 from htmpc_gui.widgets.fields import Choice, Field
-from htmpc_gui.widgets.time_plots import TimePlots, signal_groups
+from htmpc_gui.widgets.focus import bring_into_view
 from htmpc_gui.workbench import Workbench
 
 _TYPING_PAUSE_MS = 250
+_MOST_ERRORS = 3
 _ON_THE_EDGE, _REAL = 1e-6, 1e-9
 """A computed pole this near the unit circle is shown as on it, and one this near the real axis as real."""
-
-
-class _Edit(QUndoCommand):
-    def __init__(self, bench: Workbench, draft: Draft) -> None:
-        super().__init__("edit")
-        self._bench, self._before, self._after = bench, bench.session.draft, draft
-
-    def redo(self) -> None:
-        self._bench.session.edit(self._after)
-
-    def undo(self) -> None:
-        self._bench.session.edit(self._before)
+_ABOUT_THE_ROWS = "The rows follow the matrices: states from A, inputs from B, outputs from C and disturbances from E."
 
 
 class ProblemPage(Page):
-    topics = (topics.PROBLEM, topics.SCENARIO)
+    topics = (topics.PROBLEM,)
     file_dropped = signal(Path)
     script_pasted = signal(str)
 
     def __init__(self, bench: Workbench, theme: Theme) -> None:
         super().__init__(bench, theme)
-        self.undo_stack = QUndoStack(self)
         self._pause = QTimer(self)
         self._pause.setSingleShot(True)
-        self._pause.timeout.connect(self.commit)
-        self._plant_edited = False
-        self.fields = {key: self._field(key) for key in FIELD_TEXTS}
-        self.choices = {key: Choice(*texts) for key, texts in CHOICES.items()}
-        for choice in self.choices.values():
-            choice.box.activated.connect(lambda: self.commit())
-        self.notes, self.warnings, self.summary = label(role="notice"), label(role="notice"), label()
-        self.signals = combo("Which signals to preview.", characters=13)
-        self.signals.activated.connect(lambda: self.schedule())
-        self.preview, self.caption = TimePlots(theme), label(role="muted")
-        self.sections = {
-            title: Section(title, tip, column(*(self._row(*keys) for keys in rows))) for title, tip, rows in SECTIONS
-        }
-        editors = column(
-            self.notes,
-            row((self.fields["name"], 2), self.choices["continuous"], (self.fields["sample_time"], 1)),
-            row((self.fields["A"], 3), (self.fields["B"], 2)),
-            self._row("states", "inputs"),
-            row((self.fields["Q"], 3), (self.fields["R"], 2)),
-            self._row("P", "horizon"),
-            self._row("u_min", "u_max"),
-            self._row("x_min", "x_max"),
-            *self.sections.values(),
+        self._pause.timeout.connect(self._take_typing)
+        self._typing: tuple[Place, Callable[[Draft], Draft]] | None = None
+        self.fields = {key: self._field(key) for key in FIELD_TEXTS if key not in GROUP_OF or key in WEIGHTS}
+        self.choices = {key: self._choice(key) for key in CHOICES}
+        self.table, self.preview = SignalTable(theme), Preview(bench, theme, self.commit)
+        self.errors, self.warnings, self.notes = label(role="error"), label(role="notice"), label(role="notice")
+        self.summary, self.about_rows, self.no_estimator = label(), label(role="muted"), label(role="muted")
+        self.no_estimator.setText("These wait until an output is ticked as measured, on the Signals tab.")
+        self._lay_out()
+        self.table.typed.connect(self._cells_typed)
+        self.table.finished.connect(self.commit)
+        self.table.script_pasted.connect(self.script_pasted)
+        self.table.refused.connect(lambda text: bench.message.emit(text, ""))
+        bench.changed.connect(self._session_changed)
+
+    def _lay_out(self) -> None:
+        signals = scrolling(
+            column(self.warnings, self.table, self.about_rows, self.summary, self.notes, None), margin=4
+        )
+        self.table.moved.connect(lambda y: signals.ensureVisible(0, self.table.y() + y, 0, 40))
+        weights = column(self._row("Q", "R"), self._row("Q_y", "R_rate"))
+        self.weights = Section("Weights as matrices", "The table of signals has their diagonals.", weights)
+        matrices = column(*(self._row(*pair, shares=(3, 2)) for pair in ("AB", "CD", "EF")), self.weights, None)
+        options = column(
+            self._row("control_horizon", "P"),
+            self._row("y_penalty", "preview", "target"),
             self.fields["rules"],
+            label("Estimator", "heading"),
+            self.no_estimator,
+            self._row("integral_action", "estimated_disturbances"),
+            self._row("process_noise", "disturbance_noise", "measurement_noise"),
+            self.fields["gain"],
             None,
         )
-        heading = row(label("Preview of the true MPC", "heading", wrap=False), None, self.signals)
-        preview = column(self.summary, self.warnings, heading, (self.preview, 1), self.caption)
-        self.setLayout(row((scrolling(editors), 6), (preview, 5)))
-        bench.changed.connect(self._session_changed)
-        self._session_changed("opened")
+        self.tabs = QTabWidget()
+        self.tabs.addTab(signals, "Signals")
+        self.tabs.addTab(scrolling(matrices, margin=6), "Matrices")
+        self.tabs.addTab(scrolling(options, margin=6), "Cost and estimator")
+        self.tabs.currentChanged.connect(lambda: self.schedule())
+        heading = self._row("name", "continuous", "sample_time", "time_unit", "horizon", shares=(5, 0, 2, 2, 2))
+        editors = boxed(column(heading, (self.tabs, 1), self.errors))
+        editors.setMinimumWidth(self.table.minimumWidth() + 28)
+        sides = QSplitter()
+        sides.setChildrenCollapsible(False)
+        sides.setHandleWidth(8)
+        for side in (editors, self.preview):
+            sides.addWidget(side)
+        sides.setSizes([5400, 4600])
+        self.setLayout(row(sides))
+
+    def _row(self, *keys: str, shares: tuple[int, ...] = (1, 1, 1)) -> QLayout:
+        return row(*(((self.fields | self.choices)[key], share) for key, share in zip(keys, shares)))
 
     def _field(self, key: str) -> Field:
-        field = Field(*FIELD_TEXTS[key], numeric=key not in ("name", *NAME_LISTS, *UNIT_LISTS))
-        field.edited.connect(lambda: self._typed(key))
-        field.finished.connect(lambda: self.commit(resize=True))
+        field = Field(*FIELD_TEXTS[key], numeric=key not in (*PLAIN_TEXTS, *NAME_LISTS))
+        field.edited.connect(lambda: self._typed_whole(key, field.text()))
+        field.finished.connect(self.commit)
         field.editor.script_pasted.connect(self.script_pasted)
         field.file_wanted.connect(lambda path: self.load_matrix(key, path))
         return field
 
-    def _row(self, *keys: str) -> QLayout:
-        return row(*(((self.fields | self.choices)[key], 1) for key in keys))
+    def _choice(self, key: str) -> Choice:
+        choice = Choice(*CHOICES[key])
 
-    def _typed(self, key: str) -> None:
-        self._plant_edited |= key in ("A", "B")
+        def chosen() -> None:
+            self._typed_whole(key, choice.text())
+            self.commit()
+
+        choice.box.activated.connect(lambda: chosen())
+        return choice
+
+    def _typed_whole(self, key: str, text: str) -> None:
+        self._typed(Place("Problem", f"a change of “{caption_of(key)}”", key), lambda draft: draft | {key: text})
+
+    def _cells_typed(self, texts: dict[tuple[str, int], str]) -> None:
+        for key, line in list(texts)[:1]:
+            what = self.table.rows.table.title(key, line) if len(texts) == 1 else f"{len(texts)} cells"
+            place = Place("Problem", f"a change of {what}", cell_place(key, line))
+            self._typed(place, lambda draft: Table(draft).with_cells(texts))
+
+    def _typed(self, place: Place, change: Callable[[Draft], Draft]) -> None:
+        """The problem is read at a pause in the typing."""
+        earlier, self._typing = self._typing, (place, change)
+        if earlier is not None and earlier[0].field != place.field:
+            self.session.edit(earlier[1](self.session.draft), earlier[0])
         self._pause.start(_TYPING_PAUSE_MS)
 
-    def commit(self, resize: bool = False) -> None:
-        """Take what is in the fields. Sizes follow A and B only once the user has finished with them."""
-        self._pause.stop()
-        draft = {key: field.text() for key, field in (self.fields | self.choices).items()}
-        if resize and self._plant_edited:
-            draft, self._plant_edited = follow_sizes(draft), False
-        if draft != self.session.draft:
-            self.undo_stack.push(_Edit(self.bench, draft))
+    def _take_typing(self) -> None:
+        typing, self._typing = self._typing, None
+        if typing is not None:
+            self.session.edit(typing[1](self.session.draft), typing[0])
+
+    def commit(self) -> None:
+        """Take what has been typed, as an edit that is finished."""
+        self._take_typing()
+        self.session.history.seal()
 
     def load_matrix(self, key: str, path: str) -> None:
         path = (
@@ -124,63 +151,75 @@ class ProblemPage(Page):
         if Path(path).suffix.lower() in (".htmpc", ".toml", ".mat"):
             self.file_dropped.emit(Path(path))
         elif path:
+            self.commit()
             try:
-                matrix = htmpc.read_matrix(path, fits=shape_test(key, self.session.draft))
+                matrix = htmpc.read_matrix(path, fits=shape_test(key, read_plant(self.session.draft).sizes))
             except htmpc.InputError as error:
                 self.bench.message.emit(str(error), "")
                 return
             self.fields[key].editor.setPlainText(htmpc.format_matrix(matrix))
-            self.commit(resize=True)
+            self.commit()
+
+    def widget_of(self, place: Place) -> QWidget | None:
+        key, is_cell, line = place.field.partition(":")
+        if not is_cell:
+            return {**self.fields, **self.choices, **self.preview.sliders}.get(key)
+        bring_into_view(self.table)
+        self.table.setCurrentIndex(self.table.rows.index_of(key, int(line)))
+        return None
 
     def _session_changed(self, topic: str) -> None:
-        """The fields follow at once, even out of view, since `commit` reads them."""
+        """The fields follow at once, even out of view, so that none is ever typed in while it is behind."""
         if topic not in (topics.PROBLEM, "opened"):
             return
-        draft, errors = self.session.draft, self.session.errors
-        for key, field in self.fields.items():
-            field.set_text(draft[key])
-            field.set_error(errors.get(key, ""))
-        if topic == "opened" or draft["rules"]:
-            self.fields["rules"].setVisible(bool(draft["rules"]))
-        for key, choice in self.choices.items():
-            choice.set_text(draft[key])
-        for title, _, rows in SECTIONS:
-            keys = [key for keys in rows for key in keys]
-            if topic == "opened" or any(key in errors for key in keys):
-                self.sections[title].set_open(any(draft[key] or key in errors for key in keys))
+        session = self.session
         if topic == "opened":
-            self._pause.stop()
-            self.undo_stack.clear()
+            self._typing = None
+            self.table.reset()
+        self.table.show_draft(session.draft, session.errors, session.problem)
+        table, being_typed = self.table.rows.table, self._typing[0].field if self._typing else ""
+        for key, field in (self.fields | self.choices).items():
+            if key != being_typed:
+                field.set_text(whole_text(table, key))
+        for key, field in self.fields.items():
+            field.set_error(session.errors.get(key, ""))
+        if topic == "opened" or session.draft["rules"]:
+            self.fields["rules"].setVisible(bool(session.draft["rules"]))
+        if topic == "opened":
+            self.tabs.setCurrentIndex(0 if table.sizes["states"] else 1)
+            self.weights.set_open(any(table.entries(key) and key in table.full_matrices for key in WEIGHTS))
             # A note that needs the user's eye begins with a word in capitals.
-            show_text(self.notes, "\n".join(note for note in self.session.notes if re.match("[A-Z ]{7,}:", note)))
+            show_text(self.notes, "\n".join(note for note in session.notes if re.match("[A-Z ]{7,}:", note)))
 
     def refresh(self) -> None:
-        session, problem = self.session, self.session.problem
+        session, table = self.session, self.table.rows.table
+        matrices, factor = read_plant(session.draft).matrices, factor_of(session.draft, "aggressiveness")
         for key in MATRICES:
-            shown = not session.errors and session.draft[key]
-            self.fields[key].size_hint.setText(" \u00d7 ".join(map(str, getattr(problem, key).shape)) if shown else "")
-        groups = signal_groups(problem, 6)
-        refill(self.signals, list(groups))
-        self.signals.setVisible(len(groups) > 1)
-        runs = None if session.errors else self.runs({}, noise=0, disturbance=0)
-        self.preview.show_runs(problem, runs or {}, groups[self.signals.currentText()], 1)
-        if session.errors:
-            show_rows(self.summary, [], "")
-            show_text(
-                self.warnings, "\n".join(f"{key}: {text}" if key else text for key, text in session.errors.items())
+            self.fields[key].size_hint.setText(
+                " \u00d7 ".join(map(str, matrices[key].shape)) if key in matrices else ""
             )
-            self.caption.setText("The preview returns once the problem is valid.")
-            return
-        summary = htmpc.summarise(problem)
-        show_rows(self.summary, [*_summary_rows(summary), *estimator_rows(problem)], self.theme.colours.muted)
-        show_text(self.warnings, "\n".join(summary.warnings))
-        if not runs:
-            self.caption.setText("Simulating…")
-            return
-        caption, notes = "From the initial state of the Simulate page", run_notes(problem, runs[TRUE_MPC])
-        if problem.has_estimator:
-            caption += ", with the true state known"
-        self.caption.setText(f"{caption}: {notes}." if notes else f"{caption}.")
+        for key in ("R", "R_rate"):
+            self.fields[key].size_hint.setText("" if factor == 1 else f"÷ {factor:g} by the slider")
+        self.no_estimator.setVisible(not table.ticked("measured_outputs"))
+        for key in OF_THE_ESTIMATOR:
+            (self.fields | self.choices)[key].setEnabled(bool(table.ticked("measured_outputs")))
+        unused = [group for group in GROUPS if table.longest(group) > table.sizes[group]]
+        kept = f" What you typed for further {' and '.join(unused)} is kept, and not used." if unused else ""
+        self.about_rows.setText(_ABOUT_THE_ROWS + kept)
+        self._show_errors()
+        summary = None if session.errors else summary_of(session.problem)
+        rows = [*_summary_rows(summary), *estimator_rows(session.problem)] if summary else []
+        show_rows(self.summary, rows, self.theme.colours.muted)
+        show_text(self.warnings, "\n".join(summary.warnings) if summary else "")
+
+    def _show_errors(self) -> None:
+        """Those that do not stand at a field in view."""
+        errors = self.session.errors
+        lines = [
+            error_line(key, errors[key]) for key in errors if not (key in self.fields and self.fields[key].isVisible())
+        ]
+        more = f"  And {len(lines) - _MOST_ERRORS} more." if len(lines) > _MOST_ERRORS else ""
+        show_text(self.errors, "\n".join(lines[:_MOST_ERRORS]) + more)
 
 
 def _summary_rows(summary: htmpc.Summary) -> list[tuple[str, str]]:

@@ -15,7 +15,7 @@ from htmpc_gui.model.session import Session
 from htmpc_gui.signals import signal
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import dot, silently
-from htmpc_gui.widgets.review_panel import MARKS, status_colour
+from htmpc_gui.widgets.review_line import MARKS, status_colour
 
 _COLUMNS = {
     "Network": "Select a row to simulate, certify and export that network.",
@@ -23,9 +23,9 @@ _COLUMNS = {
     "RMS\nerror": "On the test split, as a fraction of the input range.",
     "Params": "Numbers that training adjusts.",
     "Ops per\nstep": "Multiply-adds in one control step.",
-    "Flash": "Bytes of constants in the C export, in single precision.",
+    "Flash for\nconstants": "In the C export, in single precision. The goal of a size counts the code too.",
     "RAM": "Bytes of stack arrays in the C export, in single precision.",
-    "Cost over\nMPC": "Closed-loop cost above the true MPC's, over random starts.",
+    "Worst\nextra cost": "Closed-loop cost above the true MPC's, from the worst start that was tested.",
     "Time": "Spent on training and testing.",
 }
 _KEY = Qt.ItemDataRole.UserRole
@@ -65,7 +65,7 @@ class ResultsTable(QTableWidget):
         down.hide()
         down.setDefaultSectionSize(self.fontMetrics().height() + 8)
         across.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        across.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
+        across.setStretchLastSection(True)
         across.setHighlightSections(False)
         across.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
         self.itemSelectionChanged.connect(self._selection_changed)
@@ -88,7 +88,7 @@ class ResultsTable(QTableWidget):
     def _fill_row(self, index: int, result: htmpc.Result, current: bool, theme: Theme) -> None:
         metrics = result.metrics
         review = result.review
-        status = "warn" if review.status == "pass" and result.warnings else review.status
+        status = review.status
         mark = "" if status == "pass" else f" {MARKS[status]}"
         if not current:
             mark = " (out of date)"
@@ -97,7 +97,7 @@ class ResultsTable(QTableWidget):
         entries += [(f"{value:,}", value) for value in (metrics.parameters, metrics.multiply_adds)]
         entries += [(_size_text(value), value) for value in _memory(result.network)]
         entries += [
-            (cost_text(metrics.relative_cost), metrics.relative_cost or math.inf),
+            (cost_text(metrics.worst_relative_cost), metrics.worst_relative_cost or math.inf),
             (f"{metrics.seconds:.0f} s", metrics.seconds),
         ]
         for position, (text, key) in enumerate(entries):

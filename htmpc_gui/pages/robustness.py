@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from html import escape
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QFileDialog, QTabWidget
+from PyQt6.QtWidgets import QFileDialog, QTabWidget, QWidget
 
 import htmpc
 from htmpc.descriptions import certificate_rows, certificate_summary, rounded
@@ -18,9 +17,12 @@ from htmpc_gui.jobs import Job
 from htmpc_gui.model import session as topics
 from htmpc_gui.model import tasks
 from htmpc_gui.model.defaults import default_of
-from htmpc_gui.model.quick_run import QuickRun
+from htmpc_gui.model.history import Place
+from htmpc_gui.model.session import Tab
+from htmpc_gui.model.status import QUEUED, RUNNING, why_no_network
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.noise_view import NoiseView, Subject, fast_bound
+from htmpc_gui.pages.settings import Settings
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import (
     Section,
@@ -37,8 +39,7 @@ from htmpc_gui.widgets.basics import (
 )
 from htmpc_gui.widgets.phase_plane import draw_domain, in_plane, plane_labels
 from htmpc_gui.widgets.plots import Plots, legend
-from htmpc_gui.widgets.review_panel import warning_lines
-from htmpc_gui.workbench import QUEUED, RUNNING, Workbench
+from htmpc_gui.workbench import Workbench
 
 
 class _Moment(NamedTuple):
@@ -51,13 +52,15 @@ class _Moment(NamedTuple):
 
 
 class RobustnessPage(Page):
-    topics = (topics.PROBLEM, topics.RESULTS, topics.LIVE, topics.SCENARIO, "jobs")
+    topics = (topics.PROBLEM, topics.RESULTS, topics.LIVE, topics.QUICK_RUN, "jobs")
 
     def __init__(self, bench: Workbench, theme: Theme) -> None:
         super().__init__(bench, theme)
         self.chooser = self.network_chooser()
         seconds = round(default_of(htmpc.certify, "time_limit"))
         self.seconds = spin(1, 36_000, seconds, "Time limit. The bounds reached by then are sound.", " s")
+        self.settings = Settings(bench, "Robustness")
+        self.settings.tie("certify_seconds", "the time to certify", self.seconds)
         self.certify = button(
             "Certify",
             "Prove stability, and bounds on the error and on what noise can do.",
@@ -74,6 +77,7 @@ class RobustnessPage(Page):
             text.setTextFormat(Qt.TextFormat.RichText)
         self.fold = Section("Methods and further figures", "How each figure was reached.", column(self.methods))
         self.noise, self.brackets, self.maps = NoiseView(bench, theme, self._subject), Plots(theme), Plots(theme)
+        self.maps.reads_along_x = False
         self.axes = combo("Across", characters=6), combo("Up", characters=6)
         self._trace: list[_Moment] = []
         self._recorded: htmpc.Certificate | None = None
@@ -132,12 +136,11 @@ class RobustnessPage(Page):
             self._bracket = bracket
         return Subject(chosen.network, bound, self.theme.colour_of(chosen.name), self._bracket)
 
+    def widget_of(self, place: Place) -> QWidget | None:
+        return self.settings.widget(place.field)
+
     def _simulate_worst(self) -> None:
-        if (chosen := self.session.chosen) is None:
-            return
-        error = chosen.certificate.error if chosen.certificate else None
-        worst = np.array(chosen.metrics.worst_vector) if error is None else error.witness
-        self.session.set_scenario(**asdict(QuickRun.starting_at(chosen.problem, worst, self.session.scenario.steps)))
+        self.session.choose_tab(Tab.WORST)
         self.bench.navigate.emit("Simulate")
 
     def _save_report(self) -> None:
@@ -151,7 +154,7 @@ class RobustnessPage(Page):
                     "Writing the report",
                     tasks.report,
                     lambda: arguments,
-                    lambda path: self.bench.message.emit(f"Wrote {path}", ""),
+                    lambda path: self.bench.notice.emit(f"Wrote {path}"),
                 )
             )
 
@@ -162,7 +165,7 @@ class RobustnessPage(Page):
         self.certify.setEnabled(chosen is not None and self.bench.status("Robustness") not in (RUNNING, QUEUED))
         self.worst.setEnabled(chosen is not None)
         self.report.setEnabled(certificate is not None)
-        notes = warning_lines(chosen) if chosen else [self.why_no_network()]
+        notes = [] if chosen else [why_no_network(session)]
         if training:
             notes = ["This is the network in training, as it stands."]
         show_text(self.notice, "\n".join(notes))
@@ -174,7 +177,7 @@ class RobustnessPage(Page):
             bound = f"{rounded(subject.lipschitz, 'up')}, proved over all inputs by the fast method"
             rows = [("Lipschitz, at most", f"{bound}. Certify tightens it.")]
         self.findings.setText(_stacked(rows, self.theme.colours.muted))
-        if self._noise_state != (state := (subject, session.scenario, session.problem)):
+        if self._noise_state != (state := (subject, session.inputs.quick_run, session.problem)):
             self._noise_state = state
             self.noise.schedule()
         colour = subject.colour if subject else self.theme.colours.accent

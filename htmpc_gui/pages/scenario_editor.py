@@ -1,81 +1,93 @@
-"""The initial state, the steps of references and disturbances, and the noise of a simulation."""
+"""The initial state, the steps of references and disturbances, and the noise of the free run."""
 
 from __future__ import annotations
 
-import numpy as np
-from PyQt6.QtWidgets import QWidget
+from dataclasses import replace
+from functools import partial
+
+from PyQt6.QtWidgets import QDoubleSpinBox, QSpinBox, QWidget
 
 import htmpc
+from htmpc_gui.model.history import Place
+from htmpc_gui.model.quick_run import PARTS
+from htmpc_gui.model.session import Session
 from htmpc_gui.widgets.basics import column, label, percent_spin, row, silently, spin
 from htmpc_gui.widgets.fields import Field
-from htmpc_gui.workbench import Workbench
+from htmpc_gui.widgets.focus import pass_on_undo_keys
+
+_MADE_UP = "Left empty, it follows the problem's ranges."
+_ROWS = "One row for each change: the step at which it happens, then the new {}. " + _MADE_UP
+_TEXTS = {
+    "x0": ("Initial state", f"Type it here, or drag it in the phase plane. {_MADE_UP}"),
+    "reference": ("Reference steps", _ROWS.format("reference")),
+    "d": ("Disturbance steps", _ROWS.format("disturbances")),
+}
+_NUMBERS = {"steps": "Steps", "noise": "Noise", "disturbance": "Process noise"}
+
+
+def free_run_place(key: str) -> Place:
+    return Place("Simulate", f"a change of “{_NUMBERS.get(key) or _TEXTS[key][0]}” in the free run", key)
 
 
 class ScenarioEditor(QWidget):
-    def __init__(self, bench: Workbench) -> None:
+    def __init__(self, session: Session) -> None:
         super().__init__()
-        self._session = session = bench.session
-        self.start = Field("Initial state", "Type it here, or drag it in the phase plane.")
-        self.reference = Field(
-            "Reference steps", "One row for each change: the step at which it happens, then the new reference."
-        )
-        self.loads = Field(
-            "Disturbance steps", "One row for each change: the step at which it happens, then the new disturbances."
-        )
-        self.steps = spin(2, 20_000, session.scenario.steps, "How many steps to simulate.")
-        self.noise = percent_spin("Uniform noise on the measured state, spanning this share of the domain's width.")
-        self.disturbance = percent_spin("Uniform noise on the next state, spanning this share of the domain's width.")
-        self.start.edited.connect(self._start_typed)
-        self.reference.edited.connect(lambda: self._steps_typed(self.reference, "reference", session.problem.tracked))
-        self.loads.edited.connect(lambda: self._steps_typed(self.loads, "d", session.problem.disturbances))
-        self.steps.valueChanged.connect(lambda value: session.set_scenario(steps=value))
-        self.noise.valueChanged.connect(lambda value: session.set_scenario(noise=value))
-        self.disturbance.valueChanged.connect(lambda value: session.set_scenario(disturbance=value))
-        boxes = (("Steps", self.steps), ("Noise", self.noise), ("Process noise", self.disturbance))
-        numbers = row(*(column(label(name, wrap=False), box) for name, box in boxes))
-        self.setLayout(column(self.start, self.reference, self.loads, numbers))
-        self._shown: dict[Field, object] = {}
+        self._session = session
+        self.fields = {part: Field(*_TEXTS[part]) for part in PARTS}
+        self.numbers: dict[str, QSpinBox | QDoubleSpinBox] = {
+            "steps": spin(2, 20_000, session.inputs.quick_run.steps, "How many steps to simulate."),
+            "noise": percent_spin("Uniform noise on the measured state, spanning this share of the domain's width."),
+            "disturbance": percent_spin("Uniform noise on the next state, spanning this share of the domain's width."),
+        }
+        for part, field in self.fields.items():
+            field.edited.connect(partial(self._typed, part))
+            field.finished.connect(lambda: session.history.seal())
+        for key, box in self.numbers.items():
+            box.valueChanged.connect(lambda _, key=key: self._number_changed(key))
+            box.editingFinished.connect(lambda: session.history.seal())
+            pass_on_undo_keys(box)
+        numbers = row(*(column(label(_NUMBERS[key], wrap=False), box) for key, box in self.numbers.items()))
+        self.setLayout(column(*self.fields.values(), numbers))
 
-    def _read(self, field: Field, columns: int, wanted: str, one_row: bool) -> np.ndarray | None:
+    def _number_changed(self, key: str) -> None:
+        changed = replace(self._session.inputs.quick_run, **{key: self.numbers[key].value()})  # type: ignore[arg-type]
+        self._session.set_quick_run(changed, free_run_place(key))
+
+    def _typed(self, part: str) -> None:
+        session, text = self._session, self.fields[part].text()
         try:
-            values = htmpc.parse_matrix(field.text(), fits=lambda shape: columns in shape)
-            values = values.reshape(1, -1) if one_row else values
-            if values.shape[1] != columns or not (np.abs(values) < 1e100).all():
-                raise htmpc.InputError(f"This needs {wanted}.")
-        except htmpc.InputError as error:
-            field.set_error(str(error))
-            return None
-        field.set_error("")
-        return values
+            quick_run = session.inputs.quick_run.with_text(session.problem, part, text)
+        except htmpc.InputError:
+            quick_run = session.inputs.quick_run
+        session.set_quick_run(quick_run, free_run_place(part), {**session.inputs.typed.get("", {}), part: text})
 
-    def _start_typed(self) -> None:
-        n = self._session.problem.n_states
-        if (values := self._read(self.start, n, f"{n} finite numbers, one for each state", one_row=True)) is not None:
-            self._shown[self.start] = values[0].tolist()
-            self._session.set_scenario(x0=values[0].tolist(), u_prev=[], delayed=[])
-
-    def _steps_typed(self, field: Field, key: str, names: tuple[str, ...]) -> None:
-        values = self._read(field, 1 + len(names), f"rows of a step and {len(names)} value(s)", one_row=False)
-        if values is not None and not all(step.is_integer() and 0 <= step <= 1e6 for step in values[:, 0]):
-            field.set_error("A step must be a whole number from 0 to 1,000,000.")
-        elif values is not None:
-            self._shown[field] = values.tolist()
-            self._session.set_scenario(**{key: values.tolist()})
+    def move_start(self, x0: list[float]) -> None:
+        session = self._session
+        texts = {part: text for part, text in session.inputs.typed.get("", {}).items() if part != "x0"}
+        moved = replace(session.inputs.quick_run, x0=x0, u_prev=[], delayed=[])
+        session.set_quick_run(moved, free_run_place("x0"), texts)
 
     def show_scenario(self) -> None:
-        """A field is rewritten only when its value changed elsewhere, so typing is left alone."""
-        scenario, problem = self._session.scenario, self._session.problem
-        for field, value in ((self.start, scenario.x0), (self.reference, scenario.reference), (self.loads, scenario.d)):
-            if value and self._shown.get(field) != value:
-                self._shown[field] = value
-                field.set_text(htmpc.format_matrix(value))
+        """A field shows what was typed in it, and in grey what is made up for an empty one."""
+        session, problem = self._session, self._session.problem
+        own, fitted, typed = session.inputs.quick_run, session.quick_run, session.inputs.typed.get("", {})
+        for part, field in self.fields.items():
+            text = typed.get(part, htmpc.format_matrix(getattr(own, part)) if getattr(own, part) else "")
+            field.set_text(text)
+            if getattr(fitted, part):
+                field.editor.setPlaceholderText(
+                    " ".join(htmpc.format_matrix(getattr(fitted, part)).replace("\n", ";").split())
+                )
+            try:
+                own.with_text(problem, part, text)
                 field.set_error("")
-        previous = ", ".join(f"{move:.6g}" for move in scenario.u_prev)
-        self.start.size_hint.setText(f"previous input {previous}"[:30] if previous else "")
-        for field, names in ((self.reference, problem.tracked), (self.loads, problem.disturbances)):
-            field.setVisible(bool(names))
-            field.size_hint.setText(", ".join(["step", *names])[:26])
-        with silently(self.steps, self.noise, self.disturbance):
-            self.steps.setValue(scenario.steps)
-            self.noise.setValue(scenario.noise)
-            self.disturbance.setValue(scenario.disturbance)
+            except htmpc.InputError as error:
+                field.set_error(str(error))
+        previous = ", ".join(f"{move:.6g}" for move in fitted.u_prev)
+        self.fields["x0"].size_hint.setText(f"previous input {previous}"[:24] if previous else "")
+        for part, names in (("reference", problem.tracked), ("d", problem.disturbances)):
+            self.fields[part].setVisible(bool(names))
+            self.fields[part].size_hint.setText(", ".join(["step", *names])[:20])
+        with silently(*self.numbers.values()):
+            for key, box in self.numbers.items():
+                box.setValue(getattr(own, key))

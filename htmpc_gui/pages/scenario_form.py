@@ -1,16 +1,16 @@
-"""Chooses a named scenario, and edits it."""
+"""Edits the named scenario that is in view."""
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import replace
 
 from PyQt6.QtWidgets import QLayout, QScrollArea, QWidget
 
 import htmpc
-from htmpc_gui.model.scenario_text import MATRICES, Key, signal_names, texts_of, with_text
-from htmpc_gui.model.session import Session
-from htmpc_gui.widgets.basics import Section, boxed, button, column, combo, refill, row, silently
+from htmpc_gui.model.history import Place
+from htmpc_gui.model.scenario_text import MATRICES, Key, key_text, signal_names, texts_of, with_text
+from htmpc_gui.model.session import Session, default_scenarios, numbered_name
+from htmpc_gui.widgets.basics import Section, boxed, button, column, row
 from htmpc_gui.widgets.fields import Field
 
 _CHANGES = "A row for each change: its time and the new value, and for a ramp the time that it takes."
@@ -33,41 +33,50 @@ class ScenarioForm(QWidget):
     def __init__(self, session: Session) -> None:
         super().__init__()
         self._session = session
-        self.chooser = combo("Your own scenarios, and then the default ones.", characters=10)
         self.copy = button("Copy", "Make a new scenario like this one.", self._copy)
         self.delete = button("Delete", "A default scenario goes back to how it was.", self._delete)
-        self.chooser.textActivated.connect(lambda name: session.choose_scenario(name))
         self.fields: dict[Key, Field] = {}
         self._area = QScrollArea()
         self._area.setWidgetResizable(True)
         self._names: object = None
-        self._shown: htmpc.Scenario | None = None
-        self.setLayout(column(row((self.chooser, 1), self.copy, self.delete), (self._area, 1)))
+        self.setLayout(column((self._area, 1), row(self.copy, self.delete)))
+
+    @property
+    def _scenario(self) -> htmpc.Scenario:
+        return self._session.all_scenarios[str(self._session.tab)]
+
+    def add(self, scenario: htmpc.Scenario) -> None:
+        name = numbered_name(scenario.name[:180], self._session.all_scenarios)
+        self._session.put_scenario(replace(scenario, name=name), name, Place("Simulate", f"the making of “{name}”"))
 
     def _copy(self) -> None:
-        scenario, taken = self._session.chosen_scenario, self._session.all_scenarios
-        names = (f"{scenario.name[:180]} ({number})" for number in itertools.count(2))
-        self._session.put_scenario(replace(scenario, name=next(name for name in names if name not in taken)))
+        self.add(self._scenario)
 
     def _delete(self) -> None:
-        self._session.put_scenario(None, self._session.chosen_scenario.name)
+        name = self._scenario.name
+        self._session.put_scenario(None, name, Place("Simulate", f"the deletion of “{name}”"))
+
+    def _read(self, key: Key, text: str) -> htmpc.Scenario:
+        scenario = with_text(self._scenario, key, text)
+        if scenario.name != self._scenario.name and scenario.name in self._session.all_scenarios:
+            raise htmpc.InputError("Another scenario has that name.")
+        return scenario
 
     def _typed(self, key: Key) -> None:
-        earlier, field = self._session.chosen_scenario, self.fields[key]
+        """Text that will not do is kept too, beside the last value that did."""
+        session, earlier, field = self._session, self._scenario, self.fields[key]
         try:
-            scenario = with_text(earlier, key, field.text())
-            if scenario.name != earlier.name and scenario.name in self._session.all_scenarios:
-                raise htmpc.InputError("Another scenario has that name.")
-        except htmpc.InputError as error:
-            field.set_error(str(error))
-            return
-        field.set_error("")
-        self._shown = scenario
-        self._session.put_scenario(scenario, earlier.name)
+            scenario = self._read(key, field.text())
+        except htmpc.InputError:
+            scenario = earlier
+        texts = {**session.inputs.typed.get(earlier.name, {}), key_text(key): field.text()}
+        place = Place("Simulate", f"a change of “{field.caption.text()}” in “{earlier.name}”", key_text(key))
+        session.put_scenario(scenario, earlier.name, place, texts)
 
     def _field(self, key: Key, caption: str, tip: str, placeholder: str) -> Field:
         self.fields[key] = field = Field(caption[:34], tip, placeholder, numeric=key[0] != "name")
         field.edited.connect(lambda: self._typed(key))
+        field.finished.connect(lambda: self._session.history.seal())
         return field
 
     def _lay_out(self, names: dict[str, tuple[str, ...]]) -> None:
@@ -93,25 +102,33 @@ class ScenarioForm(QWidget):
             None,
         )
         layout.setContentsMargins(0, 0, 6, 0)
+        # Qt would delete the earlier form at once, perhaps within one of its own events.
+        if earlier := self._area.takeWidget():
+            earlier.deleteLater()
         self._area.setWidget(boxed(layout))
 
     def show_scenario(self) -> None:
-        """The fields are rewritten only when the scenario changed elsewhere, so typing is left alone."""
-        session, scenario = self._session, self._session.chosen_scenario
-        refill(self.chooser, list(session.all_scenarios))
-        with silently(self.chooser):
-            self.chooser.setCurrentText(scenario.name)
+        session, scenario = self._session, self._scenario
         self.delete.setEnabled(scenario in session.scenarios)
+        self.delete.setText(
+            "Reset" if scenario.name in [one.name for one in default_scenarios(session.problem)] else "Delete"
+        )
         # A signal that the problem has lost keeps its field, so that the user can clear it.
         names = {
             key: tuple(dict.fromkeys([*own, *getattr(scenario, key)]))
             for key, own in signal_names(session.problem).items()
         }
         if names != self._names:
-            self._names, self._shown = names, None
+            self._names = names
             self._lay_out(names)
-        if scenario != self._shown:
-            self._shown, texts = scenario, texts_of(scenario)
-            for key, field in self.fields.items():
-                field.set_text(texts.get(key, ""))
-                field.set_error("")
+        typed, texts = session.inputs.typed.get(scenario.name, {}), texts_of(scenario)
+        for key, field in self.fields.items():
+            text, error = typed.get(key_text(key)), ""
+            try:
+                # A text that gives another value is of a signal that has since been renamed.
+                if text is None or self._read(key, text) != scenario:
+                    text = texts.get(key, "")
+            except htmpc.InputError as failure:
+                error = str(failure)
+            field.set_text(text or "")
+            field.set_error(error)

@@ -5,24 +5,41 @@ from __future__ import annotations
 import contextlib
 from typing import Any
 
+import numpy as np
 from PyQt6.QtCore import Qt, QTimer
-from PyQt6.QtWidgets import QHeaderView, QTabWidget, QTreeWidget, QTreeWidgetItem
+from PyQt6.QtWidgets import QHeaderView, QTabBar, QTreeWidget, QTreeWidgetItem, QWidget
 
 import htmpc
 from htmpc.descriptions import cost_text, run_notes
 from htmpc_gui.model import session as topics
 from htmpc_gui.model import tasks
-from htmpc_gui.model.quick_run import tidy
+from htmpc_gui.model.history import Place
+from htmpc_gui.model.quick_run import QuickRun, tidy
+from htmpc_gui.model.scenario_text import key_text
+from htmpc_gui.model.session import Tab
+from htmpc_gui.model.status import why_no_network
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.law_map import LawMap
+from htmpc_gui.pages.run_view import RunView
 from htmpc_gui.pages.scenario_editor import ScenarioEditor
 from htmpc_gui.pages.scenario_form import ScenarioForm
-from htmpc_gui.pages.scenario_view import ScenarioView
 from htmpc_gui.theme import TRUE_MPC, Theme
-from htmpc_gui.widgets.basics import boxed, column, combo, dot, label, refill, row, show_text, silently, spin
+from htmpc_gui.widgets.basics import (
+    boxed,
+    column,
+    combo,
+    dot,
+    label,
+    refill,
+    row,
+    scrolling,
+    show_rows,
+    show_text,
+    silently,
+    small_button,
+    spin,
+)
 from htmpc_gui.widgets.phase_plane import PhasePlane
-from htmpc_gui.widgets.plots import legend
-from htmpc_gui.widgets.time_plots import TimePlots, signal_groups
 from htmpc_gui.workbench import Workbench
 
 IN_TRAINING, LQR, APGD, EXPLICIT = "In training", "Clipped LQR", "APGD", "Explicit law"
@@ -34,67 +51,76 @@ _TIPS = {
     APGD: "A fixed number of accelerated gradient iterations at every step.",
     EXPLICIT: "The explicit MPC law with a search for the region. It is computed first, for small problems.",
 }
+_TAB_TIPS: dict[Tab | str, str] = {
+    Tab.FREE: "The law on its own model, given the true state, from a start that you can drag.",
+    Tab.WORST: "The same, from the input vector at which the chosen network's error is largest.",
+    Tab.LAW: "A map of the move and of its error.",
+}
+_SCENARIO_TIP = "The whole controller, with sensors and loads, on a plant that may differ from the model."
+_MOST_LISTED = 6
 
 
 class SimulatePage(Page):
-    topics = (topics.PROBLEM, topics.RESULTS, topics.LIVE, topics.SCENARIO, topics.SCENARIOS)
+    topics = (topics.PROBLEM, topics.RESULTS, topics.LIVE, topics.QUICK_RUN, topics.SCENARIOS)
+    fits_its_height = True
 
     def __init__(self, bench: Workbench, theme: Theme) -> None:
         super().__init__(bench, theme)
-        self.ticked = {LQR: False, APGD: False, EXPLICIT: False}
+        self.ticked = {APGD: False, EXPLICIT: False}
         self._baselines: tuple[object, dict[str, Any]] = (None, {})
         self._law: htmpc.ExplicitLaw | None = None
         self._law_requested: htmpc.Problem | None = None
         self._listed: object = None
+        self.tab_keys: list[Tab | str] = []
         self.shown_runs: dict[str, htmpc.Run] = {}
-        self.list = QTreeWidget()
+        self.tabs, self.list = QTabBar(), QTreeWidget()
+        self.iterations = spin(0, 2000, 6, "Iterations of APGD at every step.", " APGD iterations")
+        self.form, self.editor, self.phase = (
+            ScenarioForm(bench.session),
+            ScenarioEditor(bench.session),
+            PhasePlane(theme),
+        )
+        self.add = small_button("+", "A new scenario.", lambda: self.form.add(htmpc.Scenario("My scenario")))
+        self.axes = combo("Across", characters=6), combo("Up", characters=6)
+        self.notice, self.worst, self.view = label(role="notice"), label(), RunView(theme)
+        self.map = LawMap(bench, theme, self._mappable, self._explicit_law)
+        self._lay_out()
+        self.tabs.currentChanged.connect(lambda index: self.session.choose_tab(self.tab_keys[index]))
+        self.list.itemChanged.connect(self._tick_changed)
+        self.iterations.valueChanged.connect(lambda: self.schedule())
+        self.phase.moved.connect(self._start_dragged)
+        self._drag_pause = QTimer(self)
+        self._drag_pause.setSingleShot(True)
+        self._drag_pause.timeout.connect(self._drag_ended)
+        for box in (*self.axes, self.view.signals):
+            box.activated.connect(lambda: self.schedule())
+
+    def _lay_out(self) -> None:
+        line = self.fontMetrics().height()
+        self.tabs.setExpanding(False)
         self.list.setHeaderLabels(["Controller", "Cost over MPC"])
         self.list.setRootIsDecorated(False)
         self.list.setSelectionMode(QTreeWidget.SelectionMode.NoSelection)
         if header := self.list.header():
             header.setStretchLastSection(False)
             header.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
-        self.iterations = spin(0, 2000, 6, "Iterations of APGD at every step.", " APGD iterations")
-        self.editor, self.phase, self.curves = ScenarioEditor(bench), PhasePlane(theme), TimePlots(theme)
-        self.axes, self.signals = (
-            (combo("Across", characters=6), combo("Up", characters=6)),
-            combo("Which signals to show.", characters=13),
-        )
-        self.notice, self.key, self.remarks = label(role="notice"), label(), label(role="muted")
-        self.key.setTextFormat(Qt.TextFormat.RichText)
-        self.remarks.setFixedHeight(2 * self.fontMetrics().lineSpacing() + 2)
-        self.remarks.setAlignment(Qt.AlignmentFlag.AlignTop)
-        self.map = LawMap(bench, theme, self._mappable, self._explicit_law)
-        self.tabs = QTabWidget()
-        self.tabs.addTab(
-            boxed(column(row((self.key, 1), self.signals), (self.curves, 1), self.remarks, margin=6)), "Over time"
-        )
-        self.tabs.addTab(self.map, "Control law")
-        self.form, self.scenarios = ScenarioForm(bench.session), ScenarioView(theme)
-        self.tabs.addTab(self.scenarios, "Scenarios")
-        self.tabs.setTabToolTip(0, "The law on its own model, given the true state.")
-        self.tabs.setTabToolTip(2, "Saved runs with sensors, loads and a plant that differs from the model.")
-        self.tabs.currentChanged.connect(lambda: self.schedule())
-        bench.changed.connect(self._choose_tab)
-        self.list.itemChanged.connect(self._tick_changed)
-        self.iterations.valueChanged.connect(lambda: self.schedule())
-        self.phase.moved.connect(self._start_dragged)
-        self._drag_pause = QTimer(self)
-        self._drag_pause.setSingleShot(True)
-        self._drag_pause.timeout.connect(self.schedule)
-        for box in (*self.axes, self.signals, self.scenarios.signals):
-            box.activated.connect(lambda: self.schedule())
+        self.phase.setMinimumHeight(10 * line)
         plane = row((self.axes[1], 1), label("against", wrap=False), (self.axes[0], 1))
-        self._quick_editors = boxed(column(self.editor, plane, (self.phase, 1)))
-        left = boxed(column((self.list, 1), self.iterations, (self._quick_editors, 3), (self.form, 3)))
-        left.setFixedWidth(21 * self.fontMetrics().height())
-        self.setLayout(row(left, (column(self.notice, (self.tabs, 1)), 1)))
+        self._free = scrolling(column(self.editor, plane, (self.phase, 1)))
+        self._about_worst = scrolling(column(self.worst, None))
+        self._side = boxed(column(self.list, self.iterations, (self._free, 1), (self._about_worst, 1), (self.form, 1)))
+        self._side.setFixedWidth(21 * line)
+        body = row(self._side, (column(self.notice, (self.view, 1), (self.map, 1)), 1))
+        self.setLayout(column(row(self.tabs, self.add, None), (body, 1)))
 
-    def _choose_tab(self, topic: str) -> None:
-        if topic == "opened" and self.session.problem.has_estimator:
-            self.tabs.setCurrentWidget(self.scenarios)
-        elif topic in ("opened", topics.SCENARIO) and self.tabs.currentWidget() is self.scenarios:
-            self.tabs.setCurrentIndex(0)
+    def widget_of(self, place: Place) -> QWidget | None:
+        held = [name for name in place.tabs if name in self.session.all_scenarios]
+        if held or not place.tabs:
+            self.session.choose_tab(held[-1] if held else Tab.FREE)
+        self.refresh_if_needed()
+        if place.tabs:
+            return next((field for key, field in self.form.fields.items() if key_text(key) == place.field), None)
+        return {**self.editor.fields, **self.editor.numbers}.get(place.field)
 
     def _tick_changed(self, item: QTreeWidgetItem) -> None:
         self.ticked[item.text(0)] = item.checkState(0) == Qt.CheckState.Checked
@@ -106,13 +132,18 @@ class SimulatePage(Page):
         return self.axes[0].currentIndex(), self.axes[1].currentIndex()
 
     def _start_dragged(self, across: float, up: float) -> None:
-        x0, (first, second) = list(self.session.scenario.x0), self._plane()
+        x0, (first, second) = list(self.session.quick_run.x0), self._plane()
         widths = self.session.problem.state_width
         x0[second], x0[first] = tidy(up, widths[second]), tidy(across, widths[first])
         self._drag_pause.start(_DRAG_PAUSE_MS)
-        self.session.set_scenario(x0=x0, u_prev=[], delayed=[])
+        self.editor.move_start(x0)
         # Drawing now lets the marker and the curves share one paint.
         self.refresh_if_needed()
+
+    def _drag_ended(self) -> None:
+        if not self.phase.handle.moving:
+            self.session.history.seal()
+        self.schedule()
 
     def _explicit_law(self) -> htmpc.ExplicitLaw | None:
         """The law of the present problem, which is requested if it is not there yet."""
@@ -148,56 +179,66 @@ class SimulatePage(Page):
         return {name: c for name, c in self._available().items() if name not in (IN_TRAINING, EXPLICIT)}
 
     def refresh(self) -> None:
-        session, available = self.session, self._available()
+        session, available, tab = self.session, self._available(), self.session.tab
         active = {name: c for name, c in available.items() if c is not None and self.ticked.get(name, True)}
-        is_named = self.tabs.currentWidget() is self.scenarios
-        self._quick_editors.setVisible(not is_named)
-        self.form.setVisible(is_named)
-        self.iterations.setVisible(APGD in active)
-        if is_named:
-            self._show_scenario(active)
-        else:
-            self._show_quick_run(active)
-        self._list_controllers([TRUE_MPC, *available], self.shown_runs)
-        about_loops = ("closed_loop", "stability", "output_limits", "estimator_loop", "offset", "margins")
-        warnings = [
-            f"{r.name}: {check.text}"
-            for r in session.current_results
-            if r.name in active
-            for check in r.review.checks
-            if check.name in about_loops and check.status != "pass"
-        ]
-        show_text(self.notice, "\n".join(warnings) if session.chosen or session.live_network else self.why_no_network())
-
-    def _show_scenario(self, active: dict[str, Any]) -> None:
-        session, runs, failure = self.session, None, ""
-        self.form.show_scenario()
-        try:
-            if not session.errors:
-                runs = self.simulated(tasks.run_scenario, session.problem, active, session.chosen_scenario)
-        except htmpc.InputError as error:
-            failure = str(error)
-        self.shown_runs = runs or {}
-        self.scenarios.show_runs(session.problem, self.shown_runs)
-        show_text(self.scenarios.remarks, failure or self._remarks())
-
-    def _show_quick_run(self, active: dict[str, Any]) -> None:
-        session, problem = self.session, self.session.problem
-        self.shown_runs = runs = (None if session.errors else self.runs(active)) or {}
-        self.editor.show_scenario()
-        groups = signal_groups(problem, 8)
-        refill(self.signals, list(groups))
-        self.signals.setVisible(len(groups) > 1)
-        for default, axis in enumerate(self.axes):
-            refill(axis, problem.states, default)
-        signals = groups[self.signals.currentText()]
-        for plots in (self.curves, self.phase):
+        self._show_tabs(tab)
+        in_view = {self._free: tab is Tab.FREE, self._about_worst: tab is Tab.WORST, self.form: isinstance(tab, str)}
+        in_view |= {self.map: tab is Tab.LAW, self.view: tab is not Tab.LAW, self._side: tab is not Tab.LAW}
+        for widget, shown in (in_view | {self.iterations: APGD in active}).items():
+            widget.setVisible(shown)
+        show_text(self.notice, "" if session.chosen or session.live_network else why_no_network(session))
+        for plots in (self.view.curves, self.phase):
             plots.set_moving(self._drag_pause.isActive())
-        self.curves.show_runs(problem, runs, signals, 1 if len(signals) <= 4 else 2)
-        self.phase.show_runs(problem, runs, session.scenario.x0, self._plane())
-        self.key.setText(legend([(name, self.theme.colour_of(name)) for name in runs]))
-        known = "Here the law is given the true state: Scenarios has the estimator. " if problem.has_estimator else ""
-        self.remarks.setText(known + self._remarks())
+        if tab is not Tab.LAW:
+            self._show_runs(tab, active)
+            self._list_controllers([TRUE_MPC, *available], self.shown_runs)
+
+    def _show_tabs(self, tab: Tab | str) -> None:
+        own = (one for one in Tab if one is not Tab.WORST or self.session.chosen)
+        keys: list[Tab | str] = [*self.session.all_scenarios, *own]
+        with silently(self.tabs):
+            if keys != self.tab_keys:
+                self.tab_keys = keys
+                while self.tabs.count():
+                    self.tabs.removeTab(0)
+                for key in keys:
+                    index = self.tabs.addTab((key.value if isinstance(key, Tab) else key)[:30].replace("&", "&&"))
+                    self.tabs.setTabToolTip(index, _TAB_TIPS.get(key, _SCENARIO_TIP))
+            self.tabs.setCurrentIndex(keys.index(tab))
+
+    def _show_runs(self, tab: Tab | str, active: dict[str, Any]) -> None:
+        session, problem, runs, remarks = self.session, self.session.problem, None, ""
+        quick_run = self._from_the_worst_state() if tab is Tab.WORST else session.quick_run
+        try:
+            if isinstance(tab, str) and not session.errors:
+                runs = self.simulated(tasks.run_scenario, problem, active, session.all_scenarios[tab])
+            elif not session.errors:
+                runs = self.simulated(tasks.simulate, problem, active, quick_run.arguments(problem))
+                remarks = "Here the law is given the true state. " if problem.has_estimator else ""
+            self.shown_runs = runs or {}
+            remarks += self._remarks()
+        except htmpc.InputError as error:
+            self.shown_runs, remarks = {}, str(error)
+        self.view.show_runs(problem, self.shown_runs, remarks, isinstance(tab, str), self.height())
+        if isinstance(tab, str):
+            self.form.show_scenario()
+        elif tab is Tab.FREE:
+            self.editor.show_scenario()
+            for default, axis in enumerate(self.axes):
+                refill(axis, problem.states, default)
+            self.phase.show_runs(problem, self.shown_runs, quick_run.x0, self._plane())
+
+    def _from_the_worst_state(self) -> QuickRun:
+        chosen = self.session.chosen
+        assert chosen is not None
+        error = chosen.certificate.error if chosen.certificate else None
+        worst = np.array(chosen.metrics.worst_vector) if error is None else error.witness
+        problem = chosen.problem
+        values = [f"{value:.6g} {unit}" for value, unit in zip(worst, problem.vector_units)]
+        show_rows(
+            self.worst, [("Worst for", chosen.name), *zip(problem.vector_names, values)], self.theme.colours.muted
+        )
+        return QuickRun.starting_at(problem, worst, self.session.inputs.quick_run.steps)
 
     def _remarks(self) -> str:
         by_note: dict[str, list[str]] = {}
@@ -225,6 +266,7 @@ class SimulatePage(Page):
                     )
                     if name == TRUE_MPC:
                         item.setFlags(item.flags() & ~Qt.ItemFlag.ItemIsUserCheckable)
+                self.list.setFixedHeight(self.list.sizeHintForRow(0) * (min(len(names), _MOST_LISTED) + 2))
             for index, name in enumerate(names):
                 if (entry := self.list.topLevelItem(index)) is not None:
                     entry.setText(1, _cost_cell(name, runs.get(name)))

@@ -4,54 +4,52 @@ from __future__ import annotations
 
 import numpy as np
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QMessageBox
+from PyQt6.QtWidgets import QWidget
 
 import htmpc
 from htmpc.descriptions import result_rows
 from htmpc_gui.model import session as topics
+from htmpc_gui.model.history import Place
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.results_table import ResultsTable
+from htmpc_gui.pages.settings import Settings
 from htmpc_gui.pages.trade_off import TradeOff
 from htmpc_gui.pages.train_options import TrainOptions
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import button, column, label, row, scrolling, show_rows, show_text
 from htmpc_gui.widgets.plots import Plots, legend
-from htmpc_gui.widgets.review_panel import ReviewPanel
 from htmpc_gui.workbench import Workbench
 
 
 class TrainPage(Page):
-    topics = (topics.PROBLEM, topics.RESULTS, topics.LIVE, "jobs")
+    topics = (topics.PROBLEM, topics.RESULTS, topics.LIVE, topics.SETTINGS, "jobs")
 
     def __init__(self, bench: Workbench, theme: Theme) -> None:
         super().__init__(bench, theme)
-        self.options, self.table = TrainOptions(), ResultsTable()
+        self.settings = Settings(bench, "Train")
+        self.options, self.table = TrainOptions(self.settings), ResultsTable()
         self.start = button(
             "Train", "Queue every ticked network. Data is generated first if needed.", self._train, primary=True
         )
-        self.stop = button("Stop", "Keep the best weights so far, and empty the queue.", bench.jobs.stop)
-        self.remove = button("Delete", "Delete the selected network.", self._remove)
+        self.remove = button("Delete", "Delete the selected network. Undo brings it back.", self._remove)
         self.retest = button("Test again", "Run the review's tests afresh on the selected network.", self._retest)
-        self.review = ReviewPanel()
         self.queue, self.notice, self.details = label(role="muted"), label(role="notice"), label()
         self.key, self.curves, self.trade_off = label(), Plots(theme), TradeOff(theme)
         self._tabled: object = None
         self.key.setTextFormat(Qt.TextFormat.RichText)
+        self.key.setToolTip(
+            "The first two are errors on the validation states, and the last on those that it learns from."
+        )
         self.trade_off.trial_clicked.connect(self._pick)
         self.trade_off.result_clicked.connect(lambda name: self.session.select(name))
-        self.options.changed.connect(self.schedule)
         self.table.chosen.connect(lambda name: self.session.select(name))
-        left = column((scrolling(column(self.options, None), 345), 1), self.queue, row((self.start, 1), self.stop))
-        plots = row((column(self.key, (self.curves, 1)), 3), (self.trade_off, 2))
-        below = row(
-            (scrolling(column(self.notice, self.review, self.details, None)), 1), column(self.retest, self.remove, None)
-        )
-        self.setLayout(row(left, (column((plots, 8), (self.table, 4), (below, 7)), 1)))
+        left = column((scrolling(column(self.options, None), 355), 1), self.queue, self.start)
+        plots = row((self.trade_off, 3), (column(self.key, (self.curves, 1)), 2))
+        below = row((scrolling(column(self.notice, self.details, None)), 1), column(self.retest, self.remove, None))
+        self.setLayout(row(left, (column((plots, 10), (self.table, 5), (below, 4)), 1)))
 
-    def _topic_changed(self, topic: str) -> None:
-        if topic == "opened" and (result := self._selected()) and result.trials:
-            self.options.ask_as_for(result)
-        super()._topic_changed(topic)
+    def widget_of(self, place: Place) -> QWidget | None:
+        return self.settings.widget(place.field) or self.table
 
     def _train(self) -> None:
         try:
@@ -71,17 +69,13 @@ class TrainPage(Page):
             self.bench.retest(result)
 
     def _remove(self) -> None:
-        result = self._selected()
-        if result is None:
-            return
-        if QMessageBox.question(self, "Delete", "Delete the selected network?") == QMessageBox.StandardButton.Yes:
+        if result := self._selected():
             self.session.remove_result(result.name)
 
     def refresh(self) -> None:
         session, jobs, result = self.session, self.bench.jobs, self._selected()
         self.options.fit(session.problem)
         self.start.setEnabled(any(tick.isChecked() and tick.isEnabled() for tick in self.options.ticks.values()))
-        self.stop.setEnabled(jobs.busy)
         self.remove.setEnabled(result is not None)
         self.retest.setEnabled(result is not None and not jobs.busy)
         waiting = [job.title for job in jobs.waiting if job.step == "Train"]
@@ -98,9 +92,8 @@ class TrainPage(Page):
         if result and not session.matches(result.problem):
             notes.insert(0, "Out of date: this network was made for an earlier problem.")
         if not session.results and not jobs.busy:
-            notes.append("Tick one or more networks and press Train. Auto is the one to start with.")
+            notes.append("Choose a goal and press Train. Auto finds the cheapest network that meets it.")
         show_text(self.notice, "\n".join(notes))
-        self.review.show_review(result.review if result else None, self.theme.colours)
         show_rows(self.details, result_rows(result) if result else [], self.theme.colours.muted)
         self._draw(session.live.snapshot if session.live else result)
 
@@ -108,9 +101,9 @@ class TrainPage(Page):
         colours, live = self.theme.colours, isinstance(source, htmpc.Snapshot)
         colour = colours.accent if live or source is None else self.theme.colour_of(source.name)
         series = {
-            "validation_max": ("validation, largest", colour),
-            "validation_rms": ("validation, RMS", colours.text),
-            "train_rms": ("training, RMS", colours.muted),
+            "validation_max": ("largest", colour),
+            "validation_rms": ("RMS", colours.text),
+            "train_rms": ("RMS, training", colours.muted),
         }
         self.key.setText(legend(list(series.values())))
         self.curves.arrange([("training step", "error / input range")], log_y=True)

@@ -62,6 +62,14 @@ def button(text: str, tip: str, action: Callable[[], object], primary: bool = Fa
     return widget
 
 
+def small_button(text: str, tip: str, action: Callable[[], object]) -> QToolButton:
+    widget = QToolButton()
+    widget.setText(text)
+    widget.setToolTip(tip)
+    widget.clicked.connect(lambda: action())
+    return widget
+
+
 def spin(least: int, most: int, value: int, tip: str, suffix: str = "") -> QSpinBox:
     widget = QSpinBox()
     widget.setRange(least, most)
@@ -148,8 +156,8 @@ def boxed(layout: QLayout) -> QWidget:
     return widget
 
 
-def scrolling(layout: QLayout, width: int | None = None) -> QScrollArea:
-    layout.setContentsMargins(0, 0, 6, 0)
+def scrolling(layout: QLayout, width: int | None = None, margin: int = 0) -> QScrollArea:
+    layout.setContentsMargins(margin, margin, margin or 6, margin)
     area = QScrollArea()
     area.setWidgetResizable(True)
     area.setWidget(boxed(layout))

@@ -5,15 +5,20 @@ from __future__ import annotations
 import re
 
 from PyQt6.QtCore import QEvent, QMimeData, QObject, QPoint, Qt
-from PyQt6.QtGui import QKeyEvent, QKeySequence, QTextCursor
+from PyQt6.QtGui import QKeyEvent, QTextCursor
 from PyQt6.QtWidgets import QPlainTextEdit, QSizePolicy, QWidget
 
 from htmpc_gui.signals import signal
 from htmpc_gui.widgets.basics import column, combo, fixed_font, label, row, show_text, silently
+from htmpc_gui.widgets.focus import pass_on_undo_keys
 
 _MOST_LINES = 8
 _ASSIGNMENT = re.compile(r"(?:^|;)[ \t]*[A-Za-z][\w.]{0,200}[ \t]*=", re.MULTILINE)
-"""Text with several of these is a script, and no value for one field."""
+
+
+def is_script(text: str) -> bool:
+    """Text with several assignments is no value for one field."""
+    return len(_ASSIGNMENT.findall(text)) > 1
 
 
 class _Editor(QPlainTextEdit):
@@ -27,7 +32,7 @@ class _Editor(QPlainTextEdit):
         if source is None:
             return
         text = source.text()
-        if len(_ASSIGNMENT.findall(text)) > 1:
+        if is_script(text):
             self.script_pasted.emit(text)
             return
         # Cells from a spreadsheet are a whole matrix, so they replace what was there.
@@ -64,6 +69,8 @@ class Field(QWidget):
             self.editor.setTabStopDistance(9 * self.editor.fontMetrics().horizontalAdvance("0"))
             self.editor.setContextMenuPolicy(Qt.ContextMenuPolicy.CustomContextMenu)
             self.editor.customContextMenuRequested.connect(self._menu)
+        QWidget.setFocusProxy(self, self.editor)
+        pass_on_undo_keys(self.editor)
         self.editor.textChanged.connect(self._fit)
         self.editor.textChanged.connect(self.edited)
         self.editor.pasted.connect(self.finished)
@@ -99,7 +106,7 @@ class Field(QWidget):
     def _fit(self) -> None:
         lines, bar = min(self.editor.blockCount(), _MOST_LINES), self.editor.horizontalScrollBar()
         scroll = bar.sizeHint().height() if bar is not None and bar.maximum() else 0
-        self.editor.setFixedHeight(lines * (self.editor.fontMetrics().lineSpacing() + 1) + 12 + scroll)
+        self.editor.setFixedHeight(lines * (self.editor.fontMetrics().lineSpacing() + 1) + 11 + scroll)
 
     def _menu(self, position: QPoint) -> None:
         if menu := self.editor.createStandardContextMenu():
@@ -113,11 +120,6 @@ class Field(QWidget):
         if event.type() == QEvent.Type.FocusOut and watched is self.editor:
             self.finished.emit()
         if isinstance(event, QKeyEvent):
-            # Undo belongs to the whole problem, so the window's shortcut must get these keys.
-            undoing = event.matches(QKeySequence.StandardKey.Undo) or event.matches(QKeySequence.StandardKey.Redo)
-            if undoing and event.type() == QEvent.Type.ShortcutOverride:
-                event.ignore()
-                return True
             return not self._numeric and event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter)
         if event.type() == QEvent.Type.Drop and (urls := event.mimeData().urls()):  # type: ignore[attr-defined]
             self.file_wanted.emit(urls[0].toLocalFile())
@@ -133,6 +135,7 @@ class Choice(QWidget):
         self._texts = list(entries)
         self.box = combo(tip, list(entries.values()), 11)
         self.box.setAccessibleName(caption)
+        QWidget.setFocusProxy(self, self.box)
         layout = column(label(caption, wrap=False), self.box, None)
         layout.setSpacing(2)
         self.setLayout(layout)

@@ -38,6 +38,7 @@ def in_plane(points: np.ndarray, axes: tuple[int, int]) -> tuple[np.ndarray, np.
 
 class PhasePlane(Plots):
     moved = signal(float, float)
+    reads_along_x = False
 
     def __init__(self, theme: Theme) -> None:
         super().__init__(theme)

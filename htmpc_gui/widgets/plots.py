@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from html import escape
 from pathlib import Path
@@ -19,14 +18,13 @@ from PyQt6.QtWidgets import QFileDialog, QMenu, QMessageBox, QSizePolicy, QVBoxL
 import htmpc
 from htmpc_gui.signals import signal
 from htmpc_gui.theme import Theme
+from htmpc_gui.widgets.axis import Axis
+from htmpc_gui.widgets.cursor import Cursor, Readable, Trace
 
 _FILTERS = {"png": "PNG picture (*.png)", "svg": "SVG drawing (*.svg)", "csv": "CSV curves (*.csv)"}
-_TIP = "Drag to pan and scroll to zoom. Right-click to reset the view, or to save it as PNG, SVG or CSV."
 _HOVERED = 16
 _LEAST_ON_LOG_AXES = 1e-16
 """Zero has no logarithm, so it is drawn at the size of rounding."""
-_ZERO_TICK = 1e-9
-"""Of the largest tick. A smaller one is zero, with the rounding of a sum of steps."""
 STYLES = {"solid": Qt.PenStyle.SolidLine, "dashed": Qt.PenStyle.DashLine, "dotted": Qt.PenStyle.DotLine}
 
 
@@ -49,6 +47,8 @@ class Plots(QWidget):
 
     dot_clicked = signal(str, str)
     """The name of the dots, and the label of the one."""
+    reads_along_x = True
+    """Whether the cursor reads the curves at its x. Otherwise it reads its own position."""
 
     def __init__(self, theme: Theme) -> None:
         super().__init__()
@@ -56,7 +56,6 @@ class Plots(QWidget):
         self.view.ci.setContentsMargins(2, 6, 10, 2)
         self.view.ci.setSpacing(4)
         self.view.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        self.setToolTip(_TIP)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addWidget(self.view)
@@ -71,31 +70,50 @@ class Plots(QWidget):
         self._labels: list[tuple[str, str]] = []
         self._moving = False
         self._held: list[Any] = []
+        self._traces: dict[int, dict[str, Trace]] = {}
+        self.map_values: dict[int, Callable[[float, float], str]] = {}
+        self.reader = Cursor(self, self.view, self._readable)
+
+    def _readable(self) -> list[Readable]:
+        used = sorted({index for index, _ in self._items})
+        return [Readable(self.plots[i], self._labels[i], self._traces.get(i, {}), self.map_values.get(i)) for i in used]
 
     def arrange(
         self, labels: list[tuple[str, str]], across: int = 1, linked: bool = False, log_y: bool = False
     ) -> bool:
-        """One plot for each pair of axis labels. Says whether they had to be made anew."""
+        """One plot for each pair of axis labels. Says whether they had to be made anew.
+
+        Plots that are `linked` share their x axis, and can be low, so their y labels lie above them.
+        """
         colours = self.theme.colours
         arrangement = (tuple(labels), across, linked, log_y, colours)
         if arrangement == self._arrangement:
             return False
         self._arrangement, self.plots, self._items, self._looks = arrangement, [], {}, {}
         self._labels = labels
-        width = (4.7 if log_y else 4.1) + any("<br>" in _label_text(text, True) for _, text in labels)
+        line = self.fontMetrics().height()
+        width = (
+            3.3 if linked else (4.7 if log_y else 4.1) + any("<br>" in _label_text(text, True) for _, text in labels)
+        )
         self.view.clear()
         self.view.setBackground(colours.surface)
         for index, (x_label, y_label) in enumerate(labels):
-            axes = {side: _Axis(side) for side in ("left", "bottom")}
+            axes = {side: Axis(side) for side in ("left", "bottom")}
             plot = self.view.addPlot(index // across, index % across, enableMenu=False, axisItems=axes)
             shares_axis = linked and index + across < len(labels)
-            for side, text in (("left", y_label), ("bottom", "" if shares_axis else x_label)):
+            for side, text in (("left", "" if linked else y_label), ("bottom", "" if shares_axis else x_label)):
                 axes[side].setPen(colours.border)
                 axes[side].setTextPen(colours.muted)
                 axes[side].enableAutoSIPrefix(False)
                 if text:
                     axes[side].setLabel(_label_text(text, side == "left"), color=colours.text)
-            axes["left"].setWidth(int(width * self.fontMetrics().height()))
+            if linked:
+                plot.setTitle(escape(_shortened(y_label, 40)), color=colours.text, justify="left", size=self._points())
+                plot.titleLabel.setMaximumHeight(line + 2)
+                plot.layout.setRowFixedHeight(0, line + 2)
+            axes["left"].setWidth(int(width * line))
+            # A tick near an end would lose its number.
+            axes["left"].setStyle(hideOverlappingLabels=False)
             axes["bottom"].setStyle(showValues=not shares_axis)
             plot.showGrid(x=True, y=True, alpha=0.35)
             plot.hideButtons()
@@ -104,6 +122,9 @@ class Plots(QWidget):
                 plot.setXLink(self.plots[0])
             self.plots.append(plot)
         return True
+
+    def _points(self) -> str:
+        return f"{self.font().pointSizeF():g}pt"
 
     def set_moving(self, moving: bool) -> None:
         """During a drag, axes only grow and lines are not smoothed: calmer to watch, and quicker to draw."""
@@ -122,7 +143,7 @@ class Plots(QWidget):
             plot.setYRange(least - extra if least < low else low, most + extra if most > high else high, padding=0)
 
     def begin(self) -> None:
-        self._drawn, self.columns = set(), {}
+        self._drawn, self.columns, self._traces, self.map_values = set(), {}, {}, {}
 
     def end(self) -> None:
         for key in self._items.keys() - self._drawn:
@@ -134,6 +155,7 @@ class Plots(QWidget):
                 plot.getAxis(side).set_blank(index not in used)
             # Left to the paint event, a change of range would cause a second one.
             plot.getViewBox().prepareForPaint()
+        self.reader.read_again()
 
     def item(self, index: int, key: Hashable, make: Any, fit: bool = True) -> Any:
         """The item of that key in that plot, made if it is not there. The axes ignore it unless `fit`."""
@@ -162,16 +184,19 @@ class Plots(QWidget):
         style: str = "solid",
         width: float = 1.6,
         alpha: int = 255,
+        fit: bool = True,
     ) -> Any:
-        curve = self.item(index, name, lambda: pg.PlotCurveItem(antialias=True))
-        if self._restyled(index, name, (colour, style, width, alpha)):
+        curve = self.item(index, (name, fit), lambda: pg.PlotCurveItem(antialias=True), fit)
+        if self._restyled(index, (name, fit), (colour, style, width, alpha)):
             curve.setPen(pg.mkPen(translucent(colour, alpha), width=width, style=STYLES[style]))
             # Separate segments draw many times faster than one wide path, but would restart the dashes.
             curve.setSegmentedLineMode("on" if style == "solid" and alpha == 255 else "off")
         self._record(index, name, x, y)
+        if self.reads_along_x and len(x) and (x[1:] >= x[:-1]).all():
+            self._traces.setdefault(index, {})[name] = Trace(x, y, colour)
         if self.plots[index].getAxis("left").logMode:
             y = np.log10(np.where(np.isfinite(y), np.maximum(y, _LEAST_ON_LOG_AXES), np.nan))
-        if self._moving and self.plots[index] in self._held:
+        if self._moving and fit and self.plots[index] in self._held:
             self._make_room(self.plots[index], y)
         connect = "all" if np.isfinite(y).all() else "finite"
         curve.setData(
@@ -268,61 +293,18 @@ class Plots(QWidget):
         htmpc.write_file(path, buffer.data().data())
 
 
-class _Axis(pg.AxisItem):  # type: ignore[misc]
-    """Major ticks only: they are calmer to read and much quicker to draw."""
-
-    _blank = False
-
-    def set_blank(self, blank: bool) -> None:
-        """An empty plot has no scale to show."""
-        if blank != self._blank:
-            self._blank, self.picture = blank, None
-            self.update()
-
-    def tickValues(self, low: float, high: float, size: float) -> list[Any]:
-        if self._blank:
-            return []
-        low, high = sorted((low, high))
-        room = max(size / (32 if self.orientation == "left" else 70), 2.5)
-        if not self.logMode or max(-low, high) > 300:
-            return [(1.0, _round_numbers(low, high, room))]
-        if high - low < 0.7:
-            return [(1.0, [math.log10(value) for value in _round_numbers(10**low, 10**high, room)])]
-        stride = math.ceil((high - low) / room)
-        multiples = next((some for some in ((1, 2, 5), (1, 3)) if len(some) * (high - low) <= room), (1,))
-        values = [
-            power + math.log10(m)
-            for power in range(math.floor(low), math.ceil(high) + 1)
-            if power % stride == 0
-            for m in multiples
-        ]
-        return [(1.0, [value for value in values if low <= value <= high])]
-
-    def tickStrings(self, values: list[float], _scale: float, _spacing: float) -> list[str]:
-        if self.logMode:
-            return [f"{10.0 ** min(value, 300):.4g}" for value in values]
-        largest = max(map(abs, values), default=0)
-        # Around an operating point, ticks may differ only in their later digits.
-        spacing = abs(values[1] - values[0]) if len(values) > 1 else largest
-        digits = max(4, math.ceil(math.log10(largest / spacing)) + 2) if spacing else 4
-        return [f"{value if abs(value) > _ZERO_TICK * largest else 0:.{digits}g}" for value in values]
-
-
 def _label_text(text: str, upright: bool) -> str:
     """A long upright label gets its unit on a second line, or it would run into the next plot's."""
     name, bracket, unit = text.rpartition(" (")
     lines = [name, f"({unit}"] if upright and bracket and len(text) > 10 else [text]
-    return (
-        "<center>" + "<br>".join(escape(line if len(line) <= 26 else f"{line[:25]}…") for line in lines) + "</center>"
-    )
+    return "<center>" + "<br>".join(escape(_shortened(line, 26)) for line in lines) + "</center>"
 
 
-def _round_numbers(low: float, high: float, room: float) -> list[float]:
-    if not 1e-300 < high - low < 1e300:
-        return []
-    power = 10.0 ** math.floor(math.log10((high - low) / room))
-    step = next(power * factor for factor in (1, 2, 2.5, 5, 10, 20) if (high - low) / (power * factor) <= room)
-    return [step * index for index in range(math.ceil(low / step), math.floor(high / step) + 1)]
+def _shortened(text: str, most: int) -> str:
+    """The unit is kept."""
+    _, bracket, unit = text.rpartition(" (")
+    ending = bracket + unit if bracket and len(unit) < most // 2 else ""
+    return text if len(text) <= most else f"{text[: most - len(ending) - 1]}…{ending}"
 
 
 def legend(entries: list[tuple[str, str]], mark: str = "━") -> str:

@@ -9,9 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 import htmpc
-from htmpc.descriptions import with_units
+from htmpc.descriptions import time_label, with_units
 from htmpc_gui.theme import TRUE_MPC, Theme
 from htmpc_gui.widgets.plots import Plots, stairs
+
+_LEAST_RANGE = 1e-6
+"""Of a signal's size. A flat curve is not magnified until its rounding fills the plot."""
+
+
+class Look(NamedTuple):
+    colour: str
+    width: float
+    level: int
+    """Higher curves lie over lower ones."""
 
 
 class Signal(NamedTuple):
@@ -21,14 +31,16 @@ class Signal(NamedTuple):
     name: str
 
 
-def signal_groups(problem: htmpc.Problem, most: int, estimates: bool = False) -> dict[str, list[Signal]]:
+def signal_groups(
+    problem: htmpc.Problem, most: int, estimates: bool = False, disturbances: bool = True
+) -> dict[str, list[Signal]]:
     """Pages of at most `most` signals. Inputs and disturbances are on every page if they leave room."""
 
     def all_of(kind: str, names: tuple[str, ...], units: tuple[str, ...]) -> list[Signal]:
         return [Signal(kind, index, name) for index, name in enumerate(with_units(names, units))]
 
     inputs = all_of("u", problem.inputs, problem.input_units)
-    inputs += all_of("d", problem.disturbances, problem.disturbance_units)
+    inputs += all_of("d", problem.disturbances, problem.disturbance_units) if disturbances else []
     outputs = all_of("y", problem.outputs, problem.output_units)
     watched = {*problem.tracked_rows, *np.flatnonzero(problem.output_limited | problem.Q_y.any(axis=0)).tolist()}
     kinds = {
@@ -60,47 +72,52 @@ class TimePlots(Plots):
         names = [signal.name for signal in signals]
         if extra:
             names.append(extra)
-        self.arrange([("time", name) for name in names], across, linked=True)
+        self.arrange([(time_label(problem), name) for name in names], across, linked=True)
         self.begin()
         for index, (kind, column, _) in enumerate(signals):
+            sizes = {"u": problem.input_scale, "y": problem.output_scale, "x": problem.state_scale}.get(kind)
+            self.plots[index].setLimits(minYRange=None if sizes is None else _LEAST_RANGE * sizes[column])
             limits = {"u": problem.near_limits.u, "y": problem.near_limits.y}.get(kind, ())
             for side, limit in zip(("lower", "upper"), limits):
                 self.level(index, f"{side} limit", limit[column], self.theme.colours.bad, fit=True)
 
     def show_runs(
-        self, problem: htmpc.Problem, runs: Mapping[str, htmpc.Run], signals: list[Signal], across: int = 1
+        self,
+        problem: htmpc.Problem,
+        runs: Mapping[str, htmpc.Run],
+        signals: list[Signal],
+        across: int = 1,
+        estimates: bool = False,
+        looks: Mapping[str, Look] | None = None,
     ) -> None:
         self._shown = problem, runs
         self.lay_out(problem, signals, across)
+        # The true MPC is wider and underneath, so that a network on top of it leaves it visible.
+        beneath = Look(self.theme.colour_of(TRUE_MPC), 3.5 if len(runs) > 1 else 1.6, 0)
+        looks = looks or {
+            name: beneath if name == TRUE_MPC else Look(self.theme.colour_of(name), 1.6, 1) for name in runs
+        }
+        first, muted = next(iter(runs.values()), None), self.theme.colours.muted
         for index, (kind, column, _) in enumerate(signals):
-            if kind == "d":
-                for run in list(runs.values())[:1]:
-                    self.line(index, "disturbance", *stairs(run.time, run.d[:, column]), self.theme.colours.muted)
+            if first and kind == "d":
+                self.line(index, "disturbance", *stairs(first.time, first.d[:, column]), muted)
             for name, run in runs.items():
-                if run.responses and problem.has_estimator and kind in ("x", "d", "measured"):
-                    estimates = run.measured if kind == "measured" else problem.parts(run.measured)[kind]
-                    line = self.line(
-                        index,
-                        f"{name}, estimate",
-                        run.time[:-1],
-                        estimates[:, column],
-                        self.theme.colour_of(name),
-                        "dashed",
-                    )
-                    line.setZValue(2)
+                # A loop that runs away would flatten all the others.
+                look, fit = looks[name], run is first or not run.diverged
+                if estimates and kind in ("x", "d", "measured"):
+                    values = (run.measured if kind == "measured" else problem.parts(run.measured)[kind])[:, column]
+                    self.line(
+                        index, f"{name}, estimate", run.time[:-1], values, look.colour, "dashed", fit=fit
+                    ).setZValue(2)
                 # A plant of another order has states that are not the model's.
                 if kind in ("d", "measured") or (kind == "x" and run.x.shape[1] != problem.n_states):
                     continue
                 values = getattr(run, kind)[:, column]
                 x, y = stairs(run.time, values) if kind == "u" else (run.time, values)
-                # The true MPC is wider and underneath, so that a network on top of it leaves it visible.
-                width = 3.5 if name == TRUE_MPC and len(runs) > 1 else 1.6
-                curve = self.line(index, name, x, y, self.theme.colour_of(name), width=width)
-                curve.setZValue(0 if name == TRUE_MPC else 1)
-            if runs and kind == "y" and column in problem.tracked_rows:
-                run = next(iter(runs.values()))
-                reference = stairs(run.time, run.reference[:, problem.tracked_rows.index(column)])
-                self.line(index, "reference", *reference, self.theme.colours.muted, "dashed", 1)
+                self.line(index, name, x, y, look.colour, width=look.width, fit=fit).setZValue(look.level)
+            if first and kind == "y" and column in problem.tracked_rows:
+                reference = stairs(first.time, first.reference[:, problem.tracked_rows.index(column)])
+                self.line(index, "reference", *reference, muted, "dashed", 1)
         self.end()
 
     def save(self, path: Path) -> None:

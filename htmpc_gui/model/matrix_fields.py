@@ -1,0 +1,72 @@
+"""The plant's matrices as text, and the sizes that they give every other field."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+import htmpc
+
+MATRICES = ("A", "B", "C", "D", "E", "F")
+WEIGHTS = ("Q", "R", "Q_y", "R_rate")
+_SIZED_BY = {
+    "states": ("Q", "P", "x_min", "x_max", "x_op"),
+    "inputs": ("R", "R_rate", "u_min", "u_max", "du_min", "du_max", "u_op", "input_delay"),
+    "outputs": ("y_min", "y_max", "y_penalty", "Q_y", "y_op"),
+    "tracked": ("r_min", "r_max"),
+    "disturbances": ("d_min", "d_max", "d_op"),
+}
+_OF_ANY_SHAPE = ("gain", "process_noise", "disturbance_noise", "measurement_noise")
+
+
+class Plant(NamedTuple):
+    """`sizes` has the count of each kind of signal that the matrices settle."""
+
+    matrices: Mapping[str, np.ndarray]
+    errors: Mapping[str, str]
+    sizes: Mapping[str, int]
+
+
+def read_plant(draft: Mapping[str, object]) -> Plant:
+    return _read(*(str(draft[key]).strip("\r\n ") for key in MATRICES))
+
+
+@lru_cache(maxsize=16)
+def _read(*texts: str) -> Plant:
+    given = {key: text for key, text in zip(MATRICES, texts) if text.strip()}
+    matrices: dict[str, np.ndarray] = {}
+    errors = {key: "This needs a value." for key in ("A", "B") if key not in given}
+    sizes = {} if "E" in given or "F" in given else {"disturbances": 0}
+    for key, text in given.items():
+        try:
+            matrices[key] = matrix = htmpc.parse_matrix(text, fits=shape_test(key, sizes))
+        except htmpc.InputError as error:
+            errors[key] = str(error)
+            continue
+        rows, columns = matrix.shape
+        if key == "A" and rows == columns:
+            sizes |= {"states": rows} if "C" in given else {"states": rows, "outputs": rows}
+        elif key == "C":
+            sizes["outputs"] = rows
+        elif key == "B":
+            sizes["inputs"] = columns
+        elif key in ("E", "F"):
+            sizes.setdefault("disturbances", columns)
+    return Plant(matrices, errors, sizes)
+
+
+def shape_test(key: str, sizes: Mapping[str, int]) -> Callable[[tuple[int, ...]], bool]:
+    """Which shapes a field can take."""
+    n, outputs = sizes.get("states"), sizes.get("outputs")
+    if key in _OF_ANY_SHAPE:
+        return lambda _: True
+    if key in MATRICES:
+        rows = {"B": n, "D": outputs, "E": n, "F": outputs}
+        return {"A": lambda s: s[0] == s[1], "C": lambda s: s[1] == n}.get(key, lambda s: s[0] == rows[key])
+    if key == "control_horizon":
+        return lambda s: 1 in s
+    size = next((sizes.get(group) for group, keys in _SIZED_BY.items() if key in keys), 1)
+    return lambda s: s in ((1, 1), (1, size), (size, 1)) or (key in (*WEIGHTS, "P") and s == (size, size))

@@ -1,0 +1,52 @@
+"""Closed loops over time, with their figures."""
+
+from __future__ import annotations
+
+from html import escape
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QWidget
+
+import htmpc
+from htmpc_gui.theme import Theme
+from htmpc_gui.widgets.basics import column, combo, label, refill, row
+from htmpc_gui.widgets.plots import legend
+from htmpc_gui.widgets.response_table import ResponseTable
+from htmpc_gui.widgets.time_plots import TimePlots, signal_groups
+
+_LINES_FOR_A_PLOT = 9
+
+
+class RunView(QWidget):
+    def __init__(self, theme: Theme) -> None:
+        super().__init__()
+        self._theme = theme
+        self.curves, self.signals = TimePlots(theme), combo("Which signals to show.", characters=15)
+        self.key, self.figures, self.remarks = label(), ResponseTable(), label(role="muted")
+        self.key.setTextFormat(Qt.TextFormat.RichText)
+        self.figures.setSelectionMode(ResponseTable.SelectionMode.NoSelection)
+        self.remarks.setFixedHeight(2 * self.fontMetrics().lineSpacing() + 2)
+        self.remarks.setAlignment(Qt.AlignmentFlag.AlignTop)
+        layout = column(row((self.key, 1), self.signals), (self.curves, 1), self.figures, self.remarks)
+        layout.setSpacing(3)
+        self.setLayout(layout)
+
+    def show_runs(
+        self, problem: htmpc.Problem, runs: dict[str, htmpc.Run], remarks: str, is_scenario: bool, height: int
+    ) -> None:
+        """`height` is that of the page, which unlike this view's does not depend on what is shown."""
+        theme, estimates = self._theme, is_scenario and problem.has_estimator
+        rows = min(max(height // (_LINES_FOR_A_PLOT * self.fontMetrics().height()), 2), 4)
+        groups = signal_groups(problem, 2 * rows, estimates)
+        refill(self.signals, list(groups))
+        self.signals.setVisible(len(groups) > 1)
+        signals = groups[self.signals.currentText()]
+        self.curves.show_runs(problem, runs, signals, 1 if len(signals) <= rows else 2, estimates=estimates)
+        colours = {name: theme.colour_of(name) for name in runs}
+        dashed = "&nbsp;&nbsp; " + legend([("estimates", theme.colours.muted)], "┅") if runs and estimates else ""
+        self.key.setText(legend(list(colours.items())) + dashed)
+        self.figures.most_rows = 2 * rows - 1
+        self.figures.show_runs(problem, runs, colours)
+        self.figures.setVisible(is_scenario and bool(runs))
+        self.remarks.setText(remarks)
+        self.remarks.setToolTip(f"<p>{escape(remarks)}</p>")

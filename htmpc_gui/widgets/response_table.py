@@ -1,0 +1,78 @@
+"""Overshoot, settling time and offset, for each curve of a plot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from html import escape
+
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem
+
+import htmpc
+from htmpc.descriptions import response_rows
+from htmpc_gui.widgets.basics import dot
+
+_TIPS = {
+    "overshoot": "Past the reference after its last change, as a share of that change.",
+    "peak error": "The largest distance from the reference since the scenario's last event.",
+    "settling time": "From the scenario's last event until the error stays within 2% of its peak.",
+    "offset": "The mean error over the last twentieth of the run.",
+}
+
+
+class ResponseTable(QTreeWidget):
+    """It is as high as its rows, up to `most_rows`. Every curve has a row, with or without figures."""
+
+    def __init__(self, without: tuple[str, ...] = ()) -> None:
+        super().__init__()
+        self.most_rows, self._without = 4, without
+        self.rows: list[list[str]] = []
+        self._shape: object = None
+        self.setRootIsDecorated(False)
+        self.setUniformRowHeights(True)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+
+    def show_runs(self, problem: htmpc.Problem, runs: Mapping[str, htmpc.Run], colours: Mapping[str, str]) -> None:
+        heading, *found = response_rows(problem, runs)
+        is_one_output = len({row[1] for row in found}) < 2
+        left_out = (*self._without, *(["output"] if is_one_output else []))
+        kept = [index for index, title in enumerate(heading) if title not in left_out] if found else [0]
+        self.rows = [
+            [row[index] for index in kept]
+            for name in colours
+            for row in [row for row in found if row[0] == name] or [(name, *[""] * len(heading))]
+        ]
+        titles = [found[0][1] if found and is_one_output else "", *(heading[index] for index in kept[1:])]
+        if self._shape != (shape := (titles, [(row[0], colours[row[0]]) for row in self.rows], self.most_rows)):
+            self._shape = shape
+            self._lay_out(titles, colours)
+        for line, row in enumerate(self.rows):
+            for place, text in enumerate(row):
+                if item := self.topLevelItem(line):
+                    item.setText(place, text)
+
+    def _lay_out(self, titles: list[str], colours: Mapping[str, str]) -> None:
+        selected = self.selected_name()
+        self.clear()
+        self.setColumnCount(len(titles))
+        self.setHeaderLabels(titles)
+        self.setHeaderHidden(len(titles) == 1)
+        header, heading = self.header(), self.headerItem()
+        assert header is not None and heading is not None
+        header.setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+        for place, title in enumerate(titles):
+            heading.setToolTip(place, _TIPS.get(title, f"<p>{escape(title)}</p>"))
+        for name, *_ in self.rows:
+            item = QTreeWidgetItem(self, [name])
+            item.setIcon(0, dot(colours[name]))
+            item.setToolTip(0, f"<p>{escape(name)}</p>")
+        self.select(selected)
+        height = max(self.sizeHintForRow(0), 0) * min(len(self.rows), self.most_rows) + 2 * self.frameWidth()
+        self.setFixedHeight(height + (0 if len(titles) == 1 else header.sizeHint().height()))
+
+    def selected_name(self) -> str:
+        return next((item.text(0) for item in self.selectedItems()), "")
+
+    def select(self, name: str) -> None:
+        for item in self.findItems(name, Qt.MatchFlag.MatchExactly | Qt.MatchFlag.MatchCaseSensitive)[:1]:
+            self.setCurrentItem(item)
