@@ -83,8 +83,8 @@ QToolButton[role="section"] {{ border: none; font-weight: 600; padding: 3px 0; b
 QListWidget[role="steps"] {{ background: transparent; border: none; outline: none; }}
 QListWidget[role="steps"]::item {{ border-radius: 5px; padding: 0 4px; color: {c.text}; }}
 QListWidget[role="steps"]::item:selected {{ background: {c.surface}; border: 1px solid {c.border}; }}
-QTreeWidget[role="choices"]::item {{ padding: 3px 6px; }}
-QTreeWidget[role="choices"]::item:hover {{ background: {c.window}; color: {c.accent}; }}
+QTableWidget[role="choices"]::item:hover {{ color: {c.accent}; }}
+QTableWidget[role="choices"]::item:selected {{ background: {c.window}; color: {c.accent}; }}
 QCheckBox::indicator:unchecked, QAbstractItemView::indicator:unchecked, QRadioButton::indicator:unchecked {{
     border: 1px solid {c.muted}; border-radius: 2px; background: {c.surface}; width: 12px; height: 12px; }}
 QRadioButton::indicator:unchecked {{ border-radius: 7px; }}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar, cast
 
 from PyQt6.QtCore import QSettings, QSize
 from PyQt6.QtGui import QCloseEvent, QDragEnterEvent, QDropEvent, QGuiApplication
@@ -19,6 +20,7 @@ from htmpc_gui.model.history import Place
 from htmpc_gui.model.script import session_script
 from htmpc_gui.model.session import Session, blank_design
 from htmpc_gui.model.status import STEPS, why_no_network
+from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.data import DataPage
 from htmpc_gui.pages.export import ExportPage
 from htmpc_gui.pages.problem import ProblemPage
@@ -35,6 +37,8 @@ from htmpc_gui.widgets.review_line import ReviewLine
 from htmpc_gui.widgets.step_bar import StepBar
 from htmpc_gui.workbench import Workbench
 
+_Page = TypeVar("_Page", bound=Page)
+_PAGES = dict[str, type[Page]](zip(STEPS, (ProblemPage, DataPage, TrainPage, SimulatePage, RobustnessPage, ExportPage)))
 _QUICK_CERTIFY = 20.0
 _USUAL_SIZE, _FRAME = QSize(1320, 760), QSize(0, 40)
 
@@ -46,15 +50,7 @@ class Window(QMainWindow):
         self.theme = Theme(settings.value("theme", "System", str))
         self.session = Session(blank_design())
         self.bench = bench = Workbench(self.session)
-        self.problem = ProblemPage(bench, self.theme)
-        self.data = DataPage(bench, self.theme)
-        self.train = TrainPage(bench, self.theme)
-        self.simulate = SimulatePage(bench, self.theme)
-        self.robustness = RobustnessPage(bench, self.theme)
-        self.export = ExportPage(bench, self.theme)
-        self.pages = dict(
-            zip(STEPS, (self.problem, self.data, self.train, self.simulate, self.robustness, self.export))
-        )
+        self._pages: dict[type[Page], Page] = {}
         self.documents = Documents(self, bench, settings, self.commit)
         self.start = StartScreen(self.documents, lambda: self.show_step(STEPS[self.steps.currentRow()]))
         self.recovery = Recovery(bench, recovery_folder)
@@ -74,8 +70,8 @@ class Window(QMainWindow):
         bench.jobs.progressed.connect(self._show_progress)
         bench.views.progressed.connect(self._show_view_progress)
         bench.views.changed.connect(self._show_activity)
-        self.problem.file_dropped.connect(self.documents.open)
-        self.problem.script_pasted.connect(self.documents.import_from)
+        bench.file_given.connect(self.documents.open)
+        bench.script_given.connect(self.documents.import_from)
         self.theme.changed.connect(lambda: self._changed("theme"))
         self.setAcceptDrops(True)
         self.resize(
@@ -83,14 +79,46 @@ class Window(QMainWindow):
         )
         if geometry := settings.value("geometry"):
             self.restoreGeometry(geometry)
-        bench.changed.emit("opened")
+        for topic in (topics.FILE, topics.PROBLEM):
+            self._changed(topic)
         self.show_start()
         self.start.back.hide()
 
+    def _page(self, kind: type[_Page]) -> _Page:
+        """A page is made when it is first needed, which keeps the start short."""
+        if kind not in self._pages:
+            self._pages[kind] = kind(self.bench, self.theme)
+            self.stack.addWidget(self._pages[kind])
+        return cast(_Page, self._pages[kind])
+
+    @property
+    def problem(self) -> ProblemPage:
+        return self._page(ProblemPage)
+
+    @property
+    def data(self) -> DataPage:
+        return self._page(DataPage)
+
+    @property
+    def train(self) -> TrainPage:
+        return self._page(TrainPage)
+
+    @property
+    def simulate(self) -> SimulatePage:
+        return self._page(SimulatePage)
+
+    @property
+    def robustness(self) -> RobustnessPage:
+        return self._page(RobustnessPage)
+
+    @property
+    def export(self) -> ExportPage:
+        return self._page(ExportPage)
+
     def _lay_out(self) -> None:
         self.steps, self.stack = StepBar(), QStackedWidget()
-        for page in (*self.pages.values(), self.start):
-            self.stack.addWidget(page)
+        self.stack.addWidget(self.start)
+        self.steps.setCurrentRow(0)
         self.steps.currentRowChanged.connect(lambda index: self.show_step(STEPS[index]))
         self.run_button = button(
             "Run all", "Generate data, train with Auto, certify and export (F5).", self.run_all, primary=True
@@ -120,7 +148,8 @@ class Window(QMainWindow):
         """Take whatever has been typed and not yet entered."""
         if isinstance(box := self.focusWidget(), QAbstractSpinBox):
             box.interpretText()
-        self.problem.commit()
+        if ProblemPage in self._pages:
+            self.problem.commit()
 
     def _show(self, page: QWidget) -> None:
         self.commit()
@@ -131,7 +160,7 @@ class Window(QMainWindow):
     def show_step(self, step: str) -> None:
         with silently(self.steps):
             self.steps.setCurrentRow(STEPS.index(step))
-        self._show(self.pages[step])
+        self._show(self._page(_PAGES[step]))
 
     def show_start(self) -> None:
         self.review.setChecked(False)
@@ -239,7 +268,7 @@ class Window(QMainWindow):
         self.commit()
         if (place := step()) is not None:
             self.show_step(place.step)
-            if widget := self.pages[place.step].widget_of(place):
+            if widget := self._page(_PAGES[place.step]).widget_of(place):
                 bring_into_view(widget)
         self.show_notice(f"{did} {place.what}." if place else f"There is nothing to {do}.")
 

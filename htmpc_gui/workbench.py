@@ -31,6 +31,9 @@ class Workbench(QObject):
     notice = signal(str)
     """Something that went well, for the status bar."""
     navigate = signal(str)
+    file_given = signal(Path)
+    script_given = signal(str)
+    """A file or a script that was dropped or pasted on a field, and is no value for it."""
     began = signal()
     """A step has started, with no other before it in the queue."""
 

@@ -10,7 +10,7 @@ from functools import partial
 from html import escape
 from typing import Any
 
-from PyQt6.QtCore import Qt
+from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtWidgets import QGridLayout, QSlider
 
 import htmpc
@@ -53,6 +53,10 @@ class Preview(Page):
         self._what: htmpc.Scenario | dict[str, Any] = {}
         self._pinned: dict[str, tuple[Draft, htmpc.Problem | None]] = {}
         self._dragging, self._choice = False, ""
+        self._frame: tuple[tuple[float, ...], htmpc.Run] | None = None
+        self._next_frame = QTimer(self)
+        self._next_frame.setSingleShot(True)
+        self._next_frame.timeout.connect(self._draw_frame)
         self.scenario = combo("What happens in the preview. The Simulate page edits these.", characters=8)
         self.signals = combo("Which signals to preview.", characters=6)
         self.curves, self.figures = TimePlots(theme), ResponseTable(without=("peak error",))
@@ -124,7 +128,13 @@ class Preview(Page):
 
     def _show_frame(self, factors: tuple[float, ...], run: htmpc.Run) -> None:
         if self._dragging:
-            self.shown_runs[NOW], self.shown_factors = run, factors
+            self._frame = factors, run
+            # The next job goes out first.
+            self._next_frame.start(1)
+
+    def _draw_frame(self) -> None:
+        if self._dragging and self._frame is not None:
+            self.shown_factors, self.shown_runs[NOW] = self._frame
             self._draw()
 
     def _released(self, key: str) -> None:

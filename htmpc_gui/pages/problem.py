@@ -24,7 +24,6 @@ from htmpc_gui.model.tuning import factor_of
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.preview import Preview
 from htmpc_gui.pages.signal_table import SignalTable
-from htmpc_gui.signals import signal
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import Section, boxed, column, label, row, scrolling, show_rows, show_text
 from htmpc_gui.widgets.fields import Choice, Field
@@ -35,13 +34,11 @@ _TYPING_PAUSE_MS = 250
 _MOST_ERRORS = 3
 _ON_THE_EDGE, _REAL = 1e-6, 1e-9
 """A computed pole this near the unit circle is shown as on it, and one this near the real axis as real."""
-_ABOUT_THE_ROWS = "The rows follow the matrices: states from A, inputs from B, outputs from C and disturbances from E."
+_ABOUT_THE_ROWS = "A, B, C and E give the rows of states, inputs, outputs and disturbances."
 
 
 class ProblemPage(Page):
     topics = (topics.PROBLEM,)
-    file_dropped = signal(Path)
-    script_pasted = signal(str)
 
     def __init__(self, bench: Workbench, theme: Theme) -> None:
         super().__init__(bench, theme)
@@ -58,9 +55,10 @@ class ProblemPage(Page):
         self._lay_out()
         self.table.typed.connect(self._cells_typed)
         self.table.finished.connect(self.commit)
-        self.table.script_pasted.connect(self.script_pasted)
+        self.table.script_pasted.connect(self.bench.script_given)
         self.table.refused.connect(lambda text: bench.message.emit(text, ""))
         bench.changed.connect(self._session_changed)
+        self._session_changed("opened")
 
     def _lay_out(self) -> None:
         signals = scrolling(
@@ -104,7 +102,7 @@ class ProblemPage(Page):
         field = Field(*FIELD_TEXTS[key], numeric=key not in (*PLAIN_TEXTS, *NAME_LISTS))
         field.edited.connect(lambda: self._typed_whole(key, field.text()))
         field.finished.connect(self.commit)
-        field.editor.script_pasted.connect(self.script_pasted)
+        field.editor.script_pasted.connect(self.bench.script_given)
         field.file_wanted.connect(lambda path: self.load_matrix(key, path))
         return field
 
@@ -149,7 +147,7 @@ class ProblemPage(Page):
             path or QFileDialog.getOpenFileName(self, f"Load {key}", "", "Tables (*.csv *.tsv *.txt);;All files (*)")[0]
         )
         if Path(path).suffix.lower() in (".htmpc", ".toml", ".mat"):
-            self.file_dropped.emit(Path(path))
+            self.bench.file_given.emit(Path(path))
         elif path:
             self.commit()
             try:
@@ -183,6 +181,9 @@ class ProblemPage(Page):
                 field.set_text(whole_text(table, key))
         for key, field in self.fields.items():
             field.set_error(session.errors.get(key, ""))
+        self.no_estimator.setVisible(not table.ticked("measured_outputs"))
+        for key in OF_THE_ESTIMATOR:
+            (self.fields | self.choices)[key].setEnabled(bool(table.ticked("measured_outputs")))
         if topic == "opened" or session.draft["rules"]:
             self.fields["rules"].setVisible(bool(session.draft["rules"]))
         if topic == "opened":
@@ -200,9 +201,6 @@ class ProblemPage(Page):
             )
         for key in ("R", "R_rate"):
             self.fields[key].size_hint.setText("" if factor == 1 else f"÷ {factor:g} by the slider")
-        self.no_estimator.setVisible(not table.ticked("measured_outputs"))
-        for key in OF_THE_ESTIMATOR:
-            (self.fields | self.choices)[key].setEnabled(bool(table.ticked("measured_outputs")))
         unused = [group for group in GROUPS if table.longest(group) > table.sizes[group]]
         kept = f" What you typed for further {' and '.join(unused)} is kept, and not used." if unused else ""
         self.about_rows.setText(_ABOUT_THE_ROWS + kept)

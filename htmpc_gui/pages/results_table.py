@@ -65,7 +65,6 @@ class ResultsTable(QTableWidget):
         down.hide()
         down.setDefaultSectionSize(self.fontMetrics().height() + 8)
         across.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
-        across.setStretchLastSection(True)
         across.setHighlightSections(False)
         across.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
         self.itemSelectionChanged.connect(self._selection_changed)

@@ -14,7 +14,7 @@ from htmpc_gui.widgets.plots import legend
 from htmpc_gui.widgets.response_table import ResponseTable
 from htmpc_gui.widgets.time_plots import TimePlots, signal_groups
 
-_LINES_FOR_A_PLOT = 9
+_LINES_FOR_A_PLOT, _LINES_FOR_FIGURES = 9, 6
 
 
 class RunView(QWidget):
@@ -23,11 +23,12 @@ class RunView(QWidget):
         self._theme = theme
         self.curves, self.signals = TimePlots(theme), combo("Which signals to show.", characters=15)
         self.key, self.figures, self.remarks = label(), ResponseTable(), label(role="muted")
+        self.error = label(role="error")
         self.key.setTextFormat(Qt.TextFormat.RichText)
         self.figures.setSelectionMode(ResponseTable.SelectionMode.NoSelection)
         self.remarks.setFixedHeight(2 * self.fontMetrics().lineSpacing() + 2)
         self.remarks.setAlignment(Qt.AlignmentFlag.AlignTop)
-        layout = column(row((self.key, 1), self.signals), (self.curves, 1), self.figures, self.remarks)
+        layout = column(self.error, row((self.key, 1), self.signals), (self.curves, 1), self.figures, self.remarks)
         layout.setSpacing(3)
         self.setLayout(layout)
 
@@ -36,7 +37,8 @@ class RunView(QWidget):
     ) -> None:
         """`height` is that of the page, which unlike this view's does not depend on what is shown."""
         theme, estimates = self._theme, is_scenario and problem.has_estimator
-        rows = min(max(height // (_LINES_FOR_A_PLOT * self.fontMetrics().height()), 2), 4)
+        lines = height // self.fontMetrics().height() - (_LINES_FOR_FIGURES if is_scenario else 0)
+        rows = min(max(lines // _LINES_FOR_A_PLOT, 2), 4)
         groups = signal_groups(problem, 2 * rows, estimates)
         refill(self.signals, list(groups))
         self.signals.setVisible(len(groups) > 1)

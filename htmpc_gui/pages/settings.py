@@ -39,6 +39,7 @@ class Settings(QObject):
     def tie(self, key: str, what: str, control: Control) -> Control:
         read, write, changed = _access(control)
         self._ties[key] = _Tie(control, read, write, read())
+        self._restore(key)
         is_typed = isinstance(control, QLineEdit | QSpinBox)
 
         def keep() -> None:
@@ -58,12 +59,16 @@ class Settings(QObject):
         return control if isinstance(control, QWidget) else None
 
     def _follow(self, topic: str) -> None:
-        for key, tie in self._ties.items() if topic == SETTINGS else ():
-            value = self._session.inputs.settings.get(key, tie.default)
-            value = value if type(value) is type(tie.default) else tie.default
-            if value != tie.read():
-                with silently(tie.control):
-                    tie.write(value)
+        for key in self._ties if topic == SETTINGS else ():
+            self._restore(key)
+
+    def _restore(self, key: str) -> None:
+        tie = self._ties[key]
+        value = self._session.inputs.settings.get(key, tie.default)
+        value = value if type(value) is type(tie.default) else tie.default
+        if value != tie.read():
+            with silently(tie.control):
+                tie.write(value)
 
 
 def _access(control: QObject) -> tuple[Callable[[], Any], Callable[[Any], object], Any]:

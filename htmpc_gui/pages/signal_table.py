@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Mapping
 
 from PyQt6.QtCore import QAbstractItemModel, QEvent, QModelIndex, Qt
@@ -25,7 +26,7 @@ from htmpc_gui.widgets.fields import is_script
 from htmpc_gui.widgets.focus import pass_on_undo_keys
 
 _Key = QKeySequence.StandardKey
-_LEAST_WIDTHS = (7.1, 3.3, *[3.95] * 8)
+_LEAST_WIDTHS = (7.0, 3.0, 4.3, 3.6, 3.6, 3.6, 4.4, 3.7, 4.2, 4.2)
 """In heights of a line of text."""
 
 
@@ -98,8 +99,9 @@ class SignalTable(QTableView):
     def resizeEvent(self, event: QResizeEvent | None) -> None:
         super().resizeEvent(event)
         scale = (self.width() - 2 * self.frameWidth()) / sum(_LEAST_WIDTHS)
-        for column, width in enumerate(_LEAST_WIDTHS):
-            self.setColumnWidth(column, int(scale * width))
+        edges = [round(scale * edge) for edge in itertools.accumulate(_LEAST_WIDTHS, initial=0)]
+        for column, (left, right) in enumerate(itertools.pairwise(edges)):
+            self.setColumnWidth(column, right - left)
 
     def currentChanged(self, current: QModelIndex, previous: QModelIndex) -> None:
         super().currentChanged(current, previous)

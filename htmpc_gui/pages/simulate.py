@@ -207,7 +207,7 @@ class SimulatePage(Page):
             self.tabs.setCurrentIndex(keys.index(tab))
 
     def _show_runs(self, tab: Tab | str, active: dict[str, Any]) -> None:
-        session, problem, runs, remarks = self.session, self.session.problem, None, ""
+        session, problem, runs, remarks, failure = self.session, self.session.problem, None, "", ""
         quick_run = self._from_the_worst_state() if tab is Tab.WORST else session.quick_run
         try:
             if isinstance(tab, str) and not session.errors:
@@ -218,7 +218,8 @@ class SimulatePage(Page):
             self.shown_runs = runs or {}
             remarks += self._remarks()
         except htmpc.InputError as error:
-            self.shown_runs, remarks = {}, str(error)
+            self.shown_runs, failure = {}, str(error)
+        show_text(self.view.error, failure)
         self.view.show_runs(problem, self.shown_runs, remarks, isinstance(tab, str), self.height())
         if isinstance(tab, str):
             self.form.show_scenario()
@@ -234,10 +235,9 @@ class SimulatePage(Page):
         error = chosen.certificate.error if chosen.certificate else None
         worst = np.array(chosen.metrics.worst_vector) if error is None else error.witness
         problem = chosen.problem
+        names = [name if len(name) <= 26 else f"{name[:12]}…{name[-12:]}" for name in problem.vector_names]
         values = [f"{value:.6g} {unit}" for value, unit in zip(worst, problem.vector_units)]
-        show_rows(
-            self.worst, [("Worst for", chosen.name), *zip(problem.vector_names, values)], self.theme.colours.muted
-        )
+        show_rows(self.worst, [("Worst for", chosen.name), *zip(names, values)], self.theme.colours.muted)
         return QuickRun.starting_at(problem, worst, self.session.inputs.quick_run.steps)
 
     def _remarks(self) -> str:

@@ -10,14 +10,13 @@ from pathlib import Path
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QShowEvent
-from PyQt6.QtWidgets import QHeaderView, QTreeWidget, QTreeWidgetItem, QWidget
+from PyQt6.QtWidgets import QTableWidget, QTableWidgetItem, QWidget
 
 import htmpc
 from htmpc_gui.documents import Documents
 from htmpc_gui.widgets.basics import boxed, button, column, label, row
 
 FIRST_EXAMPLES = ("gantry", "two-tanks")
-_TARGET = Qt.ItemDataRole.UserRole
 
 
 def example_lines() -> dict[str, tuple[str, str]]:
@@ -34,10 +33,9 @@ class StartScreen(QWidget):
     def __init__(self, documents: Documents, go_back: Callable[[], None]) -> None:
         super().__init__()
         self._documents = documents
-        self.examples = _chooser(documents.open_example)
-        self.recent = _chooser(lambda name: documents.open(Path(name)))
-        for name, (title, line) in example_lines().items():
-            _add(self.examples, name, title, line)
+        self.examples = _Choices(documents.open_example)
+        self.recent = _Choices(lambda name: documents.open(Path(name)))
+        self.examples.fill(example_lines(), 15)
         self.new = button("New problem", "Type a plant from nothing.", documents.new, primary=True)
         self.importing = button(
             "Import from MATLAB…", "An mpc object, a model or a set-up script.", documents.ask_and_import
@@ -57,33 +55,43 @@ class StartScreen(QWidget):
 
     def showEvent(self, event: QShowEvent | None) -> None:
         super().showEvent(event)
-        self.recent.clear()
-        for name in self._documents.recent:
-            _add(self.recent, name, Path(name).name, Path(name).parent.name, name)
+        self.recent.fill({name: (Path(name).name, Path(name).parent.name) for name in self._documents.recent}, 9)
         self.recent.setVisible(bool(self._documents.recent))
         self.no_recent.setVisible(not self._documents.recent)
 
 
-def _chooser(choose: Callable[[str], None]) -> QTreeWidget:
-    tree = QTreeWidget()
-    tree.setColumnCount(2)
-    tree.setHeaderHidden(True)
-    tree.setRootIsDecorated(False)
-    tree.setProperty("role", "choices")
-    tree.setCursor(Qt.CursorShape.PointingHandCursor)
-    if header := tree.header():
-        header.setSectionResizeMode(0, QHeaderView.ResizeMode.ResizeToContents)
-    # Some desktops activate at one click and others at two. The first to come closes the screen.
-    for chosen in (tree.itemClicked, tree.itemActivated):
-        chosen.connect(lambda item: choose(item.data(0, _TARGET)) if tree.isVisible() else None)
-    return tree
+class _Choices(QTableWidget):
+    """Rows of a title and a line, which one click opens."""
 
+    def __init__(self, choose: Callable[[str], None]) -> None:
+        super().__init__(0, 2)
+        self._targets: list[str] = []
+        self.setProperty("role", "choices")
+        self.setShowGrid(False)
+        self.setEditTriggers(QTableWidget.EditTrigger.NoEditTriggers)
+        self.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
+        self.setTabKeyNavigation(False)
+        self.setCursor(Qt.CursorShape.PointingHandCursor)
+        across, down = self.horizontalHeader(), self.verticalHeader()
+        assert across is not None and down is not None
+        across.setStretchLastSection(True)
+        down.setMinimumSectionSize(self.fontMetrics().height() + 12)
+        across.sectionResized.connect(lambda: self.resizeRowsToContents())
+        for header in (across, down):
+            header.hide()
+        # Some desktops activate at one click and others at two. The first to come closes the screen.
+        for chosen in (self.cellClicked, self.cellActivated):
+            chosen.connect(lambda line: choose(self._targets[line]) if self.isVisible() else None)
 
-def _add(tree: QTreeWidget, target: str, title: str, line: str, tip: str = "") -> None:
-    item = QTreeWidgetItem(tree, [title, line])
-    item.setData(0, _TARGET, target)
-    font = item.font(0)
-    font.setBold(True)
-    item.setFont(0, font)
-    for place in range(2):
-        item.setToolTip(place, f"<p>{escape(tip or line)}</p>")
+    def fill(self, rows: dict[str, tuple[str, str]], title_width: int) -> None:
+        self._targets = list(rows)
+        self.setRowCount(len(rows))
+        for line, (target, texts) in enumerate(rows.items()):
+            for place, text in enumerate(texts):
+                self.setItem(line, place, item := QTableWidgetItem(text))
+                item.setToolTip(f"<p>{escape(target)}</p>")
+                font = item.font()
+                font.setBold(not place)
+                item.setFont(font)
+        self.setColumnWidth(0, title_width * self.fontMetrics().height())
+        self.resizeRowsToContents()

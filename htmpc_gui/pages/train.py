@@ -43,7 +43,7 @@ class TrainPage(Page):
         self.trade_off.trial_clicked.connect(self._pick)
         self.trade_off.result_clicked.connect(lambda name: self.session.select(name))
         self.table.chosen.connect(lambda name: self.session.select(name))
-        left = column((scrolling(column(self.options, None), 355), 1), self.queue, self.start)
+        left = column((scrolling(column(self.options, None), 350), 1), self.queue, self.start)
         plots = row((self.trade_off, 3), (column(self.key, (self.curves, 1)), 2))
         below = row((scrolling(column(self.notice, self.details, None)), 1), column(self.retest, self.remove, None))
         self.setLayout(row(left, (column((plots, 10), (self.table, 5), (below, 4)), 1)))

@@ -51,7 +51,7 @@ class TrainOptions(QWidget):
         for limit in (self.max_ops, self.max_flash):
             limit.setSpecialValueText("no limit")
         tip = "What makes one network that fits better than another, and what its review asks of it."
-        self.judged_by = tie("judged_by", "what judges a size", combo(tip, ["closed loop", "accuracy"]))
+        self.judged_by = tie("judged_by", "what judges a size", combo(tip, ["loop", "accuracy"], 6))
         tip = "For each network, with its final test. The best weights so far are kept."
         self.time_limit = tie(
             "time_limit", "the time limit", spin(1, 36_000, round(default.time_limit or 0), tip, " s")
@@ -69,7 +69,7 @@ class TrainOptions(QWidget):
         self._captions: dict[QWidget, QWidget] = {}
         for line, (first, caption, control) in enumerate(lines):
             self._captions[control] = label(caption, "muted", wrap=False)
-            control.setFixedWidth(7 * self.fontMetrics().height())
+            control.setFixedWidth(6 * self.fontMetrics().height())
             control.setAccessibleName(caption)
             for place, widget in enumerate((first, self._captions[control], control)):
                 if widget is not None:
@@ -94,6 +94,8 @@ class TrainOptions(QWidget):
                 width.setSpecialValueText("any width")
                 self.widths[key] = self._tie(f"width {key}", f"the width of {entry.title}", width)
                 grid.addWidget(width, line, 2)
+        for box in (*self.layers.values(), *self.widths.values()):
+            box.setFixedWidth(6 * self.fontMetrics().height())
         grid.setColumnStretch(0, 1)
         return grid
 

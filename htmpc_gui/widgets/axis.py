@@ -7,6 +7,9 @@ from typing import Any
 
 import pyqtgraph as pg
 
+_OVERHANG = 12
+_CLOSE_LOGS = 0.7
+"""Over fewer decades than this, a logarithmic axis has the ticks of a linear one."""
 _ZERO_TICK = 1e-9
 """Of the largest tick. A smaller one is zero, with the rounding of a sum of steps."""
 
@@ -22,6 +25,11 @@ class Axis(pg.AxisItem):  # type: ignore[misc]
             self._blank, self.picture = blank, None
             self.update()
 
+    def boundingRect(self) -> Any:
+        """With room for the number of a tick near an end, which would otherwise be left out."""
+        across, up = (0, _OVERHANG) if self.orientation == "left" else (2 * _OVERHANG, 0)
+        return super().boundingRect().adjusted(-across, -up, across, up)
+
     def tickValues(self, low: float, high: float, size: float) -> list[Any]:
         if self._blank:
             return []
@@ -29,7 +37,7 @@ class Axis(pg.AxisItem):  # type: ignore[misc]
         room = max(size / (32 if self.orientation == "left" else 70), 2.5)
         if not self.logMode or max(-low, high) > 300:
             return [(1.0, _round_numbers(low, high, room))]
-        if high - low < 0.7:
+        if high - low < _CLOSE_LOGS:
             return [(1.0, [math.log10(value) for value in _round_numbers(10**low, 10**high, room)])]
         stride = math.ceil((high - low) / room)
         multiples = next((some for some in ((1, 2, 5), (1, 3)) if len(some) * (high - low) <= room), (1,))
@@ -43,7 +51,8 @@ class Axis(pg.AxisItem):  # type: ignore[misc]
 
     def tickStrings(self, values: list[float], _scale: float, _spacing: float) -> list[str]:
         if self.logMode:
-            return [f"{10.0 ** min(value, 300):.4g}" for value in values]
+            close = len(values) > 1 and values[-1] - values[0] < _CLOSE_LOGS
+            return [f"{10.0 ** min(value, 300):.{9 if close else 5}g}" for value in values]
         largest = max(map(abs, values), default=0)
         # Around an operating point, ticks may differ only in their later digits.
         spacing = abs(values[1] - values[0]) if len(values) > 1 else largest

@@ -55,10 +55,10 @@ class PhasePlane(Plots):
         self.begin()
         draw_domain(self, 0, problem, axes, fit=rebuilt or domain != self._domain)
         self._domain = domain
-        for name, run in runs.items():
+        for place, (name, run) in enumerate(runs.items()):
             width = 3.5 if name == TRUE_MPC and len(runs) > 1 else 1.6
             curve = self.line(0, name, *in_plane(run.x, axes), self.theme.colour_of(name), width=width)
-            curve.setZValue(0 if name == TRUE_MPC else 1)
+            curve.setZValue(0 if name == TRUE_MPC else 1 / place)
         self.handle = self.item(0, "start", self._new_handle, fit=False)
         if not self.handle.moving:
             with silently(self.handle):

@@ -13,7 +13,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QBuffer, QIODevice, QPoint, QRect, Qt
 from PyQt6.QtGui import QColor, QPainter
 from PyQt6.QtSvg import QSvgGenerator
-from PyQt6.QtWidgets import QFileDialog, QMenu, QMessageBox, QSizePolicy, QVBoxLayout, QWidget
+from PyQt6.QtWidgets import QFileDialog, QGraphicsScene, QMenu, QMessageBox, QSizePolicy, QVBoxLayout, QWidget
 
 import htmpc
 from htmpc_gui.signals import signal
@@ -53,6 +53,8 @@ class Plots(QWidget):
     def __init__(self, theme: Theme) -> None:
         super().__init__()
         self.theme, self.view = theme, pg.GraphicsLayoutWidget()
+        # pyqtgraph's items change their bounds unannounced, so Qt's index would keep deleted ones and crash a paint.
+        self.view.scene().setItemIndexMethod(QGraphicsScene.ItemIndexMethod.NoIndex)
         self.view.ci.setContentsMargins(2, 6, 10, 2)
         self.view.ci.setSpacing(4)
         self.view.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
@@ -112,8 +114,6 @@ class Plots(QWidget):
                 plot.titleLabel.setMaximumHeight(line + 2)
                 plot.layout.setRowFixedHeight(0, line + 2)
             axes["left"].setWidth(int(width * line))
-            # A tick near an end would lose its number.
-            axes["left"].setStyle(hideOverlappingLabels=False)
             axes["bottom"].setStyle(showValues=not shares_axis)
             plot.showGrid(x=True, y=True, alpha=0.35)
             plot.hideButtons()

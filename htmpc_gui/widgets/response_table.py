@@ -37,11 +37,10 @@ class ResponseTable(QTreeWidget):
         is_one_output = len({row[1] for row in found}) < 2
         left_out = (*self._without, *(["output"] if is_one_output else []))
         kept = [index for index, title in enumerate(heading) if title not in left_out] if found else [0]
-        self.rows = [
-            [row[index] for index in kept]
-            for name in colours
-            for row in [row for row in found if row[0] == name] or [(name, *[""] * len(heading))]
-        ]
+        without_figures = [(name, *[""] * len(heading)) for name in colours if name not in {row[0] for row in found}]
+        # The curves of one output stand together, to be compared.
+        found.sort(key=lambda row: (problem.outputs.index(row[1]), list(colours).index(row[0])))
+        self.rows = [[row[index] for index in kept] for row in (*found, *without_figures)]
         titles = [found[0][1] if found and is_one_output else "", *(heading[index] for index in kept[1:])]
         if self._shape != (shape := (titles, [(row[0], colours[row[0]]) for row in self.rows], self.most_rows)):
             self._shape = shape

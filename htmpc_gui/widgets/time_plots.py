@@ -13,7 +13,7 @@ from htmpc.descriptions import time_label, with_units
 from htmpc_gui.theme import TRUE_MPC, Theme
 from htmpc_gui.widgets.plots import Plots, stairs
 
-_LEAST_RANGE = 1e-6
+_LEAST_RANGE = 1e-3
 """Of a signal's size. A flat curve is not magnified until its rounding fills the plot."""
 
 
@@ -74,9 +74,10 @@ class TimePlots(Plots):
             names.append(extra)
         self.arrange([(time_label(problem), name) for name in names], across, linked=True)
         self.begin()
+        sizes = {"u": problem.input_scale, "y": problem.output_scale, "measured": problem.domain_scale}
+        sizes |= problem.parts(problem.domain_scale)
         for index, (kind, column, _) in enumerate(signals):
-            sizes = {"u": problem.input_scale, "y": problem.output_scale, "x": problem.state_scale}.get(kind)
-            self.plots[index].setLimits(minYRange=None if sizes is None else _LEAST_RANGE * sizes[column])
+            self.plots[index].setLimits(minYRange=_LEAST_RANGE * sizes[kind][column])
             limits = {"u": problem.near_limits.u, "y": problem.near_limits.y}.get(kind, ())
             for side, limit in zip(("lower", "upper"), limits):
                 self.level(index, f"{side} limit", limit[column], self.theme.colours.bad, fit=True)
@@ -92,11 +93,7 @@ class TimePlots(Plots):
     ) -> None:
         self._shown = problem, runs
         self.lay_out(problem, signals, across)
-        # The true MPC is wider and underneath, so that a network on top of it leaves it visible.
-        beneath = Look(self.theme.colour_of(TRUE_MPC), 3.5 if len(runs) > 1 else 1.6, 0)
-        looks = looks or {
-            name: beneath if name == TRUE_MPC else Look(self.theme.colour_of(name), 1.6, 1) for name in runs
-        }
+        looks = looks or {name: self._usual_look(name, place, len(runs)) for place, name in enumerate(runs)}
         first, muted = next(iter(runs.values()), None), self.theme.colours.muted
         for index, (kind, column, _) in enumerate(signals):
             if first and kind == "d":
@@ -108,7 +105,7 @@ class TimePlots(Plots):
                     values = (run.measured if kind == "measured" else problem.parts(run.measured)[kind])[:, column]
                     self.line(
                         index, f"{name}, estimate", run.time[:-1], values, look.colour, "dashed", fit=fit
-                    ).setZValue(2)
+                    ).setZValue(look.level)
                 # A plant of another order has states that are not the model's.
                 if kind in ("d", "measured") or (kind == "x" and run.x.shape[1] != problem.n_states):
                     continue
@@ -119,6 +116,12 @@ class TimePlots(Plots):
                 reference = stairs(first.time, first.reference[:, problem.tracked_rows.index(column)])
                 self.line(index, "reference", *reference, muted, "dashed", 1)
         self.end()
+
+    def _usual_look(self, name: str, place: int, count: int) -> Look:
+        """The true MPC is wider and underneath, so that it stays visible. Networks come first, and lie on top."""
+        if name == TRUE_MPC:
+            return Look(self.theme.colour_of(name), 3.5 if count > 1 else 1.6, 0)
+        return Look(self.theme.colour_of(name), 1.6, count - place)
 
     def save(self, path: Path) -> None:
         if path.suffix.lower() == ".csv" and self._shown is not None and self._shown[1]:

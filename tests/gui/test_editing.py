@@ -1,6 +1,6 @@
-import subprocess
-import sys
+import runpy
 import xml.etree.ElementTree as ET
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -10,11 +10,13 @@ from PyQt6.QtGui import QAction, QDropEvent, QGuiApplication, QImage
 from PyQt6.QtWidgets import QComboBox, QMessageBox
 
 import htmpc
-from htmpc_gui.model.draft import draft_of, follow_sizes, read_draft
+from htmpc_gui.model.cells import GROUP_OF, TICKS, Table
+from htmpc_gui.model.draft import draft_of, read_draft
 from htmpc_gui.model.quick_run import QuickRun
-from htmpc_gui.model.script import session_script
+from htmpc_gui.model.script import problem_source
 from htmpc_gui.model.session import Session
-from support import EVERY_LIMIT, ROOT, example, hostile_names
+from htmpc_gui.widgets.focus import bring_into_view
+from support import EVERY_LIMIT, example, hostile_names
 
 Button = QMessageBox.StandardButton
 UNUSUAL = hostile_names(example("masses2")), EVERY_LIMIT, EVERY_LIMIT.replace(control_horizon=[8], target="direct")
@@ -33,16 +35,121 @@ def drop(window, path):
 @pytest.mark.parametrize("problem", [*map(example, htmpc.example_names()), *UNUSUAL])
 def test_a_problem_survives_the_fields_and_the_script(problem, tmp_path):
     assert read_draft(draft_of(problem)).problem == problem
-    script = session_script(Session(problem)) + f"assert problem.fingerprint == {problem.fingerprint!r}\n"
-    assert (
-        subprocess.run([sys.executable, "-"], input=script.encode(), cwd=tmp_path, capture_output=True).returncode == 0
+    (tmp_path / "p.py").write_text(
+        f"import htmpc\nfrom math import inf\np = {problem_source(problem)}", encoding="utf-8"
     )
+    assert runpy.run_path(tmp_path / "p.py")["p"] == problem
 
 
-def test_sizes_follow_a_and_b():
-    draft = draft_of(example("masses2")) | {"A": "-eye(5)", "B": "ones(5, 1)", "Q": "diag([1 2 3 4])"}
-    problem = read_draft(follow_sizes(draft)).problem
-    assert np.diag(problem.Q).tolist() == [1, 2, 3, 4, 4] and problem.u_max.tolist() == [1] and problem.x_max[4] == 10
+@pytest.mark.parametrize("problem", UNUSUAL)
+def test_retyping_every_cell_changes_nothing(problem):
+    table = Table(draft_of(problem))
+    texts = {(key, row): text for key in GROUP_OF for row, text in enumerate(table.cells(key))}
+    editable = {cell: text for cell, text in texts.items() if cell[0] not in (*table.full_matrices, *TICKS)}
+    assert read_draft(table.with_cells(editable)).problem == problem
+
+
+@pytest.mark.parametrize("wrong", ["1", "-eye(3)", "[1 2]", "[1 2; 3", ""])
+def test_a_wrong_sized_a_and_then_the_right_one_changes_nothing(user, wrong):
+    session = user.window.session
+    user.window.documents.open_example("two-tanks")
+    user.type("Q_y", "diag([0 100])")
+    before = dict(session.draft)
+    user.type("A", wrong)
+    assert session.errors and session.draft == before | {"A": wrong}
+    user.type("A", "[-0.0167 0; 0.0167 -0.0167]")
+    assert session.problem == example("two-tanks") and user.window.problem.fields["Q_y"].text() == "diag([0 100])"
+
+
+def test_adding_a_state_keeps_the_rest_and_asks_for_its_range(user):
+    window, session, tanks = user.window, user.window.session, example("two-tanks")
+    window.documents.open_example("two-tanks")
+    plant = {key: session.draft[key] for key in "ABE"}
+    for key, text in {"A": "[-2 0 1; 2 -2 0; 0 0 -20] / 100", "B": "[0; 0; 0.2]", "E": "[0; -0.01; 0]"}.items():
+        user.type(key, text)
+    assert "“range from” of x3 needs a value" in window.problem.errors.text()
+    assert user.cell("x_min", 2, Qt.ItemDataRole.BackgroundRole) and not user.cell(
+        "x_min", 1, Qt.ItemDataRole.BackgroundRole
+    )
+    user.fill(2, x_min="-1", x_max="2*pi", states="flow")
+    problem = session.problem
+    assert not session.errors and problem.states == (*tanks.states, "flow") and problem.tracked == tanks.tracked
+    assert (np.diag(problem.Q_y).tolist(), problem.y_max.tolist()) == ([0, 100, 0], [3, np.inf, np.inf])
+    assert problem.x_op.tolist() == [2, 2, 0] and problem.x_max[2] == 2 * np.pi
+    for key, text in plant.items():
+        user.type(key, " ".join(text.replace("\n", ";").split()))
+    assert session.problem == tanks and "further states is kept" in window.problem.about_rows.text()
+    for _ in plant:
+        window.undo()
+    assert user.cell("x_max", 2) == "2*pi"
+
+
+def test_ticks_and_references_follow_a_renamed_signal(user):
+    session = user.window.session
+    user.window.documents.open_example("reactor")
+    user.fill(2, states="depth, true")
+    user.fill(0, tracked=True)
+    assert (session.problem.tracked, session.problem.r_min.tolist()) == (("depth, true",), [0.6])
+    assert session.problem.measured_outputs[2] == "depth, true" and user.cell("r_min", 0) is None
+    user.fill(0, tracked=True)
+    assert session.problem.fingerprint == example("reactor").fingerprint
+
+
+def test_the_order_of_tracked_outputs_is_kept():
+    problem = example("reactor").replace(tracked=["level", "concentration"], r_min=[0.6, 0.86], r_max=[0.7, 0.9])
+    changed = read_draft(Table(draft_of(problem)).with_cells({("r_max", 2): "0,75"})).problem
+    assert (changed.tracked, changed.r_max.tolist()) == (problem.tracked, [0.75, 0.9])
+
+
+def test_a_full_weight_is_not_flattened_by_the_table(user):
+    user.type("R", "[2 1; 1 2]")
+    user.fill(0, R="")
+    assert user.cell("R", 0) == "2" and user.window.session.problem.R.tolist() == [[2, 1], [1, 2]]
+
+
+def test_pasting_into_the_table(user):
+    session, paste = user.window.session, (Qt.Key.Key_V, Qt.KeyboardModifier.ControlModifier)
+    for key, row, text in (("x_min", 2, "-1,5\t1\r\n-2\t2\r\n"), ("Q", 0, "[1 2 3 4]"), ("x_op", 3, "1\n2")):
+        user.select_cell(key, row)
+        QGuiApplication.clipboard().setText(text)
+        user.press(*paste)
+    problem = session.problem
+    assert (problem.x_min.tolist(), np.diag(problem.Q).tolist()) == ([-4, -10, -1.5, -2], [1, 2, 3, 4])
+    assert "Nothing was pasted" in user.window.banner_text.text() and not problem.x_op.any()
+
+
+@pytest.mark.parametrize(
+    ("key", "text", "words"),
+    [
+        ("u_min", "7", "u_min is above u_max for 'f1'"),
+        ("du_min", "1", "du_min must allow a change of zero"),
+        ("x_op", "[1 2]", "“operating value” of p1: A cell takes one number"),
+        ("R", "", "“weight” of f1 needs a value"),
+        ("states", "v1", "states holds the name 'v1' twice"),
+    ],
+)
+def test_errors_show_at_the_cell_while_typing(user, key, text, words):
+    user.fill(0, leave=False, **{key: text})
+    user.until(lambda: user.window.problem.errors.text().startswith(words))
+    assert words in user.cell(key, 0, Qt.ItemDataRole.ToolTipRole).replace("&#x27;", "'")
+    user.undo()
+    assert not user.window.session.errors and user.window.session.problem == example("masses2")
+
+
+def test_escape_takes_back_what_was_typed_in_a_cell(user):
+    user.fill(0, leave=False, u_max="5")
+    user.until(lambda: user.window.session.problem.u_max[0] == 5)
+    user.press(Qt.Key.Key_Escape)
+    assert user.window.session.problem == example("masses2")
+
+
+def test_a_message_names_its_field_once(user):
+    user.type("B", "[1; 2]")
+    assert user.window.problem.errors.text().startswith("B has 2 rows but A is 4 x 4")
+    user.type("B", "[1; 2")
+    assert user.window.problem.errors.text().startswith("Input matrix B: ")
+    user.window.problem.tabs.setCurrentIndex(1)
+    user.until(lambda: not user.window.problem.errors.isVisible())
 
 
 @pytest.mark.parametrize(
@@ -53,17 +160,14 @@ def test_sizes_follow_a_and_b():
         ("R", "exec(1)", "Unknown name"),
         ("horizon", "2.5", "whole number"),
         ("horizon", "", "needs a value"),
-        ("u_min", "7", "above u_max"),
         ("P", "ricatti", "riccati"),
-        ("du_min", "1", "change of zero"),
-        ("input_delay", "-1", "cannot be negative"),
         ("control_horizon", "[1 2]", "add up to"),
-        ("x_op", "[1 2]", "one entry per state"),
     ],
 )
 def test_errors_show_at_the_field_while_typing(user, field, text, words):
     window, earlier = user.window, user.window.problem.fields[field].text()
     error = window.problem.fields[field].error
+    bring_into_view(window.problem.fields[field])
     user.type(field, text, leave=False)
     user.until(lambda: error.isVisible() and words in error.text())
     assert user.statuses()[0] == "has errors"
@@ -78,19 +182,23 @@ def test_errors_show_at_the_field_while_typing(user, field, text, words):
 def test_typing_in_the_tanks(user):
     window, page = user.window, user.window.problem
     window.documents.new()
-    assert not any(page.fields[key].isVisible() for key in ("x_op", "E", "input_delay", "control_horizon", "preview"))
-    page.choices["continuous"].box.setCurrentIndex(1)
-    typed = {"sample_time": "5", "A": "[-0.0167 0; 0.0167 -0.0167]", "B": "[0.011; 0]", "x_op": "[2 2]", "u_op": "6"}
-    typed |= {"u_min": "3", "u_max": "9", "x_min": "1", "x_max": "3", "Q_y": "[0 100]", "Q": "", "input_units": "V"}
-    for key, text in (typed | {"r_min": "1.5", "r_max": "2.5", "tracked": "x2"}).items():
+    assert page.fields["A"].isVisible() and not page.fields["A"].text()
+    user.choose(page.choices["continuous"].box, "Continuous")
+    for key, text in {
+        "sample_time": "5",
+        "A": "[-0.0167 0; 0.0167 -0.0167]",
+        "B": "[0.011; 0]",
+        "E": "[0; -0.01]",
+    }.items():
         user.type(key, text)
-    for key, text in {"E": "[0; -0.01]", "d_min": "-0.5", "d_max": "0.5", "input_delay": "7"}.items():
-        user.type(key, text)
-    user.go_to("Simulate")
-    user.type(window.simulate.editor.reference, "[0 2]")
-    user.type(window.simulate.editor.loads, "[0 0; 20 0.33]")
+    user.fill(0, x_op="2", x_min="1", x_max="3", Q="", u_op="6", u_min="3", u_max="9", input_units="V", input_delay="7")
+    user.fill(1, x_op="2", x_min="1", x_max="3", Q="", Q_y="100", tracked=True, r_min="1.5", r_max="2.5")
+    user.fill(0, d_min="-0.5", d_max="0.5")
+    user.open_tab("Free run")
+    user.type(window.simulate.editor.fields["reference"], "[0 2]")
+    user.type(window.simulate.editor.fields["d"], "[0 0; 20 0.33]")
     user.finish()
-    pump = window.simulate.curves.columns["MPC, plot 2: u1 (V)"]
+    pump = window.simulate.view.curves.columns["MPC, plot 2: u1 (V)"]
     assert pump[:40] == pytest.approx(6) and pump[-1] == pytest.approx(6.3, abs=1e-3)
 
 
@@ -105,17 +213,27 @@ def test_a_start_keeps_its_digits_far_from_zero():
     assert 101320 < QuickRun().fitted(problem).x0[0] < 101330
 
 
-def test_a_stored_draft_that_lacks_newer_fields_keeps_its_text():
-    problem = example("masses2")
-    draft = {key: text for key, text in draft_of(problem).items() if key not in ("x_op", "target")} | {"R": "2/2"}
-    session = Session(problem)
-    session.open(htmpc.Design(problem, view={"draft": draft}))
-    assert session.draft["R"] == "2/2"
+def test_the_view_of_the_first_release_opens_whole():
+    problem = example("rate-limited-masses").replace(tracked=["p2", "p1"], r_min=[-0.3, -0.2])
+    texts = {"states": "p1, v1, p2, v2", "tracked": "p2, p1", "r_min": "[-0.3  -0.2]", "r_max": "0.3", "R": "1/10"}
+    stored = asdict(replace(QuickRun().fitted(problem), x0=[0.5, 0, 0, 0]))
+    session = Session(htmpc.Design(problem, view={"draft": texts, "scenario": stored}))
+    assert session.draft["R"] == "1/10" and session.draft["r_min"] == ["-0.2", "-0.3"] and not session.errors
+    assert session.inputs.quick_run == QuickRun(x0=[0.5, 0, 0, 0]) and asdict(session.quick_run) == stored
+
+
+@pytest.mark.parametrize(
+    "junk", [None, 3, "text", [1], {"A": [1], "x0": "a", "goal": 99, "seed": 10**30, "tolerance": 1}]
+)
+def test_a_view_that_does_not_fit_is_passed_over(user, junk):
+    view = dict.fromkeys(("draft", "scenario", "typed", "settings", "pins", "written", "scenario_name"), junk)
+    user.window.bench.open(htmpc.Design(example("two-tanks"), view=view))
+    assert user.window.session.problem == example("two-tanks") and user.window.train.options.requests()
 
 
 def test_the_undo_key_works_inside_a_field(user):
     editor = user.window.problem.fields["R"].editor
-    editor.setFocus()
+    bring_into_view(editor)
     user.until(editor.hasFocus)
     user.type("R", "3")
     user.qtbot.keyClick(editor, Qt.Key.Key_Z, Qt.KeyboardModifier.ControlModifier)
@@ -143,7 +261,7 @@ def test_the_preview_follows_the_weights(user):
 
     def largest_move():
         user.finish()
-        return np.abs(page.preview.columns["MPC, plot 5: f1"]).max()
+        return np.abs(page.preview.shown_runs["Now"].u).max()
 
     assert largest_move() == pytest.approx(1) and "1.53" in page.summary.text()
     user.type("R", "1000")
@@ -173,12 +291,6 @@ def test_a_bad_file_costs_nothing(user, tmp_path):
         assert user.window.banner.isVisible() and user.window.session.draft["R"] == "3" and not user.questions
 
 
-def choose(box, text):
-    box.setCurrentIndex(box.findText(text))
-    box.textActivated.emit(text)
-    box.activated.emit(box.currentIndex())
-
-
 def source_box(dialog, key):
     return next(box for box in dialog.table.findChildren(QComboBox) if box.accessibleName() == key and box.isVisible())
 
@@ -193,10 +305,10 @@ def test_importing_asks_shows_the_mapping_and_takes_corrections(user, tmp_path):
     dialog = user.window.documents.importing
     assert "several plants" in dialog.error.text() and not dialog.accept_button.isEnabled()
     for box, text in ((dialog.plant, "A2"), (dialog.time, "Discrete")):
-        choose(box, text)
+        user.choose(box, text)
         user.finish()
     assert source_box(dialog, "R").currentText() == "R" and "n may be horizon" in dialog.notes.toPlainText()
-    choose(source_box(dialog, "horizon"), "n")
+    user.choose(source_box(dialog, "horizon"), "n")
     user.finish()
     for text, error in (("limit", "needs limit"), ("2 * R", "")):
         editor = source_box(dialog, "u_max").lineEdit()
@@ -232,30 +344,6 @@ def test_pasting_a_script(user):
     assert user.window.session.problem == problem.replace(horizon=9)
 
 
-def test_recovery_after_a_crash(user, tmp_path):
-    crash = f"""
-import os, pathlib
-from PyQt6.QtCore import QSettings
-from PyQt6.QtWidgets import QApplication
-from htmpc_gui.window import Window
-application, folder = QApplication([]), pathlib.Path({str(tmp_path)!r})
-window = Window(QSettings(str(folder / "other.ini"), QSettings.Format.IniFormat), folder / "recovery")
-window.documents.open(pathlib.Path({str(ROOT / "tests" / "fixtures" / "version-1.htmpc")!r}))
-window.session.edit(window.session.draft | {{"name": "Nearly lost"}})
-while not window.recovery.copy.exists():
-    application.processEvents()
-os._exit(0)
-"""
-    subprocess.run([sys.executable, "-c", crash], check=True, timeout=60)
-    user.answers.append(Button.Open)
-    user.window.recovery.offer(user.window)
-    session = user.window.session
-    assert session.problem.name == "Nearly lost" and len(session.results) == 5 and session.dirty
-    second = user.new_window()
-    second.recovery.offer(second)
-    assert len(user.questions) == 1
-
-
 def test_the_window_remembers_its_state(user):
     user.window.resize(790, 590)
     user.window.theme.set_mode("Dark")
@@ -267,6 +355,7 @@ def test_the_window_remembers_its_state(user):
 
 
 def test_plots_are_saved(user, tmp_path):
+    user.window.resize(1320, 760)
     user.go_to("Simulate")
     for ending in ("png", "svg", "csv"):
         user.files.append(tmp_path / f"plot.{ending}")

@@ -28,11 +28,14 @@ def test_an_estimator_survives_the_fields(changes):
 
 def test_naming_a_sensor_is_enough(user):
     page = user.window.problem
-    user.type("measured_outputs", ", ".join(user.window.session.problem.states[:2]))
+    for row in (0, 1):
+        user.fill(row, measured_outputs=True)
     user.finish()
     assert "an added load at f1" in page.summary.text()
-    user.type("measured_outputs", "")
-    assert not user.window.session.problem.has_estimator
+    user.type("measurement_noise", "0.5")
+    for row in (0, 1):
+        user.fill(row, measured_outputs=True)
+    assert not user.window.session.problem.has_estimator and page.fields["measurement_noise"].text() == "0.5"
 
 
 def test_editing_and_keeping_a_scenario(user, tmp_path):
@@ -40,8 +43,8 @@ def test_editing_and_keeping_a_scenario(user, tmp_path):
     window.documents.open_example("two-tanks")
     user.go_to("Simulate")
     user.finish()
-    form, view, session = window.simulate.form, window.simulate.scenarios, window.session
-    assert form.isVisible() and "5.5%" in view.figures.text() and not session.dirty
+    form, view, session = window.simulate.form, window.simulate.view, window.session
+    assert form.isVisible() and view.figures.rows[0] == ["MPC", "5.5%", "0.25 m", "105 s", "0 m"] and not session.dirty
     user.click(form.copy)
     user.finish()
     for key, text in {
@@ -55,15 +58,15 @@ def test_editing_and_keeping_a_scenario(user, tmp_path):
     user.type(form.fields["loads", "pump"], "[-1 2]", leave=False)
     assert "negative time" in form.fields["loads", "pump"].error.text()
     user.type(form.fields["gain", ""], "[1 2]")
-    user.until(lambda: "one entry per input" in view.remarks.text())
+    user.until(lambda: "one entry per input" in view.error.text())
     user.type(form.fields["gain", ""], "1.1")
     session.edit(session.draft | {"disturbances": "leak"})
-    assert session.dirty and "htmpc.Scenario(name='Leak'" in session_script(session)
+    assert "htmpc.Scenario(name='Leak'" in session_script(session, {}, window.export.request())
     session.save(tmp_path / "d.htmpc")
     (kept,) = htmpc.load_design(tmp_path / "d.htmpc").scenarios
     assert (kept.name, kept.gain, kept.disturbances) == ("Leak", 1.1, {"leak": [[100, 0.3, 50]]})
     user.click(form.delete)
-    assert session.scenarios == []
+    assert session.scenarios == ()
 
 
 def test_tuning_the_estimator_keeps_the_network_and_tests_it_again(user):
@@ -74,7 +77,8 @@ def test_tuning_the_estimator_keeps_the_network_and_tests_it_again(user):
     chosen = window.session.chosen
     assert chosen.network.fingerprint == result.network.fingerprint and np.all(chosen.problem.measurement_noise == 2)
     assert chosen.findings.estimator.whole_loop.radius > result.findings.estimator.whole_loop.radius
-    window.session.choose_scenario("Load step")
+    user.go_to("Export")
+    user.choose(window.export.scenario, "Load step")
     window.export.start()
     user.finish()
-    assert "%   Load step" in (user.folder / "out" / "controller_build_model.m").read_text()
+    assert "%   Load step" in (window.session.exported.folder / "controller_build_model.m").read_text()

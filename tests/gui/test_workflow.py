@@ -1,6 +1,5 @@
 import multiprocessing
 import os
-import runpy
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from PyQt6.QtGui import QGuiApplication
 import htmpc
 from htmpc_gui.jobs import Job
 from htmpc_gui.model import tasks
-from htmpc_gui.model.script import session_script
+from htmpc_gui.model.status import STEPS
 from support import ROOT, SMALL, awkward, example
 
 STORED = ROOT / "tests" / "fixtures" / "version-1.htmpc"
@@ -27,13 +26,14 @@ def pick(window, *architectures, steps=200, layers=3):
     window.session.set_recipe(SMALL)
 
 
-def test_clicking_through_the_whole_job(user, tmp_path, monkeypatch):
+def test_clicking_through_the_whole_job(user, tmp_path):
     window, session = user.window, user.window.session
     assert user.statuses() == ["done", *["to do"] * 5]
-    for field, text in (("A", "[1 1; 0 1]"), ("B", "[1; 0.5]"), ("x_min", "-5"), ("x_max", "5"), ("Q", "diag([1 2])")):
+    window.documents.new()
+    for field, text in (("A", "[1 1; 0 1]"), ("B", "[1; 0.5]"), ("horizon", "5"), ("Q", "diag([1 2])")):
         user.type(field, text)
-    window.problem.choices["continuous"].box.setCurrentIndex(0)
-    window.problem.choices["continuous"].box.activated.emit(0)
+    user.fill(0, x_min="-5", x_max="5", u_min="-1", u_max="1")
+    user.fill(1, x_min="-5", x_max="5")
     assert not session.errors and np.array_equal(session.problem.Ad, [[1, 1], [0, 1]])
 
     pick(window, "anchored", "exact")
@@ -52,16 +52,17 @@ def test_clicking_through_the_whole_job(user, tmp_path, monkeypatch):
     table.selectRow(0)
 
     user.go_to("Simulate")
-    user.type(window.simulate.editor.start, "4 0")
+    user.type(window.simulate.editor.fields["x0"], "4 0")
     user.finish()
     runs = window.simulate.shown_runs
-    assert list(runs) == ["MPC", "Anchored 3 x 5", "Exact"] and runs["MPC"].x[0].tolist() == [4, 0]
+    assert list(runs) == ["MPC", "Anchored 3 x 5", "Exact", "Clipped LQR"] and runs["MPC"].x[0].tolist() == [4, 0]
     np.testing.assert_allclose(runs["Exact"].u, runs["MPC"].u, atol=1e-8)
-    window.simulate.tabs.setCurrentIndex(1)
+    user.open_tab("Control law")
     window.simulate.map.regions.setChecked(True)
     user.until(lambda: window.simulate.map.values[1] and window.simulate.map.values[1][2] is not None)
 
     user.go_to("Robustness")
+    window.robustness.seconds.setValue(5)
     user.click(window.robustness.certify)
     user.finish()
     assert session.chosen.name == "Anchored 3 x 5" and "proved over the domain" in window.robustness.methods.text()
@@ -71,8 +72,10 @@ def test_clicking_through_the_whole_job(user, tmp_path, monkeypatch):
     user.files.append(tmp_path / "report.html")
     user.click(window.robustness.report)
     user.finish()
+    assert window.activity.text().startswith("Wrote")
     user.click(window.robustness.worst)
-    assert session.scenario.x0 == session.chosen.certificate.error.witness.tolist()
+    user.finish()
+    assert window.simulate.shown_runs["MPC"].x[0].tolist() == session.chosen.certificate.error.witness.tolist()
 
     user.go_to("Export")
     user.click(window.export.export)
@@ -82,14 +85,8 @@ def test_clicking_through_the_whole_job(user, tmp_path, monkeypatch):
         "controller_selfcheck" in QGuiApplication.clipboard().text()
         and "onnxruntime" in window.export.checks.toPlainText()
     )
-    assert (tmp_path / "out" / "controller_build_model.m").exists() and (tmp_path / "report.html").exists()
-    assert user.statuses() == ["done"] * 6 and window.banner_text.text().startswith("Wrote")
-
-    window.copy_script()
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "script.py").write_text(QGuiApplication.clipboard().text())
-    repeated = runpy.run_path("script.py")["results"]
-    assert [r.network.fingerprint for r in repeated.values()] == [r.network.fingerprint for r in session.results]
+    assert (tmp_path / "exports" / "untitled" / "controller_build_model.m").exists()
+    assert (tmp_path / "report.html").exists() and user.statuses() == ["done"] * 6
 
     user.files += [tmp_path / "mine", tmp_path / "mine.htmpc"]
     assert window.isWindowModified() and window.documents.save() and not window.isWindowModified()
@@ -99,22 +96,13 @@ def test_clicking_through_the_whole_job(user, tmp_path, monkeypatch):
     assert session.draft["Q"] == "diag([1 2])" and session.chosen.certificate is not None and len(session.results) == 2
 
 
-def test_one_button_runs_every_step(user, tmp_path):
-    user.window.documents.open_example("mpt-scalar")
-    user.click(user.window.run_button)
-    assert user.statuses()[1:3] == ["running", "queued"]
-    user.finish()
-    assert user.statuses() == ["done"] * 6 and user.window.session.chosen.meets_tolerance
-    assert htmpc.import_problem(tmp_path / "out" / "controller.mat").problem == example("mpt-scalar")
-
-
 def test_training_is_live_and_stop_keeps_the_best_weights(user):
     window, session = user.window, user.window.session
     pick(window, "htnn", "anchored", steps=10**6, layers=5)
     user.go_to("Train")
     user.click(window.train.start)
     user.until(lambda: session.live and len(session.live.snapshot.history) > 1)
-    user.until(lambda: "validation, largest, plot 1: training step" in window.train.curves.columns)
+    user.until(lambda: "largest, plot 1: training step" in window.train.curves.columns)
     user.go_to("Simulate")
     user.until(lambda: "In training" in window.simulate.shown_runs)
     user.go_to("Robustness")
@@ -143,7 +131,7 @@ def test_each_long_step_can_be_cancelled(user, step):
     user.until(lambda: window.bench.status(step) == "running")
     user.click(window.stop_button)
     user.finish()
-    assert [r.network for r in session.results] == [r.network for r in before] and not session.exports
+    assert [r.network for r in session.results] == [r.network for r in before] and not session.exported
     assert (session.data is None) == (step != "Train") and not window.banner.isVisible()
     session.set_recipe(SMALL)
     window.bench.generate()
@@ -155,19 +143,19 @@ def test_an_edit_during_a_job_cannot_mix_up_results(user):
     window, session = user.window, user.window.session
     pick(window, "anchored")
     window.bench.train(window.train.options.requests())
-    window.export.start(after_training=True)
+    window.bench.export(window.export.request(), after_training=True)
     user.type("R", "5")
     user.finish()
-    assert session.results[0].problem.R[0, 0] == 1 and session.chosen is None and not session.exports
+    assert session.results[0].problem.R[0, 0] == 1 and session.chosen is None and not session.exported
     assert user.statuses()[:4] == ["done", *["out of date"] * 3]
     user.go_to("Simulate")
-    assert list(window.simulate.shown_runs) == ["MPC"] and "has changed" in window.simulate.notice.text()
+    assert list(window.simulate.shown_runs) == ["MPC", "Clipped LQR"] and "has changed" in window.simulate.notice.text()
     user.go_to("Export")
     assert not window.export.export.isEnabled()
     window.undo()
-    assert user.statuses()[:4] == ["done"] * 4 and window.problem.fields["R"].text() == "1"
-    user.type("states", "a, b, c, d")
-    assert session.chosen.problem.states == ("a", "b", "c", "d")
+    assert "out of date" not in user.statuses() and window.problem.fields["R"].text() == "1"
+    user.fill(0, states="a")
+    assert session.chosen.problem.states == ("a", "v1", "p2", "v2")
 
 
 def test_failures_in_the_worker_become_messages(user):
@@ -201,7 +189,7 @@ def test_dragging_the_initial_state(user):
     def pixel(x, y):
         return phase.view.mapFromScene(phase.plots[0].getViewBox().mapViewToScene(QPointF(x, y)))
 
-    viewport, start = phase.view.viewport(), window.session.scenario.x0
+    viewport, start = phase.view.viewport(), window.session.quick_run.x0
     user.qtbot.mouseMove(viewport, pixel(*start))
     user.qtbot.mousePress(viewport, Qt.MouseButton.LeftButton, pos=pixel(*start))
     for point in ((1, 0), (-1, -1), (-2, 1)):
@@ -210,19 +198,21 @@ def test_dragging_the_initial_state(user):
     user.qtbot.mouseRelease(viewport, Qt.MouseButton.LeftButton, pos=pixel(-2, 1))
     user.finish()
     np.testing.assert_allclose(window.simulate.shown_runs["Exact"].x[0], [-2, 1], atol=0.2)
-    assert htmpc.parse_matrix(window.simulate.editor.start.text())[0].tolist() == window.session.scenario.x0
+    assert htmpc.parse_matrix(window.simulate.editor.fields["x0"].text())[0].tolist() == window.session.quick_run.x0
+    user.undo()
+    assert window.session.quick_run.x0 == start
 
 
 def test_reference_steps_are_editable(user):
     window = user.window
     window.documents.open_example("dc-servo")
     user.go_to("Simulate")
-    user.type(window.simulate.editor.reference, "[0 0.2; 30 -0.4]")
+    user.type(window.simulate.editor.fields["reference"], "[0 0.2; 30 -0.4]")
     user.finish()
     assert window.simulate.shown_runs["MPC"].y[[29, -1], 0] == pytest.approx([0.2, -0.4], abs=1e-3)
-    assert "reference, plot 1: angle" in window.simulate.curves.columns
-    user.type(window.simulate.editor.reference, "[0.5 1]")
-    assert "whole number" in window.simulate.editor.reference.error.text()
+    assert "reference, plot 1: angle (rad)" in window.simulate.view.curves.columns
+    user.type(window.simulate.editor.fields["reference"], "[0.5 1]")
+    assert "whole number" in window.simulate.editor.fields["reference"].error.text()
     assert not window.train.options.fit(window.session.problem) and not window.train.options.ticks["u-htnn"].isEnabled()
 
 
@@ -239,18 +229,6 @@ def test_the_noise_slider_widens_the_band(user):
     assert widths[1] == pytest.approx(10 * widths[0], rel=0.2)
 
 
-@pytest.mark.parametrize("name", ["quadcopter", "mpt-scalar", "rate-limited-masses"])
-def test_every_page_draws_in_both_themes_and_fits_a_small_screen(user, name):
-    window = user.window
-    window.documents.open_example(name)
-    for mode, light in (("Dark", False), ("Light", True)):
-        window.theme.set_mode(mode)
-        for step in ("Problem", "Data", "Train", "Simulate", "Robustness", "Export"):
-            user.go_to(step)
-            assert (window.grab().toImage().pixelColor(3, 300).lightness() > 128) == light
-    assert window.minimumSizeHint().width() <= 1366 and window.minimumSizeHint().height() <= 690
-
-
 def test_a_poor_network_carries_its_review_to_every_page(user):
     window = user.window
     window.bench.open(htmpc.Design(awkward("far-input-bound")))
@@ -258,12 +236,16 @@ def test_a_poor_network_carries_its_review_to_every_page(user):
     user.go_to("Train")
     user.click(window.train.start)
     user.finish()
-    assert "Review: FAILS 1 of 5 checks" in window.train.review.text()
     assert window.train.table.item(0, 0).text() == "Anchored 1 \u2717"
-    for step in ("Simulate", "Robustness", "Export"):
+    assert user.statuses()[2:4] == ["fails a check"] * 2
+    user.click(window.review)
+    for step in STEPS:
         user.go_to(step)
-        user.finish()
-        assert "more than the true MPC's" in window.stack.currentWidget().notice.text()
+        assert window.review.isVisible() and "Anchored 1: FAILS 2 of 5 checks" in window.review.text()
+        assert window.review.checks.isVisible() and "more than the true MPC's" in window.review.checks.toPlainText()
+    assert "FAILS" in window.export.notice.text()
+    user.click(window.review)
+    assert not window.review.checks.isVisible()
 
 
 def test_an_old_design_keeps_its_rules_and_is_tested_on_request(user):
@@ -271,12 +253,13 @@ def test_an_old_design_keeps_its_rules_and_is_tested_on_request(user):
     assert not window.problem.fields["rules"].isVisible()
     window.bench.open(htmpc.load_design(STORED.with_name("version-1-rules.htmpc")))
     user.type("name", "Renamed")
+    window.problem.tabs.setCurrentIndex(2)
     assert window.problem.fields["rules"].isVisible() and session.chosen.name == "far-output-limit"
     user.go_to("Train")
-    assert "has not been tested" in window.train.review.text()
+    assert "has not been tested" in window.review.checks.toPlainText()
     user.click(window.train.retest)
     user.finish()
-    assert "has not been tested" not in window.train.review.text() and session.chosen.certificate
+    assert "has not been tested" not in window.review.checks.toPlainText() and session.chosen.certificate
     user.go_to("Problem")
     user.type("rules", "")
     assert session.problem.rules == 2 and session.chosen is None
@@ -299,9 +282,9 @@ def test_a_goal_a_click_on_the_trade_off_and_a_start_from_the_last_design(user, 
     window.bench.open(htmpc.Design(example("masses2"), SMALL))
     user.go_to("Train")
     options, plots = window.train.options, window.train.trade_off.plots
-    options.goal.setCurrentIndex(1)
+    options.goals["loop"].click()
     options.cost_tolerance.setText("0.001")
-    assert options.cost_tolerance.isVisible() and not options.tolerance.isVisible()
+    user.until(lambda: options.cost_tolerance.isEnabled() and not options.tolerance.isEnabled())
     user.click(window.train.start)
     user.finish()
     searched = session.chosen
@@ -320,17 +303,41 @@ def test_a_goal_a_click_on_the_trade_off_and_a_start_from_the_last_design(user, 
         click_one_layer()
         assert [result.name for result in session.results] == [searched.name, session.selected] != [searched.name] * 2
         assert session.chosen.metrics.multiply_adds == 8
-    assert "htmpc.pick(htmpc.train(data" in session_script(session)
 
     session.select(searched.name)
-    options.goal.setCurrentIndex(0)
+    options.goals["error"].click()
     options.cost_tolerance.setText("0.3")
-    window.bench.open(session.design())
-    assert (options.goal.currentIndex(), options.tolerance_value()) == (1, 0.001)
+    # As the command line stores it.
+    window.bench.open(replace(session.design(), view={}))
+    assert options.requests()[0]["cost_tolerance"] == 0.001
     assert session.last_search(session.problem) is None
     user.type("R", f"{0.98 * session.problem.R[0, 0]:g}")
     user.click(window.train.start)
     user.finish()
     assert session.chosen.problem != searched.problem and session.chosen.started_from == searched.name
     assert session.chosen.trials[1].name == searched.name
-    assert "started from an earlier design" in session_script(session)
+
+
+def test_the_time_limit_holds_for_a_fixed_size(user):
+    window = user.window
+    pick(window, "htnn", steps=10**6, layers=10)
+    window.train.options.time_limit.setValue(1)
+    window.bench.train(window.train.options.requests())
+    user.finish()
+    assert window.session.chosen.stopped and window.session.chosen.request["time_limit"] == 1
+
+
+def test_the_goal_of_a_size(user):
+    options = user.window.train.options
+    user.go_to("Train")
+    options.goals["size"].click()
+    user.click(user.window.train.start)
+    assert "needs a limit" in user.window.banner_text.text()
+    options.max_ops.setValue(3)
+    user.window.bench.open(replace(user.window.session.design(), problem=example("mpt-regulation"), recipe=SMALL))
+    user.go_to("Train")
+    user.window.show_message("An earlier error")
+    user.click(user.window.train.start)
+    assert not user.window.banner.isVisible()
+    user.finish()
+    assert user.window.session.chosen.metrics.multiply_adds <= 3 and user.window.session.chosen.cost_tolerance == 0.005

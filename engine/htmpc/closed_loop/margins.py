@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import scipy.linalg
-import scipy.optimize
 from numpy.typing import NDArray
 
 from htmpc.closed_loop.equilibria import find_equilibrium

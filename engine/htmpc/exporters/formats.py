@@ -45,7 +45,7 @@ class Format:
 
 
 PRECISIONS = ("float", "double")
-_OF_ONNX, _OF_M = (".onnx", "_reset.onnx", "_update.onnx"), (".m", "_reset.m", "_update.m")
+_OF_ONNX, _OF_M = (".onnx", "_reset.onnx", "_update.onnx"), (".m", "_reset.m", "_update.m", "_override.m")
 _OF_SIMULINK = (*_OF_ONNX, *_OF_M, ".mat", "_scenario.mat", "_selfcheck.m", "_build_model.m", "_load_onnx.m")
 _onnx = partial(Format, suffix=".onnx", renderer="onnx_file:render", endings=_OF_ONNX)
 _relu = partial(_onnx, renderer="onnx_file:render_relu", clashes=("onnx", "simulink"), mark="_relu")

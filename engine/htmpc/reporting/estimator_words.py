@@ -64,6 +64,6 @@ def response_rows(problem: Problem, runs: Mapping[str, Run]) -> list[tuple[str, 
             settling = f"{one.settling_time:.4g} {problem.time_unit}".strip()
             settling = settling if math.isfinite(one.settling_time) else "does not settle"
             # Below a millionth of the range, digits would only show rounding.
-            offset = round(one.offset, 6 - math.floor(np.log10(size))) + 0.0
-            rows.append((name, one.output, overshoot, with_unit(one.peak, unit), settling, with_unit(offset, unit)))
+            peak, offset = (round(value, 6 - math.floor(np.log10(size))) + 0.0 for value in (one.peak, one.offset))
+            rows.append((name, one.output, overshoot, with_unit(peak, unit), settling, with_unit(offset, unit)))
     return rows

@@ -1,0 +1,120 @@
+import runpy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from PyQt6.QtGui import QGuiApplication
+from PyQt6.QtWidgets import QMessageBox
+
+import htmpc
+from support import SMALL, example, result_of
+
+Button = QMessageBox.StandardButton
+
+
+def open_with_a_network(user, name, layers=3, **changes):
+    result = replace(result_of(example(name), "anchored", 0, layers=layers), **changes)
+    user.window.bench.open(htmpc.Design(result.problem, SMALL, [result]))
+    user.go_to("Export")
+    user.window.export.folder.setText(str(user.folder / "out"))
+    return result
+
+
+def export(user, *formats):
+    for key, tick in user.window.export.ticks.items():
+        tick.setChecked(key in formats)
+    user.click(user.window.export.export)
+    user.finish()
+    return {file.name: file.read_bytes() for file in (user.folder / "out").iterdir() if file.is_file()}
+
+
+def test_another_problems_files_are_asked_about_and_set_aside(user):
+    open_with_a_network(user, "masses2")
+    export(user, "onnx", "c")
+    (user.folder / "out" / "notes.txt").write_text("mine")
+    first = export(user, "mat")
+    assert not user.questions and {"controller.c", "controller.onnx", "controller.mat"} <= first.keys()
+    open_with_a_network(user, "mpt-regulation")
+    user.answers += [Button.No, Button.Yes]
+    assert export(user, "onnx") == first and "controller.c, controller.h" in user.questions[0]
+    assert export(user, "onnx").keys() == {"controller.onnx", "htmpc_evaluate.m", "notes.txt"}
+    kept = user.window.session.exported.set_aside
+    assert {file.name: file.read_bytes() for file in kept.iterdir()} == {
+        k: v for k, v in first.items() if "controller" in k
+    }
+    assert kept.name in user.window.export.checks.toPlainText()
+
+
+def test_its_own_stale_files_go_and_edited_ones_are_asked_about(user):
+    open_with_a_network(user, "masses2")
+    export(user, "onnx", "c")
+    user.save_and_reopen()
+    user.window.session.add_result(result_of(example("masses2"), "anchored", 0, layers=4))
+    user.go_to("Export")
+    assert export(user, "onnx").keys() == {"controller.onnx"} and not user.questions
+    assert "controller.c" in user.window.export.checks.toPlainText()
+    (user.folder / "out" / "controller.onnx").write_text("edited")
+    user.answers.append(Button.No)
+    assert export(user, "onnx") == {"controller.onnx": b"edited"}
+
+
+@pytest.mark.parametrize(
+    ("answer", "steps"), [(Button.Cancel, []), (Button.No, ["Robustness"]), (Button.Yes, ["Robustness", "Export"])]
+)
+def test_run_all_shows_its_folder_first(user, answer, steps):
+    user.answers.append(answer)
+    user.click(user.window.run_button)
+    assert str(user.folder / "exports" / "two-oscillating-masses") in user.questions[0]
+    assert [job.step for job in user.window.bench.jobs.waiting][1:] == steps
+    user.window.bench.jobs.abandon()
+    user.answers.append(Button.Cancel)
+    user.click(user.window.run_button)
+    assert len(user.questions) == (1 if answer == Button.Yes else 2)
+
+
+def copied_script(user):
+    user.answers.append(Button.Save)
+    user.files.append(user.folder / "it's {mine}.htmpc")
+    user.window.copy_script()
+    (user.folder / "script.py").write_text(QGuiApplication.clipboard().text(), encoding="utf-8")
+    return user.folder / "script.py"
+
+
+def test_the_script_gives_the_chosen_network_with_the_exports_name_and_folder(user, short_final_test):
+    # No call repeats a network that was stopped, and this request would give another.
+    result = open_with_a_network(user, "masses2", 8, stopped=True, request={"architecture": "anchored", "layers": 7})
+    user.window.export.name.setText("masses")
+    for key, tick in user.window.export.ticks.items():
+        tick.setChecked(key == "onnx")
+    script = copied_script(user)
+    assert runpy.run_path(script)["result"].network.fingerprint == result.network.fingerprint
+    assert [file.name for file in (user.folder / "out").iterdir()] == ["masses.onnx"]
+    text = script.read_text(encoding="utf-8")
+    script.write_text(text.replace("R=1", "R=2"), encoding="utf-8")
+    retrained = runpy.run_path(script)["result"]
+    assert retrained.layers == 7 and np.array_equal(retrained.problem.R, 2 * np.eye(2))
+    other = replace(result_of(example("masses2"), "anchored", 0, layers=3), name=result.name)
+    htmpc.save_design(htmpc.Design(other.problem, results=[other]), user.window.session.path)
+    with pytest.raises(SystemExit, match="another network"):
+        runpy.run_path(script)
+
+
+def test_the_script_reports_a_failed_review(user):
+    open_with_a_network(user, "masses2", tolerance=1e-9)
+    for key, tick in user.window.export.ticks.items():
+        tick.setChecked(key == "onnx")
+    with pytest.raises(SystemExit, match=r"FAILS its review.*largest error"):
+        runpy.run_path(copied_script(user))
+    export_status = user.statuses()[5]
+    user.answers.append(Button.Yes)
+    export(user, "onnx")
+    assert (export_status, user.statuses()[5]) == ("to do", "fails a check")
+
+
+def test_without_a_network_the_script_trains_one(user, short_final_test):
+    window = user.window
+    window.bench.open(htmpc.Design(example("mpt-scalar"), SMALL))
+    window.train.options.tolerance.setText("0.02")
+    for key, tick in window.export.ticks.items():
+        tick.setChecked(key == "onnx")
+    assert runpy.run_path(copied_script(user))["result"].tolerance == 0.02 and not user.questions
