@@ -61,7 +61,7 @@ class Manual(QWidget):
         document.setDefaultFont(self.font())
         document.setMarkdown(text)
         document.setDocumentMargin(14)
-        _space_out(document)
+        _space_out(document, self.browser.height())
         earlier = self.browser.document()
         self.browser.setDocument(document)
         if len(self._trail) > 1 and earlier is not None:
@@ -69,8 +69,14 @@ class Manual(QWidget):
         self.browser.scrollToAnchor(heading)
 
 
-def _space_out(document: QTextDocument) -> None:
+def _space_out(document: QTextDocument, view_height: int) -> None:
     """Qt's Markdown gives headings no anchors, and no room to them or to tables' cells."""
+    root = document.rootFrame()
+    assert root is not None
+    # Without room below the text, a late heading could not be scrolled to the top.
+    page = root.frameFormat()
+    page.setBottomMargin(view_height)
+    root.setFrameFormat(page)
     block: QTextBlock = document.begin()
     while block.isValid():
         if (style := block.blockFormat()).headingLevel():
@@ -84,7 +90,7 @@ def _space_out(document: QTextDocument) -> None:
             anchor.setAnchorNames([block.text().lower().replace(" ", "-")])
             cursor.setCharFormat(anchor)
         block = block.next()
-    for table in root.childFrames() if (root := document.rootFrame()) else ():
+    for table in root.childFrames():
         if isinstance(table, QTextTable):
             look = table.format()
             look.setCellPadding(4)

@@ -213,6 +213,7 @@ EVERY_KEY = htmpc.Problem(
     F=[[0.1], [0]],
     continuous=True,
     sample_time=0.5,
+    time_unit="min",
     input_delay=[1.2, 0],
     x_op=[20, -5],
     u_op=[7, 30],
@@ -272,7 +273,7 @@ def odd_bounds(name):
 def hostile_names(problem):
     nasty = "'); system('touch pwned'); % */ \\\n#endif\n</script><b>&\"\u00e9\u4e2d ??/"
     names = {key: [f"{nasty}{key}{i}" for i in range(len(getattr(problem, key)))] for key in ("states", "inputs")}
-    return problem.replace(name=nasty, state_units=nasty, input_units=nasty, **names)
+    return problem.replace(name=nasty, state_units=nasty, input_units=nasty, time_unit=nasty, **names)
 
 
 def from_matlab(name):

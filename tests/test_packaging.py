@@ -23,6 +23,9 @@ def test_the_wheel_runs_the_main_job_from_any_folder(tmp_path):
         wheel.extractall(tmp_path / "site")
     assert {path.name.split("-")[0] for path in (tmp_path / "site").iterdir()} == {"htmpc", "htmpc_gui"}
     assert (tmp_path / "site" / "htmpc" / "resources" / "icon.svg").exists()
+    manual = tmp_path / "site" / "htmpc_gui" / "manual_pages"
+    assert (manual / "README.md").exists()
+    assert sorted(os.listdir(manual / "docs")) == sorted(os.listdir(ROOT / "docs"))
     command = [sys.executable, "-m", "htmpc", "design", "mpt-scalar", "--fill", "500", "--json"]
     done = subprocess.run(
         command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(tmp_path / "site")}, capture_output=True, check=True

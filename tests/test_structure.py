@@ -25,7 +25,8 @@ assert main(["design", sys.argv[1], "--arch=linear", "--fill=2000", "--max-steps
 assert main(["export", ".", "--format=vectors", "--json"]) == 0
 application = QApplication([])
 window = Window(QSettings("settings.ini", QSettings.Format.IniFormat), pathlib.Path("recovery"))
-assert {"Linear", "Test vectors"} <= {tick.text() for tick in window.findChildren(QCheckBox)}
+ticks = [*window.train.findChildren(QCheckBox), *window.export.findChildren(QCheckBox)]
+assert {"Linear", "Test vectors"} <= {tick.text() for tick in ticks}
 window.close()
 """
 

@@ -30,6 +30,11 @@ class Axis(pg.AxisItem):  # type: ignore[misc]
         across, up = (0, _OVERHANG) if self.orientation == "left" else (2 * _OVERHANG, 0)
         return super().boundingRect().adjusted(-across, -up, across, up)
 
+    def numbers(self) -> list[str]:
+        """Those that it shows now."""
+        length = self.height() if self.orientation == "left" else self.width()
+        return [text for _, values in self.tickValues(*self.range, length) for text in self.tickStrings(values, 1, 1)]
+
     def tickValues(self, low: float, high: float, size: float) -> list[Any]:
         if self._blank:
             return []

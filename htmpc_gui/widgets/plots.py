@@ -23,6 +23,7 @@ from htmpc_gui.widgets.cursor import Cursor, Readable, Trace
 
 _FILTERS = {"png": "PNG picture (*.png)", "svg": "SVG drawing (*.svg)", "csv": "CSV curves (*.csv)"}
 _HOVERED = 16
+_USUAL_NUMBER = "-0.025"
 _LEAST_ON_LOG_AXES = 1e-16
 """Zero has no logarithm, so it is drawn at the size of rounding."""
 STYLES = {"solid": Qt.PenStyle.SolidLine, "dashed": Qt.PenStyle.DashLine, "dotted": Qt.PenStyle.DotLine}
@@ -70,7 +71,7 @@ class Plots(QWidget):
         self._drawn: set[tuple[int, Hashable]] = set()
         self._arrangement: Hashable = None
         self._labels: list[tuple[str, str]] = []
-        self._moving = False
+        self._moving, self._beside_numbers, self._axis_width = False, 0, 0
         self._held: list[Any] = []
         self._traces: dict[int, dict[str, Trace]] = {}
         self.map_values: dict[int, Callable[[float, float], str]] = {}
@@ -94,9 +95,8 @@ class Plots(QWidget):
         self._arrangement, self.plots, self._items, self._looks = arrangement, [], {}, {}
         self._labels = labels
         line = self.fontMetrics().height()
-        width = (
-            3.3 if linked else (4.7 if log_y else 4.1) + any("<br>" in _label_text(text, True) for _, text in labels)
-        )
+        title_lines = 0 if linked else 1 + any("<br>" in _label_text(text, True) for _, text in labels)
+        self._beside_numbers, self._axis_width = round((0.6 + 1.1 * title_lines) * line), 0
         self.view.clear()
         self.view.setBackground(colours.surface)
         for index, (x_label, y_label) in enumerate(labels):
@@ -113,7 +113,6 @@ class Plots(QWidget):
                 plot.setTitle(escape(_shortened(y_label, 40)), color=colours.text, justify="left", size=self._points())
                 plot.titleLabel.setMaximumHeight(line + 2)
                 plot.layout.setRowFixedHeight(0, line + 2)
-            axes["left"].setWidth(int(width * line))
             axes["bottom"].setStyle(showValues=not shares_axis)
             plot.showGrid(x=True, y=True, alpha=0.35)
             plot.hideButtons()
@@ -121,7 +120,20 @@ class Plots(QWidget):
             if linked and index:
                 plot.setXLink(self.plots[0])
             self.plots.append(plot)
+            plot.vb.sigYRangeChanged.connect(lambda: self._fit_axes())
+            plot.vb.sigResized.connect(lambda: self._fit_axes())
+        self._fit_axes()
         return True
+
+    def _fit_axes(self) -> None:
+        """Pyqtgraph leaves out a number that is wider than its axis. One width for all keeps the plots in line."""
+        axes = [plot.getAxis("left") for plot in self.plots]
+        numbers = [_USUAL_NUMBER, *(text for axis in axes for text in axis.numbers())]
+        width = self._beside_numbers + max(map(self.fontMetrics().horizontalAdvance, numbers))
+        if width > self._axis_width or (width < self._axis_width and not self._moving):
+            self._axis_width = width
+            for axis in axes:
+                axis.setWidth(width)
 
     def _points(self) -> str:
         return f"{self.font().pointSizeF():g}pt"
@@ -155,6 +167,7 @@ class Plots(QWidget):
                 plot.getAxis(side).set_blank(index not in used)
             # Left to the paint event, a change of range would cause a second one.
             plot.getViewBox().prepareForPaint()
+        self._fit_axes()
         self.reader.read_again()
 
     def item(self, index: int, key: Hashable, make: Any, fit: bool = True) -> Any:

@@ -26,7 +26,7 @@ def every_view(user):
         for index in range(tabs.count() if tabs else 1):
             if tabs:
                 tabs.setCurrentIndex(index)
-            user.qtbot.wait(20)
+            user.finish()
             yield step, index
 
 
@@ -61,7 +61,24 @@ def test_every_page_fits_a_small_screen_and_every_axis_has_a_scale(user, problem
             assert not button.isVisible() or button.mapTo(window, button.rect().topRight()).x() < window.width()
         for plot in (plot for plots in page.findChildren(Plots) if plots.isVisible() for plot in plots.plots):
             axes = [plot.getAxis(side) for side in ("left", "bottom") if plot.items]
-            assert all(numbered_ticks(axis) > 1 for axis in axes if axis.style["showValues"]), view
+            assert not [axis.numbers() for axis in axes if axis.style["showValues"] and numbered_ticks(axis) < 2], view
+
+
+@pytest.mark.parametrize("linked", [False, True])
+def test_an_axis_widens_for_long_numbers(user, linked):
+    plots = Plots(user.window.theme)
+    user.qtbot.addWidget(plots)
+    plots.resize(500, 300)
+    plots.show()
+    plots.arrange([("time", "pressure (Pa)")], linked=linked)
+    plots.begin()
+    plots.line(0, "one", np.arange(2), np.arange(2), "red")
+    plots.end()
+    for low, high in ((-101325.004, -101325), (-3e-7, -1e-7), (1e9, 1e9 + 3)):
+        plots.plots[0].setYRange(low, high)
+        user.qtbot.wait(20)
+        axis = plots.plots[0].getAxis("left")
+        assert numbered_ticks(axis) == len(axis.numbers()) > 1
 
 
 @pytest.mark.parametrize("logarithmic", [False, True])
@@ -113,11 +130,11 @@ def test_help_opens_the_manual_at_the_page_in_view(user):
         browser = window.manual.browser
         return browser.cursorForPosition(browser.viewport().rect().topLeft() + QPoint(30, 8)).block().text()
 
-    for step in STEPS[:5]:
+    for step in STEPS:
         user.go_to(step)
         window.show_help()
         assert top_line() == step
     window.manual.browser.anchorClicked.emit(QUrl("estimator.md#integral-action"))
     assert top_line() == "Integral action"
     user.click(window.manual.back)
-    assert top_line() == "Robustness"
+    assert top_line() == "Export"

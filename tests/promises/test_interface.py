@@ -4,6 +4,7 @@ from functools import cache
 
 import pytest
 
+import htmpc
 import public_interface
 from public_interface import REQUIRED
 from support import ROOT
@@ -22,3 +23,11 @@ def test_nothing_that_was_released_is_gone_or_newly_required(record):
     assert sorted(fact for fact in released - present() if not fact.endswith(REQUIRED)) == []
     required = [fact for fact in present() - released if fact.endswith(REQUIRED)]
     assert sorted(fact for fact in required if fact.partition("(")[0] in released) == []
+
+
+def test_an_example_that_had_no_names_still_tracks_by_the_default_ones():
+    problem, ranges = htmpc.load_problem("mpt-regulation"), {"r_min": -1, "r_max": 1}
+    assert problem.replace(tracked=["x1"], **ranges).tracked == problem.outputs[:1] != ("x1",)
+    # Where a default name is also a given one, it could mean either output.
+    with pytest.raises(htmpc.InputError, match="x1"):
+        problem.replace(states=["x2", "speed"], tracked=["x1"], **ranges)

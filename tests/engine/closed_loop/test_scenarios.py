@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -5,8 +6,9 @@ import pytest
 
 import htmpc
 from _rig import trial
+from htmpc.closed_loop import feedback
 from htmpc.closed_loop.response import response
-from htmpc.descriptions import response_rows
+from htmpc.descriptions import response_rows, time_label
 from support import WITH_SENSORS, example
 
 TANKS, HEATER = example("two-tanks"), example("heater")
@@ -23,6 +25,30 @@ def test_a_scenario_is_the_loop_of_a_rig_written_apart():
     found = run(problem, 30, reference={"y1": [5, 100.2]}, disturbances={"load": [10, 3.06]}, loads=loads, gain=1.2)
     assert found.u == pytest.approx(expected.moves, abs=1e-9) and np.ptp(found.u) > 0.1
     assert found.y[:-1, [2, 0]] == pytest.approx(expected.signals[:, :2], abs=1e-9)
+
+
+@pytest.mark.parametrize(("gain", "is_calm"), [(1.2, True), (-3, True), (-1e12, False)])
+@pytest.mark.parametrize("problem", [TANKS, HEATER, WITH_SENSORS, example("toolbox-integrator")])
+def test_the_quick_way_for_one_loop_gives_what_the_general_way_does(problem, gain, is_calm, monkeypatch):
+    noise = dict(zip(problem.measured_outputs, itertools.repeat(0.003)))
+    scenario = replace(htmpc.default_scenarios(problem)[-1], duration=150 * problem.sample_time, gain=gain, noise=noise)
+    quick, answers = feedback._one_calm_loop, []
+    monkeypatch.setattr(feedback, "_one_calm_loop", lambda *given: answers.append(quick(*given)) or answers[-1])
+    found = htmpc.run_scenario(problem, {}, scenario)["MPC"]
+    assert (answers[-1] is not None) == is_calm
+    monkeypatch.setattr(feedback, "_one_calm_loop", lambda *_: None)
+    expected = htmpc.run_scenario(problem, {}, scenario)["MPC"]
+    for key in ("x", "y", "u", "measured"):
+        assert getattr(found, key) == pytest.approx(getattr(expected, key), rel=1e-7, abs=1e-7, nan_ok=True)
+
+
+def test_a_settling_time_has_the_unit_of_time():
+    runs = {"MPC": run(TANKS, 600, reference={"lower level": [10, 2.2]})}
+    seconds = runs["MPC"].responses[0].settling_time
+    assert f"{seconds:g} s" in response_rows(TANKS, runs)[1] and time_label(TANKS) == "time (s)"
+    plain = TANKS.replace(time_unit=None)
+    assert f"{seconds:g}" in response_rows(plain, runs)[1] and time_label(plain) == "time"
+    assert plain.fingerprint == TANKS.fingerprint
 
 
 def test_without_an_estimator_it_is_the_plain_simulation():

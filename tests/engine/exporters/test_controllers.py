@@ -144,3 +144,14 @@ def test_the_simulink_folder(tmp_path):
     update = tmp_path / "controller_update.m"
     update.write_text(update.read_text().replace("* innovation", "* 1.01 * innovation"))
     assert octave("controller_selfcheck;", tmp_path).splitlines()[-1] == "FAIL"
+
+
+@pytest.mark.parametrize(("problem", "name"), [(WITH_SENSORS, "controller"), (example("mpt-scalar"), "2 tanks.v1")])
+def test_every_file_of_an_export_is_found_again_and_no_other(problem, name, tmp_path):
+    reports = htmpc.export_formats(network_of(problem, "anchored"), tmp_path, list(htmpc.FORMATS), name=name)
+    assert all(report.files for report in reports)
+    written = {file for report in reports for file in report.files} - {tmp_path / "htmpc_evaluate.m"}
+    for other in (f"{name}.txt", f"{name}_notes.m", f"{name}2.onnx"):
+        (tmp_path / other).touch()
+    assert htmpc.exported_files(tmp_path, name) == sorted(written)
+    assert htmpc.exported_files(tmp_path / "absent", name) == []

@@ -182,3 +182,10 @@ def test_a_realisation_is_minimal_and_keeps_its_response():
     for s in (1e-3j, 1j, 2e4j):
         response = problem.C @ np.linalg.solve(s * np.eye(5) - problem.A, problem.B)
         np.testing.assert_allclose(response[0], [1e13 / np.polyval(fast, s), 1e-16 / np.polyval(slow, s)], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("line", "unit"), [("sys.TimeUnit = 'minutes';", "minutes"), ("", "")])
+def test_a_unit_of_time_is_kept_unless_it_is_the_default(line, unit, tmp_path):
+    (tmp_path / "setup.m").write_text(f"sys = ss(0.9, 0.5, 1, 0, 2);\n{line}\n")
+    problem = htmpc.import_problem(tmp_path / "setup.m").problem
+    assert (problem.sample_time, problem.time_unit) == (2, unit)
