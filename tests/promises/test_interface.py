@@ -31,3 +31,11 @@ def test_an_example_that_had_no_names_still_tracks_by_the_default_ones():
     # Where a default name is also a given one, it could mean either output.
     with pytest.raises(htmpc.InputError, match="x1"):
         problem.replace(states=["x2", "speed"], tracked=["x1"], **ranges)
+
+
+def test_an_example_that_had_no_names_can_still_get_another_input():
+    problem = htmpc.load_problem("mpt-scalar")
+    wider = problem.replace(B=[[1, 2]], u_min=-1, u_max=1)
+    assert (wider.states, wider.inputs) == (problem.states, ("u1", "u2"))
+    with pytest.raises(htmpc.InputError, match="inputs has 1 names"):
+        problem.replace(B=[[1, 2]], u_min=-1, u_max=1, inputs=problem.inputs)

@@ -104,7 +104,8 @@ def margin_text(problem: Problem, loop: WholeLoop) -> str:
         gain = f"any gain above {least:.2g} times the model's"
     dead_time = "any dead time"
     if math.isfinite(delay):
-        dead_time = f"{delay:.3g} more dead time, which is {delay / problem.sample_time:,.1f} samples"
+        samples = delay / problem.sample_time
+        dead_time = f"{with_unit(delay, problem.time_unit)} more dead time, which is {samples:,.1f} samples"
     return f"{gain}, or {dead_time}{', at any one input' if problem.n_inputs > 1 else ''}"
 
 

@@ -164,7 +164,7 @@ def _loop_goal_note(result: Result) -> list[str]:
     shown = min(within, key=lambda trial: trial.multiply_adds) if within else min(looped, key=extra)
     text = "No network met the tolerance, so the search chose by the closed loop."
     if math.isinf(extra(shown)):
-        return [f"{text} Every one ran away from some start, so --goal loop is unlikely to do better."]
+        return [f'{text} Every one ran away from some start, so the goal "loop" is unlikely to do better.']
     found = f"{shown.name}, of {shown.multiply_adds:,} operations, cost {percent(extra(shown))} more than the true MPC"
-    outlook = "may pass at about that size" if within else "may need a larger --cost-tolerance"
-    return [f"{text} From its worst start in validation, {found}, so --goal loop {outlook}."]
+    outlook = "may pass at about that size" if within else "may need a larger cost tolerance"
+    return [f'{text} From its worst start in validation, {found}, so the goal "loop" {outlook}.']

@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from htmpc.exporters.task import FLOAT64_TOLERANCE, ExportTask, Rendered
 from htmpc.version import __version__
 
 MAT_FORMAT = 1
+_HEADER = b"MATLAB 5.0 MAT-file, written by htmpc".ljust(116)
 EVALUATOR_FILE = "htmpc_evaluate.m"
 _LOOP_STEPS = 30
 
@@ -112,8 +113,6 @@ def content(task: ExportTask) -> bytes:
     )
     if problem.has_estimator:
         variables |= _with_estimator(task)
-    stream = io.BytesIO()
-    scipy.io.savemat(stream, variables, do_compression=True)
     texts: dict[str, str | Sequence[str]] = {
         "htmpc_version": __version__,
         "name": problem.name,
@@ -125,7 +124,14 @@ def content(task: ExportTask) -> bytes:
         "warnings": task.warnings,
         "problem_json": json.dumps(problem.to_dict()),
     }
-    return stream.getvalue() + b"".join(text_variable(key, text) for key, text in texts.items())
+    return mat_bytes(variables) + b"".join(text_variable(key, text) for key, text in texts.items())
+
+
+def mat_bytes(variables: Mapping[str, Any]) -> bytes:
+    """Without the date in SciPy's header, so that the same controller gives the same file."""
+    stream = io.BytesIO()
+    scipy.io.savemat(stream, variables, do_compression=True)
+    return _HEADER + stream.getvalue()[len(_HEADER) :]
 
 
 def _evaluate_stored(stored: bytes, vectors: Array) -> Array:

@@ -1,15 +1,14 @@
 """The script that builds the controller with its estimator as one subsystem, in a model that replays a scenario."""
 
-import io
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-import scipy.io
 
 from htmpc.closed_loop.feedback import close_loops
 from htmpc.closed_loop.scenario_runs import prepared
 from htmpc.common.progress import Progress
+from htmpc.exporters.mat_file import mat_bytes
 from htmpc.exporters.names import comment_text
 from htmpc.exporters.simulink_blocks import block, function_block, gain, line, opening, state_block
 from htmpc.exporters.task import ExportTask
@@ -47,9 +46,7 @@ def scenario_file(task: ExportTask) -> bytes:
         **{key: getattr(episode, key)[:, 0] for key in ("d", "load", "noise")},
         "moves": loops.believed.u[:, 0],
     }
-    stream = io.BytesIO()
-    scipy.io.savemat(stream, variables, do_compression=True)
-    return stream.getvalue()
+    return mat_bytes(variables)
 
 
 def build_model(task: ExportTask) -> list[str]:

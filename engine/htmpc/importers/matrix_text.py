@@ -17,6 +17,9 @@ from htmpc.importers import expression, table
 _LOOK_ALIKES = str.maketrans("\u2212\u2013\u00a0\u202f\u2019", "--  '", "\ufeff\x1a") | {ord("\u221e"): "inf"}
 """Dashes, spaces and quotes from word processors, marks to drop, and the sign for infinity."""
 _MAX_CHARACTERS = 2_000_000
+_PERCENTAGE = re.compile(r"^[^%#]*\d ?%[-+\d .,;%]*$")
+"""To MATLAB its sign would begin a comment, and 20% would be 20."""
+_THOUSANDS = re.compile(r"(?<![\d.,])([1-9]\d{0,2}),(\d{3})(?![\d.,])")
 
 ShapeTest = Callable[[tuple[int, ...]], bool]
 
@@ -50,6 +53,8 @@ def parse_matrix(text: str, *, fits: ShapeTest | None = None) -> Array:
     text = _cleaned(text)
     if re.search(r"[\[(]", text):
         return expression.evaluate(text)
+    if "\n" not in text and _PERCENTAGE.search(text):
+        raise InputError("A percentage is not understood here: give the value itself.")
     found: list[Array] = []
     # Tabs come from a spreadsheet, and so do semicolons on several lines. On one line they end MATLAB rows.
     from_sheet = "\t" in text or (";" in text and "\n" in text and not re.search(r";\s*\n", text))
@@ -64,6 +69,9 @@ def parse_matrix(text: str, *, fits: ShapeTest | None = None) -> Array:
     if not from_sheet and ";" in text and not re.search(r"(?<![\d.])0\d", text):
         with contextlib.suppress(InputError):
             found.append(expression.evaluate(text))
+    if "," not in (plain := _THOUSANDS.sub(r"\1\2", text)) and not from_sheet and "\n" not in text:
+        with contextlib.suppress(InputError):
+            found.append(expression.evaluate(plain))
     return _only(found, fits)
 
 

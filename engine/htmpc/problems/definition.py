@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from htmpc.common.arrays import Array, Mask, frozen
 from htmpc.common.limits import positive_number
 from htmpc.common.tolerances import EPSILON, ROUNDING
+from htmpc.errors import InputError
 from htmpc.problems import fields
 from htmpc.problems.estimator import Estimator
 from htmpc.problems.layout import Layout, parts_of
@@ -23,6 +24,7 @@ from htmpc.problems.specification import Specification
 
 _NAME_FIELDS = ("name", "states", "inputs", "outputs", "tracked", "disturbances", "measured_disturbances")
 _UNIT_FIELDS = ("state_units", "input_units", "output_units", "disturbance_units", "time_unit")
+_COUNTED_LABELS = {"states", "inputs", "outputs", "state_units", "input_units", "output_units"}
 
 
 class Problem(Specification):
@@ -309,15 +311,22 @@ class Problem(Specification):
         Returns
         -------
         Problem
-            The changed copy. Whatever was left to a default is worked out again.
+            The changed copy. Whatever was left to a default is worked out again. So are the names and units of
+            states, inputs or outputs whose number has changed, unless they are among the changes.
 
         Raises
         ------
         InputError
             If the changed problem is not valid.
         """
-        merged = self.to_dict() | changes
-        return Problem(**{key: value for key, value in merged.items() if value is not None})
+        merged = {key: value for key, value in (self.to_dict() | changes).items() if value is not None}
+        while True:
+            try:
+                return Problem(**merged)
+            except InputError as error:
+                if error.field in changes or error.field not in _COUNTED_LABELS.intersection(merged):
+                    raise
+                del merged[error.field]
 
     def widened(self, factor: float) -> Problem:
         """A copy whose state domain is stretched about its middle.

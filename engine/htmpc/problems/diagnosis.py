@@ -75,10 +75,10 @@ def _about_the_set_points(problem: Problem) -> Iterator[str]:
             yield f"The bounds {bounds} of {name!r} exclude zero, so the state cannot rest at the origin."
     for index, _ in _beyond(y_s, Interval(problem.y_min, problem.y_max), problem.output_scale):
         yield f"At some set points the output {problem.outputs[index]!r} is beyond its limits."
-    for index, _ in _beyond(x_s, Interval(problem.x_min, problem.x_max), problem.state_scale):
+    for index, needed in _beyond(x_s, Interval(problem.x_min, problem.x_max), problem.state_scale):
         name, cause = problem.states[index], "set points" if problem.disturbances else "references"
         if problem.tracked:
-            yield f"Some {cause} put {name!r} outside the domain: widen it."
+            yield f"Some {cause} put {name!r} outside the domain: widen it to reach {needed}."
         elif problem.has_operating_point:
             yield f"The operating point of {name!r} is outside the domain, which is in absolute values."
 

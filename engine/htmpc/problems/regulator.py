@@ -94,7 +94,8 @@ class Regulator:
 
     def infinite_horizon_weight(self) -> Array:
         """The P with P- = P in `backward_step`, which is the discrete algebraic Riccati equation."""
-        P = self.Q
+        # The least cost of one step. Q would also weight the last move, and that fades too slowly for a spare input.
+        P = symmetric(self.Q - self.S @ np.linalg.pinv(self.R, hermitian=True) @ self.S.T)
         with warnings.catch_warnings(), contextlib.suppress(np.linalg.LinAlgError, ValueError):
             warnings.simplefilter("ignore")
             P = symmetric(scipy.linalg.solve_discrete_are(self.A, self.B, self.Q, self.R, s=self.S))

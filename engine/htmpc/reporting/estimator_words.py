@@ -62,7 +62,7 @@ def response_rows(problem: Problem, runs: Mapping[str, Run]) -> list[tuple[str, 
                 continue
             overshoot = "" if one.overshoot is None else f"{one.overshoot:.1%}"
             settling = f"{one.settling_time:.4g} {problem.time_unit}".strip()
-            settling = settling if math.isfinite(one.settling_time) else "does not settle"
+            settling = settling if math.isfinite(one.settling_time) else "not within 2%"
             # Below a millionth of the range, digits would only show rounding.
             peak, offset = (round(value, 6 - math.floor(np.log10(size))) + 0.0 for value in (one.peak, one.offset))
             rows.append((name, one.output, overshoot, with_unit(peak, unit), settling, with_unit(offset, unit)))

@@ -105,7 +105,7 @@ def test_curves_as_csv(tmp_path):
     runs = htmpc.compare(problem, {"=cmd()": htmpc.clipped_lqr(problem)}, [3], 2)
     with htmpc.save_curves(problem, runs, tmp_path / "c.csv").open(encoding="utf-8-sig", newline="") as stream:
         header, *rows = csv.reader(stream)
-    assert header[1:4] == ["MPC: state x1", "MPC: input u1", "'=cmd(): state x1"]
+    assert header[1:4] == ["MPC: state level", "MPC: input flow", "'=cmd(): state level"]
     assert [row[:3] for row in rows] == [["0.0", "3.0", "-1.0"], ["1.0", "2.0", "-1.0"], ["2.0", "1.0", ""]]
 
 

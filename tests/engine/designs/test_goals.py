@@ -160,7 +160,7 @@ def test_a_limit_on_size_gives_the_best_that_fits():
     assert larger.metrics.max_error < small.metrics.max_error
     assert not small.review.meets_goals and "Allow more operations" in check(small, "error").text
     best = min(small.trials, key=lambda trial: trial.worst_relative_cost)
-    assert small.name == best.name and any("--goal loop" in note for note in small.notes)
+    assert small.name == best.name and any('goal "loop"' in note for note in small.notes)
 
 
 @pytest.mark.parametrize(

@@ -34,6 +34,8 @@ SQUARE = [[1, 0.1], [0, 1]]
         ("[\u22122^2 2^-1 pi/pi]", [[-4, 0.5, 1]]),
         ("0,05", [[0.05]]),
         ("1, 5", [[1, 5]]),
+        ("100,200,300", [[100, 200, 300]]),
+        ("20 % of full speed, or 5%", [[20]]),
         ("1.234,5\t2", [[1234.5, 2]]),
     ],
 )
@@ -59,6 +61,10 @@ def test_what_people_type_and_paste(text, expected):
         ("1\t2\n3\tx", "Line 2 has 'x'"),
         ("1\t\t2\n3\t4\t5", "empty cell"),
         ("1,5", "ambiguous"),
+        ("1,000", "could be 1 or 1000"),
+        ("-1,500 2", "ambiguous"),
+        ("20%", "percentage"),
+        ("-10 % 10 %", "percentage"),
         ("1,234\t2", "ambiguous"),
     ],
 )

@@ -73,7 +73,7 @@ def test_the_observer_poles_that_mathworks_publishes():
         (TANKS.replace(measured_outputs=["lower level", "upper level"]), ("load at pump",)),
         (REACTOR, ("load at coolant", "load at outflow")),
         (example("heater"), ("load at power",)),
-        (INTEGRATOR, ("load at u1",)),
+        (INTEGRATOR, ("load at acceleration",)),
         # A bias of the position could not be told from the position itself.
         (example("double-integrator").replace(integral_action=True), ("load at acceleration", "bias of speed")),
         (INTEGRATOR.replace(B=[[0, 0], [0.01, 1]], R=1, u_min=-1, u_max=1), ("load at u2",)),
@@ -205,9 +205,9 @@ def test_naming_what_is_estimated(tmp_path):
     ("changes", "words"),
     [
         ({"estimated_disturbances": ["bias of position"]}, "cannot tell 'bias of position'"),
-        ({"estimated_disturbances": ["load at u"]}, "did you mean 'load at u1'"),
+        ({"estimated_disturbances": ["load at acc"]}, "did you mean 'load at acceleration'"),
         ({"estimated_disturbances": []}, "Either name"),
-        ({"estimated_disturbances": ["load at u1"], "integral_action": False}, "Either name"),
+        ({"estimated_disturbances": ["load at acceleration"], "integral_action": False}, "Either name"),
     ],
 )
 def test_what_cannot_be_estimated(changes, words):

@@ -6,6 +6,7 @@ tests/test_gauntlet.py draws them all together, and compares them with a second 
 import numpy as np
 import pytest
 import scipy.integrate
+import scipy.linalg
 
 import htmpc
 from support import EVERY_KEY, EVERY_LIMIT, example, result_of, uniform
@@ -136,7 +137,7 @@ def test_ranges_away_from_zero_suggest_an_operating_point():
 def test_keys_at_their_defaults_leave_the_fingerprint_alone():
     plain = example("dc-servo")
     defaults = {"D": 0, "input_delay": 0, "Q_y": 0, "x_op": 0, "u_op": 0, "y_op": 0, "preview": 0}
-    same = plain.replace(**defaults, control_horizon=plain.horizon, target="steady-state", input_units="V")
+    same = plain.replace(**defaults, control_horizon=plain.horizon, target="steady-state", input_units="volt")
     assert same.fingerprint == plain.fingerprint and same != plain
 
 
@@ -207,9 +208,9 @@ def test_an_integrator_that_a_direct_target_leaves_alone_drifts():
         measured_outputs=None, A=[[0, 1], [0, -0.5]], C=[[0, 1]], outputs=["speed"], tracked=["speed"]
     )
     (warning,) = htmpc.summarise(motor).warnings
-    assert "'x1' to drift" in warning and motor.steady_state(1.5)[1] == pytest.approx(0.75)
+    assert "'position' to drift" in warning and motor.steady_state(1.5)[1] == pytest.approx(0.75)
     result = result_of(motor, "anchored", 0, layers=1)
-    assert any("'x1' to drift" in check.text for check in result.review.checks if check.status == "fail")
+    assert any("'position' to drift" in check.text for check in result.review.checks if check.status == "fail")
     assert (htmpc.certify(result, time_limit=2).stability.mpc_fates == 1).mean() < 0.05
 
 
@@ -221,6 +222,18 @@ def test_spare_inputs_with_no_weight_rest_anywhere(target):
     result = result_of(problem, "anchored", 0, layers=1)
     assert htmpc.summarise(problem).warnings == () and any("unit circle" in text for text in result.review.warnings)
     assert htmpc.certify(result, time_limit=1).stability.region is None
+
+
+def test_spare_inputs_need_no_help_from_scipys_riccati_solver(monkeypatch):
+    def fail(*_, **__):
+        raise np.linalg.LinAlgError
+
+    # It fails on such problems on some processors. One input that does the work of both is regular.
+    plant = {"A": 0.8, "Q": 1, "R": 0, "R_rate": 0.01, "horizon": 1, "x_min": -1, "x_max": 1}
+    single = htmpc.solve(htmpc.Problem(B=0.5, **plant), [0.7, 0]).first_move
+    monkeypatch.setattr(scipy.linalg, "solve_discrete_are", fail)
+    shared = htmpc.solve(htmpc.Problem(B=[0.3, -0.4], **plant), [0.7, 0, 0]).first_move
+    assert shared == pytest.approx(single * [0.6, -0.8], rel=1e-9)
 
 
 def test_figures_keep_their_digits_far_from_zero(tmp_path):

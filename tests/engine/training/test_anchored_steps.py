@@ -66,7 +66,8 @@ def test_any_weights_are_the_true_mpc_where_no_limit_is_active(form):
 
 
 def test_a_lean_layer_has_one_matrix_and_z_is_computed_once():
-    problem = example("quadcopter")
+    # Its axes are coupled here, since whether rounding leaves a zero between them depends on the processor.
+    problem = example("quadcopter").replace(Q=example("quadcopter").Q + 1 + np.outer(range(12), range(12)) / 50)
     counts = {
         (layers, form): anchored_network(problem, anchored_weights(problem, layers, 24, form)).multiply_adds
         for layers in (5, 6)
