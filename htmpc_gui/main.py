@@ -48,10 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     sys.excepthook = show_failure
     window.show()
-    if options.file:
-        QTimer.singleShot(0, lambda: window.documents.open(Path(options.file)))
-    else:
-        QTimer.singleShot(0, lambda: window.recovery.offer(window))
+    QTimer.singleShot(0, lambda: window.begin(Path(options.file) if options.file else None))
     # The window's own products are tiny, and idle BLAS threads would compete with the worker.
     with threadpool_limits(1):
         return application.exec()

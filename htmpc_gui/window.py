@@ -134,6 +134,7 @@ class Window(QMainWindow):
         self.banner.setLayout(
             row((self.banner_text, 1), self.copy_details, button("Dismiss", "Hide this message.", self.banner.hide))
         )
+        self.banner.hide()
         self._step_row = boxed(row((self.steps, 1), self.run_button, self.stop_button))
         body = column(self._step_row, self.banner, (self.stack, 1))
         body.setContentsMargins(8, 2, 8, 0)
@@ -143,6 +144,12 @@ class Window(QMainWindow):
             status.addWidget(self.review)
             status.addWidget(self.activity, 1)
             status.addPermanentWidget(self.bar)
+
+    def begin(self, file: Path | None) -> None:
+        """Work that a crash left comes first, and if it is taken, the file stays shut."""
+        self.recovery.offer(self)
+        if file is not None and not self.session.dirty:
+            self.documents.open(file)
 
     def commit(self) -> None:
         """Take whatever has been typed and not yet entered."""
@@ -237,7 +244,7 @@ class Window(QMainWindow):
         if self.bench.jobs.busy or not self.bench.ready():
             return
         try:
-            requests = self.train.options.requests(only_default=True)
+            (request,) = self.train.options.requests(only_default=True)
             export = self.export.agreed_request()
         except htmpc.Cancelled:
             return
@@ -245,10 +252,7 @@ class Window(QMainWindow):
             self.show_step("Train")
             self.show_message(str(error))
             return
-        self.bench.train(requests)
-        self.bench.certify(min(self.robustness.seconds.value(), _QUICK_CERTIFY), after_training=True)
-        if export is not None:
-            self.bench.export(export, after_training=True)
+        self.bench.run_all(request, min(self.robustness.seconds.value(), _QUICK_CERTIFY), export)
         if self.stack.currentWidget() in (self.problem, self.start):
             self.show_step("Train")
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +15,9 @@ from htmpc_gui.model.field_texts import with_subject
 from htmpc_gui.model.session import PROBLEM, RESULTS, Live, Session
 from htmpc_gui.model.status import QUEUED, RUNNING, status_of
 from htmpc_gui.signals import signal
+
+_Subject = Callable[[], htmpc.Result | None]
+"""Gives a job its network as it starts. With none, the job is skipped."""
 
 
 class Workbench(QObject):
@@ -104,18 +106,39 @@ class Workbench(QObject):
 
         return Job("Data", "Generating data", tasks.generate, arguments, self.session.set_data)
 
+    def run_all(self, request: dict[str, Any], seconds: float, export: exporting.ExportRequest | None) -> None:
+        """Only the network that this training gives is certified and exported, so none is if it fails."""
+        session, made = self.session, list[str]()
+
+        def trained() -> htmpc.Result | None:
+            return next((one for one in reversed(session.current_results) if one.network.fingerprint in made), None)
+
+        training = self._train_job(session.problem, session.recipe, request, made.append)
+        self._submit(self._data_job(session.problem, session.recipe), training, self._certify_job(seconds, trained))
+        if export is not None:
+            self._submit(self._export_job(export, trained))
+
     def train(self, requests: Sequence[dict[str, Any]]) -> None:
         """Queue one network for each set of arguments to `htmpc.train`, after the data that they need."""
         if self.ready():
             problem, recipe = self.session.problem, self.session.recipe
             self._submit(self._data_job(problem, recipe), *(self._train_job(problem, recipe, r) for r in requests))
 
-    def _train_job(self, problem: htmpc.Problem, recipe: htmpc.Recipe, request: dict[str, Any]) -> Job:
+    def _train_job(
+        self,
+        problem: htmpc.Problem,
+        recipe: htmpc.Recipe,
+        request: dict[str, Any],
+        tell: Callable[[str], None] | None = None,
+    ) -> Job:
+        """`tell` gets the fingerprint of the network."""
         session = self.session
 
         def done(result: htmpc.Result) -> None:
             session.live = None
             session.add_result(result)
+            if tell is not None:
+                tell(result.network.fingerprint)
 
         def failed(_error: htmpc.HtmpcError) -> bool:
             session.set_live(None)
@@ -133,12 +156,21 @@ class Workbench(QObject):
             failed,
         )
 
-    def certify(self, seconds: float, after_training: bool = False) -> None:
-        subject = _Subject(self.session, after_training)
+    def certify(self, seconds: float) -> None:
+        chosen = self.session.chosen
+        self._submit(self._certify_job(seconds, lambda: chosen))
+
+    def _certify_job(self, seconds: float, subject: _Subject) -> Job:
+        result: htmpc.Result | None = None
+
+        def arguments() -> tuple[htmpc.Result, float] | None:
+            nonlocal result
+            result = subject()
+            return (result, seconds) if result else None
 
         def failed(error: htmpc.HtmpcError) -> bool:
-            if isinstance(error, htmpc.ProofError):
-                self.session.drop_certificate(subject.result.network)
+            if isinstance(error, htmpc.ProofError) and result:
+                self.session.drop_certificate(result.network)
             return False
 
         def store(certificate: htmpc.Certificate) -> None:
@@ -148,8 +180,7 @@ class Workbench(QObject):
                 failed(error)
                 self._report_failure("The earlier certificate was removed", error)
 
-        arguments = partial(subject.arguments, seconds)
-        self._submit(Job("Robustness", "Certifying", tasks.certify, arguments, store, store, failed))
+        return Job("Robustness", "Certifying", tasks.certify, arguments, store, store, failed)
 
     def retest(self, result: htmpc.Result) -> None:
         self._submit(Job("Train", "Testing", tasks.retest, lambda: (result,), self.session.set_retested))
@@ -166,32 +197,19 @@ class Workbench(QObject):
 
         self._submit(Job("Train", f"Testing {trial}", tasks.pick, arguments, session.add_result))
 
-    def export(self, request: exporting.ExportRequest, after_training: bool = False) -> None:
-        subject, session = _Subject(self.session, after_training), self.session
+    def export(self, request: exporting.ExportRequest) -> None:
+        chosen = self.session.chosen
+        self._submit(self._export_job(request, lambda: chosen))
+
+    def _export_job(self, request: exporting.ExportRequest, subject: _Subject) -> Job:
+        session = self.session
 
         def done(exported: exporting.Exported) -> None:
             session.set_exported(exported)
             if exported.folder:
                 self.notice.emit(f"Exported to {exported.folder}")
 
-        self._submit(
-            Job("Export", "Exporting", exporting.export, lambda: subject.arguments(request, session.written), done)
-        )
+        def arguments() -> tuple[Any, ...] | None:
+            return (result, request, session.written) if (result := subject()) else None
 
-
-class _Subject:
-    """A job queued behind training takes that network. Any other takes the one chosen when it was queued."""
-
-    result: htmpc.Result
-
-    def __init__(self, session: Session, after_training: bool) -> None:
-        self._session, self._problem = session, session.problem
-        self._chosen = None if after_training else session.chosen
-
-    def arguments(self, *others: Any) -> tuple[Any, ...] | None:
-        """Settles `result` as the job starts. None if there is no network for the job's problem."""
-        chosen = self._chosen or self._session.chosen
-        if chosen is None or chosen.problem.fingerprint != self._problem.fingerprint:
-            return None
-        self.result = chosen
-        return (chosen, *others)
+        return Job("Export", "Exporting", exporting.export, arguments, done)

@@ -99,13 +99,13 @@ class Table:
         if key in GROUPS:
             return split_names(text)
         if key in UNITS:
-            return units * self.sizes[group] if len(units := split_units(text)) == 1 else units
+            return units * self._most_rows(group) if len(units := split_units(text)) == 1 else units
         if key in TICKS:
             return ticks_of(split_names(text), self.names(group))
         rows = self.ticked("tracked") if key in REFERENCES else range(self.sizes[group])
         matrix = htmpc.parse_matrix(text, fits=shape_test(key, self.sizes | {"tracked": len(rows)}))
         if matrix.size == 1:
-            texts = [text.strip()] * len(rows)
+            texts = [text.strip()] * max(len(rows) if key in REFERENCES else self._most_rows(group), 1)
         elif 1 in matrix.shape:
             texts = number_cells(key, matrix.ravel())
         elif key in WEIGHTS:
@@ -114,7 +114,11 @@ class Table:
                 self.full_matrices.add(key)
         else:
             return [text]
-        return in_rows(texts, rows, self.sizes[group]) if key in REFERENCES else texts
+        return in_rows(texts, rows, self.sizes[group]) if key in REFERENCES and len(texts) == len(rows) else texts
+
+    def _most_rows(self, group: str) -> int:
+        """One value for all also stands for the rows that a matrix of the wrong size hides."""
+        return max(self.sizes[group], self.longest(group))
 
     def defaults(self, key: str) -> list[str]:
         """What empty cells of names or units stand for. Without C, the outputs take those of the states."""
@@ -170,16 +174,27 @@ class Table:
 
     def split_up(self) -> Draft:
         """Lists in place of the whole texts that only the table shows, where they say the same."""
-        draft = dict(self.draft)
-        for key, group in GROUP_OF.items():
-            if isinstance(text := draft[key], str) and text.strip() and key not in WEIGHTS:
-                entries = self.entries(key)
-                with contextlib.suppress(csv.Error):
-                    if len(entries) == self.sizes[group] and (
-                        key not in TICKS or len(split_names(text)) == len(self.ticked(key))
-                    ):
-                        draft[key] = entries
-        return draft
+        settled = read_plant(self.draft).sizes
+        whole = (key for key, text in self.draft.items() if isinstance(text, str) and text.strip())
+        keys = (key for key in whole if key in GROUP_OF and key not in WEIGHTS and self._is_placed(key))
+        return self.draft | {
+            key: self.entries(key) for key in keys if len(self.entries(key)) == settled.get(GROUP_OF[key])
+        }
+
+    def _is_placed(self, key: str) -> bool:
+        """Whether every name in a whole text of ticks has a row, and references have their ticks."""
+        if key in REFERENCES:
+            return self._is_placed("tracked") and [bool(text) for text in self.entries(key)] == [
+                bool(text) for text in self.cells("tracked")
+            ]
+        try:
+            return (
+                key not in TICKS
+                or not isinstance(text := self.draft[key], str)
+                or len(split_names(text)) == len(self.ticked(key))
+            )
+        except csv.Error:
+            return False
 
 
 def ticks_of(chosen: list[str], names: list[str]) -> list[str]:

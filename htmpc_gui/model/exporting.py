@@ -13,7 +13,9 @@ from pathlib import Path
 import htmpc
 
 Written = Mapping[str, list[str]]
-"""By path: the digest of what this design wrote there, the problem's name, and the `source` of the file."""
+"""By path, for what this design wrote: its digest, the problem's name, its `source`, and the export's name."""
+_EVALUATOR = "htmpc_evaluate.m"
+"""Every controller in a folder shares it, so it is never stale."""
 
 
 @dataclass(frozen=True)
@@ -71,26 +73,36 @@ def export(result: htmpc.Result, request: ExportRequest, written: Written, progr
         result = htmpc.retune(result, result.problem, progress=progress)
     origin, foreign = source(result), foreign_files(request, result.problem, written)
     present = htmpc.exported_files(request.folder, request.name)
-    set_aside = _copied_aside(foreign, request.folder)
+    evaluator = request.folder / _EVALUATOR
+    earlier = _digest(evaluator)
+    set_aside = _copied_aside([*foreign, evaluator] if earlier else foreign, request.folder)
     try:
         options = {"name": request.name, "precision": request.precision}
         reports = htmpc.export_formats(
             result, request.folder, request.formats, **options, scenario=request.scenario, progress=progress
         )
-    except htmpc.Cancelled:
+    except htmpc.HtmpcError:
         _discard(set_aside)
         raise
     files = [file for report in reports for file in report.files]
     if not files:
         _discard(set_aside)
         return Exported(result.name, origin, reports)
-    stale = [file for file in present if file not in files and (file in foreign or written[str(file)][2] != origin)]
+    if set_aside and earlier and earlier == _digest(evaluator):
+        (set_aside / _EVALUATOR).unlink()
+        if not foreign:
+            set_aside.rmdir()
+            set_aside = None
+    outdated = {
+        path for path, (*_, its_origin, name) in written.items() if its_origin != origin and name == request.name
+    }
+    stale = [file for file in present if file not in files and (file in foreign or str(file) in outdated)]
     for file in stale:
         try:
             file.unlink(missing_ok=True)
         except OSError as error:
             raise htmpc.InputError(f"{file} is not of this export, and cannot be removed: {error.strerror}.") from None
-    record = {str(file): [_digest(file), result.problem.name, origin] for file in files}
+    record = {str(file): [_digest(file), result.problem.name, origin, request.name] for file in files}
     return Exported(result.name, origin, reports, record, tuple(f for f in stale if f not in foreign), set_aside)
 
 

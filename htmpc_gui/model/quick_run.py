@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -85,6 +87,15 @@ class QuickRun:
         made_up = QuickRun(steps=self.steps).fitted(problem)
         same: dict[str, Any] = {key: [] for key in PARTS if getattr(self, key) == getattr(made_up, key)}
         return replace(self, **same)
+
+    def with_texts(self, problem: htmpc.Problem, texts: Mapping[str, str]) -> QuickRun:
+        """A text that would not do when it was typed may fit the problem now."""
+        run = self
+        for part in texts.keys() & PARTS:
+            with contextlib.suppress(htmpc.InputError):
+                if getattr(read := run.with_text(problem, part, texts[part]), part) != getattr(run, part):
+                    run = read
+        return run
 
     def with_text(self, problem: htmpc.Problem, part: str, text: str) -> QuickRun:
         """Raises `htmpc.InputError` if the text will not do. No text has that part made up."""

@@ -17,6 +17,7 @@ if stored.network.fingerprint != {fingerprint!r}:
     sys.exit("The design now holds another network under that name: copy the script again.")
 if problem.fingerprint == stored.problem.fingerprint:
     result = stored.renamed_like(problem)
+    result = htmpc.retest(result) if result.findings is None else result
     result = htmpc.retune(result, problem) if result.needs_retuning else result
 else:
     print("The problem above was changed, so a new network is trained for it.")
@@ -28,8 +29,11 @@ for check in result.review.checks:
     print(check.status, check.text)
 
 for scenario in htmpc.Design(problem, scenarios=[{scenarios}]).all_scenarios.values():
-    for name, run in htmpc.run_scenario(problem, {{"network": result.network}}, scenario).items():
-        print(scenario.name, name, *run.responses)
+    try:
+        for name, run in htmpc.run_scenario(problem, {{"network": result.network}}, scenario).items():
+            print(scenario.name, name, *run.responses)
+    except htmpc.InputError as error:
+        print(scenario.name, "cannot run:", error)
 
 reports = htmpc.export_formats(
     result,

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from enum import Enum
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import htmpc
 from htmpc_gui.model.cells import Draft
@@ -18,12 +18,13 @@ from htmpc_gui.model.exporting import Exported, Written
 from htmpc_gui.model.history import History, Place
 from htmpc_gui.model.inputs import Inputs, Setting, inputs_of
 from htmpc_gui.model.quick_run import QuickRun, made_up_start, ranges_of
-from htmpc_gui.model.scenario_text import with_new_names
+from htmpc_gui.model.scenario_text import new_names, texts_with_new_names, with_new_names
 from htmpc_gui.model.tuning import TUNING, Pin, comparable, same_tuning
 
 PROBLEM, DATA, RESULTS, LIVE = "problem", "data", "results", "live"
 QUICK_RUN, SCENARIOS, SETTINGS, PINS = "quick run", "scenarios", "settings", "pins"
 FILE, EXPORTS = "file", "exports"
+EXPORT_SCENARIO = "export_scenario"
 _TOPICS = {
     "draft": (PROBLEM,),
     "recipe": (DATA,),
@@ -35,7 +36,7 @@ _TOPICS = {
 }
 _THE_PROBLEM = Place("Problem", "a change of the problem")
 
-default_scenarios = lru_cache(maxsize=4)(htmpc.default_scenarios)
+default_scenarios = lru_cache(maxsize=32)(htmpc.default_scenarios)
 
 
 class Tab(Enum):
@@ -59,6 +60,13 @@ class Live:
     problem: htmpc.Problem
 
 
+class _Standing(NamedTuple):
+    inputs: Inputs
+    problem: htmpc.Problem
+    untuned: htmpc.Problem
+    errors: Mapping[str, str]
+
+
 class Session:
     """`problem` is the last valid reading of the draft. Results are never dropped by an edit.
 
@@ -80,7 +88,7 @@ class Session:
         self.exported: Exported | None = None
         self.written: Written = {}
         with contextlib.suppress(AttributeError, KeyError, TypeError, ValueError):
-            self.written = {file: [a, b, c] for file, (a, b, c) in design.view["written"].items()}
+            self.written = {file: [a, b, c, d] for file, (a, b, c, d) in design.view["written"].items()}
         self.path, self.notes, self.dirty = path, notes, False
         self._tab: Tab | str = str(design.view.get("scenario_name", ""))
         self._start: tuple[object, list[float]] = (None, [])
@@ -126,29 +134,34 @@ class Session:
         return self.inputs.scenarios
 
     def _edit(self, place: Place, reading: Reading | None = None, **changes: Any) -> None:
+        """Each side of an edit keeps the last valid problem, whose signals its scenarios name."""
         if (inputs := replace(self.inputs, **changes)) != self.inputs:
-            continues = self.history.record(place, partial(self._take, self.inputs), partial(self._take, inputs))
-            self._take(inputs, reading, continues)
+            before = after = _Standing(self.inputs, self.problem, self.untuned, self.errors)
+            if reading is not None:
+                after = _Standing(
+                    inputs, reading.problem or self.problem, reading.untuned or self.untuned, reading.errors
+                )
+            after = after._replace(inputs=inputs)
+            self._take(after, self.history.record(place, partial(self._take, before), partial(self._take, after)))
 
-    def _take(self, inputs: Inputs, reading: Reading | None = None, continues: bool = False) -> None:
-        changed = [key for key in _TOPICS if getattr(inputs, key) != getattr(self.inputs, key)]
-        self.inputs = inputs
-        if "draft" in changed:
-            reading = reading or read_draft(inputs.draft)
-            self.errors = reading.errors
-            self._before_the_edit = self._before_the_edit if continues else self.problem
-            if reading.problem is not None and reading.untuned is not None:
-                self.problem, self.untuned = reading.problem, reading.untuned
-                self.results = [self._with_current_names(result) for result in self.results]
-                if not same_tuning(self._before_the_edit, self.problem):
-                    self._previous = self._before_the_edit
+    def _take(self, standing: _Standing, continues: bool = False) -> None:
+        changed = [key for key in _TOPICS if getattr(standing.inputs, key) != getattr(self.inputs, key)]
+        if "draft" in changed and not continues:
+            self._before_the_edit = self.problem
+        self.inputs, self.problem, self.untuned, self.errors = standing
+        if "draft" in changed and not self.errors:
+            self.results = [self._with_current_names(result) for result in self.results]
+            if not same_tuning(self._before_the_edit, self.problem):
+                self._previous = self._before_the_edit
         self._changed(*dict.fromkeys(topic for key in changed for topic in _TOPICS[key]))
 
     def edit(self, draft: Draft, place: Place = _THE_PROBLEM) -> None:
         if draft != self.draft:
             reading = read_draft(draft)
-            renamed = (with_new_names(one, self.problem, reading.problem or self.problem) for one in self.scenarios)
-            self._edit(place, reading, draft=dict(draft), scenarios=tuple(renamed))
+            names = new_names(self.problem, reading.problem or self.problem)
+            scenarios = tuple(with_new_names(one, names) for one in self.scenarios)
+            typed = {name: texts_with_new_names(texts, names) for name, texts in self.inputs.typed.items()}
+            self._edit(place, reading, draft=dict(draft), scenarios=scenarios, typed=typed)
 
     @property
     def previous_tuning(self) -> htmpc.Problem | None:
@@ -206,7 +219,8 @@ class Session:
         """The user's own parts, and the others made up for the problem as it is now."""
         if self._start[0] != (ranges := ranges_of(self.problem)):
             self._start = ranges, made_up_start(self.problem)
-        return self.inputs.quick_run.fitted(self.problem, self._start[1])
+        own = self.inputs.quick_run.with_texts(self.problem, self.inputs.typed.get("", {}))
+        return own.fitted(self.problem, self._start[1])
 
     def set_quick_run(self, quick_run: QuickRun, place: Place, texts: Mapping[str, str] | None = None) -> None:
         typed = self.inputs.typed if texts is None else {**self.inputs.typed, "": texts}
@@ -243,7 +257,10 @@ class Session:
         if scenario:
             self._tab, typed[scenario.name] = scenario.name, texts or {}
         tabs = (in_place_of, scenario.name if scenario else in_place_of)
-        self._edit(replace(place, tabs=tabs), scenarios=tuple(scenarios), typed=typed)
+        settings = self.inputs.settings
+        if settings.get(EXPORT_SCENARIO) == in_place_of:
+            settings = {**settings, EXPORT_SCENARIO: tabs[1]}
+        self._edit(replace(place, tabs=tabs), scenarios=tuple(scenarios), typed=typed, settings=settings)
 
     def set_live(self, live: Live | None) -> None:
         self.live = live

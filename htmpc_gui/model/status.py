@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from functools import lru_cache
 
+import numpy as np
+
 import htmpc
 from htmpc_gui.model.session import Session
 
@@ -17,12 +19,24 @@ _CHECKS = {
 }
 """Train and Export answer for the whole review."""
 
+_ROUNDING = 1e-7
+
 summary_of = lru_cache(maxsize=4)(htmpc.summarise)
+
+
+def warnings_of(problem: htmpc.Problem) -> tuple[str, ...]:
+    """Discrete is the default here, and easy to leave. Sampling puts no slow or unstable pole on the left."""
+    real_parts = np.linalg.eigvals(problem.A).real
+    looks_continuous = real_parts.min() < -1 - _ROUNDING or (
+        real_parts.max() <= _ROUNDING and real_parts.min() < -_ROUNDING
+    )
+    doubt = "A has the poles of a continuous model, and Time is set to Discrete. Is that meant?"
+    return (*([doubt] if looks_continuous and not problem.continuous else []), *summary_of(problem).warnings)
 
 
 def status_of(session: Session, step: str) -> str:
     if step == "Problem":
-        return INVALID if session.errors else WARNS if summary_of(session.problem).warnings else DONE
+        return INVALID if session.errors else WARNS if warnings_of(session.problem) else DONE
     if step == "Data":
         if session.data is None:
             return TO_DO

@@ -25,6 +25,7 @@ from htmpc_gui.widgets.basics import (
     scrolling,
     show_rows,
     show_text,
+    show_value,
     silently,
     spin,
 )
@@ -101,10 +102,10 @@ class DataPage(Page):
     def refresh(self) -> None:
         session, data, colours = self.session, self.session.data, self.theme.colours
         presets = [htmpc.Recipe.named(name, session.recipe.seed) for name in _PRESETS]
-        with silently(self.preset, *self.numbers.values()):
+        with silently(self.preset):
             self.preset.setCurrentIndex([*presets, session.recipe].index(session.recipe))
-            for key, box in self.numbers.items():
-                box.setValue(min(getattr(session.recipe, key), box.maximum()))
+        for key, box in self.numbers.items():
+            show_value(box, min(getattr(session.recipe, key), box.maximum()))
         show_text(self.error, "")
         self.generate.setEnabled(self.bench.status("Data") not in (RUNNING, QUEUED))
         if data is None:

@@ -93,7 +93,7 @@ class ExportPage(Page):
         return self.settings.widget(place.field) or self.scenario
 
     def _scenario_chosen(self, name: str) -> None:
-        self.session.set_setting("export_scenario", name, Place("Export", "a change of the export's scenario"))
+        self.session.set_setting(topics.EXPORT_SCENARIO, name, Place("Export", "a change of the export's scenario"))
 
     def _forget_folder(self, topic: str) -> None:
         if topic == "opened":
@@ -104,7 +104,7 @@ class ExportPage(Page):
 
     def request(self) -> ExportRequest:
         folder = Path(os.path.abspath(os.path.expanduser(self.folder.text().strip() or self._default_folder())))
-        scenarios, name = self.session.all_scenarios, str(self.session.inputs.settings.get("export_scenario"))
+        scenarios, name = self.session.all_scenarios, str(self.session.inputs.settings.get(topics.EXPORT_SCENARIO))
         scenario = scenarios.get(name) or next(iter(scenarios.values()))
         return ExportRequest(folder, tuple(self._ticked()), self.name.text(), self.precision.currentText(), scenario)
 

@@ -60,7 +60,15 @@ class LawMap(Page):
             box.activated.connect(lambda: self.schedule())
         self.regions.toggled.connect(lambda: self.schedule())
         against = label("against", wrap=False)
-        above = row(self.controller, self.input, label("over", wrap=False), self.axes[1], against, self.axes[0], None)
+        above = row(
+            self.controller,
+            (self.input, 1),
+            label("over", wrap=False),
+            (self.axes[1], 1),
+            against,
+            (self.axes[0], 1),
+            None,
+        )
         self.setLayout(column(above, row(self.through, self.regions, None), (self.maps, 1), self.caption))
 
     def refresh(self) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -185,9 +186,9 @@ class Preview(Page):
 
     def _looks_of(self, with_previous: bool) -> dict[str, Look]:
         colours = self.theme.colours
-        looks = {NOW: Look(colours.text, 1.8, 2)} | ({PREVIOUS: Look(colours.ghost, 3, 0)} if with_previous else {})
-        pins = enumerate(self.session.inputs.pins)
-        return looks | {pin.name: Look(colours.series[index % len(colours.series)], 1.4, 1) for index, pin in pins}
+        series, looks = itertools.cycle(colours.series), {NOW: Look(colours.text, 1.8, 2)}
+        looks |= {pin.name: Look(colour, 1.4, 1) for pin, colour in zip(self.session.inputs.pins, series)}
+        return looks | ({PREVIOUS: Look(colours.ghost, 3, 0)} if with_previous else {})
 
     def _chosen(self) -> htmpc.Scenario | dict[str, Any]:
         """With an estimator, the first choice has a load and a wrong gain, or its slider would show nothing."""
@@ -202,9 +203,10 @@ class Preview(Page):
             return replace(session.quick_run, noise=0, disturbance=0).arguments(problem)
         if scenarios[name] in session.scenarios:
             return scenarios[name]
-        # A default scenario shortens as the loop quickens, which would hide what a slider did.
-        untuned = [one for one in default_scenarios(session.untuned) if one.name == name]
-        return max([*untuned, scenarios[name]], key=lambda one: one.duration or 0)
+        # A default scenario shortens as the loop quickens, and has to last for the slowest tuning in view.
+        others = filter(None, (session.untuned, session.previous_tuning, *map(self._problem_of, session.inputs.pins)))
+        alike = [one for other in others for one in default_scenarios(other) if one.name == name]
+        return max([*alike, scenarios[name]], key=lambda one: one.duration or 0)
 
     def refresh(self) -> None:
         if self._dragging:
@@ -253,10 +255,12 @@ class Preview(Page):
         self.signals.setVisible(len(groups) > 1)
         signals = [] if self.session.errors else groups[self.signals.currentText()]
         self.curves.show_runs(problem, runs, signals, looks=self._looks)
-        self.figures.most_rows = most if most > 3 else 2
+        self.figures.most_rows = most if most > 3 or self.session.inputs.pins else 2
         self.figures.show_runs(problem, runs, {name: look.colour for name, look in self._looks.items()})
         if not self._dragging:
             about = "The true MPC" + (", given the true state" if is_free and problem.has_estimator else "")
             notes = run_notes(problem, runs[NOW]) if NOW in runs else ""
-            self.caption.setText(remark or (f"{about}: {notes}." if notes else f"{about}."))
+            has_two_events = getattr(self._what, "reference", None) and getattr(self._what, "loads", None)
+            ending = ". Settling counts from the last event." if has_two_events else "."
+            self.caption.setText(remark or (f"{about}: {notes}." if notes else about + ending))
             self.caption.setToolTip(f"<p>{escape(self.caption.text())}</p>")

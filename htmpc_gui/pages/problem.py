@@ -19,7 +19,7 @@ from htmpc_gui.model.draft import NAME_LISTS, OF_THE_ESTIMATOR, PLAIN_TEXTS, err
 from htmpc_gui.model.field_texts import CHOICES, FIELD_TEXTS, caption_of
 from htmpc_gui.model.history import Place
 from htmpc_gui.model.matrix_fields import MATRICES, WEIGHTS, read_plant, shape_test
-from htmpc_gui.model.status import summary_of
+from htmpc_gui.model.status import summary_of, warnings_of
 from htmpc_gui.model.tuning import factor_of
 from htmpc_gui.pages.base import Page
 from htmpc_gui.pages.preview import Preview
@@ -48,7 +48,7 @@ class ProblemPage(Page):
         self._typing: tuple[Place, Callable[[Draft], Draft]] | None = None
         self.fields = {key: self._field(key) for key in FIELD_TEXTS if key not in GROUP_OF or key in WEIGHTS}
         self.choices = {key: self._choice(key) for key in CHOICES}
-        self.table, self.preview = SignalTable(theme), Preview(bench, theme, self.commit)
+        self.table, self.preview = SignalTable(theme), Preview(bench, theme, self._leave_the_fields)
         self.errors, self.warnings, self.notes = label(role="error"), label(role="notice"), label(role="notice")
         self.summary, self.about_rows, self.no_estimator = label(), label(role="muted"), label(role="muted")
         self.no_estimator.setText("These wait until an output is ticked as measured, on the Signals tab.")
@@ -64,7 +64,7 @@ class ProblemPage(Page):
         signals = scrolling(
             column(self.warnings, self.table, self.about_rows, self.summary, self.notes, None), margin=4
         )
-        self.table.moved.connect(lambda y: signals.ensureVisible(0, self.table.y() + y, 0, 40))
+        self.table.moved.connect(lambda at: signals.ensureVisible(at.x(), self.table.y() + at.y(), 50, 40))
         weights = column(self._row("Q", "R"), self._row("Q_y", "R_rate"))
         self.weights = Section("Weights as matrices", "The table of signals has their diagonals.", weights)
         matrices = column(*(self._row(*pair, shares=(3, 2)) for pair in ("AB", "CD", "EF")), self.weights, None)
@@ -86,7 +86,7 @@ class ProblemPage(Page):
         self.tabs.currentChanged.connect(lambda: self.schedule())
         heading = self._row("name", "continuous", "sample_time", "time_unit", "horizon", shares=(5, 0, 2, 2, 2))
         editors = boxed(column(heading, (self.tabs, 1), self.errors))
-        editors.setMinimumWidth(self.table.minimumWidth() + 28)
+        editors.setMinimumWidth(self.table.minimumWidth() + 5 * self.fontMetrics().height())
         sides = QSplitter()
         sides.setChildrenCollapsible(False)
         sides.setHandleWidth(8)
@@ -141,6 +141,10 @@ class ProblemPage(Page):
         """Take what has been typed, as an edit that is finished."""
         self._take_typing()
         self.session.history.seal()
+
+    def _leave_the_fields(self) -> None:
+        self.table.stop_editing()
+        self.commit()
 
     def load_matrix(self, key: str, path: str) -> None:
         path = (
@@ -208,7 +212,7 @@ class ProblemPage(Page):
         summary = None if session.errors else summary_of(session.problem)
         rows = [*_summary_rows(summary), *estimator_rows(session.problem)] if summary else []
         show_rows(self.summary, rows, self.theme.colours.muted)
-        show_text(self.warnings, "\n".join(summary.warnings) if summary else "")
+        show_text(self.warnings, "\n".join(warnings_of(session.problem)) if summary else "")
 
     def _show_errors(self) -> None:
         """Those that do not stand at a field in view."""

@@ -11,7 +11,7 @@ import htmpc
 from htmpc_gui.model.history import Place
 from htmpc_gui.model.quick_run import PARTS
 from htmpc_gui.model.session import Session
-from htmpc_gui.widgets.basics import column, label, percent_spin, row, silently, spin
+from htmpc_gui.widgets.basics import column, label, percent_spin, row, show_value, spin
 from htmpc_gui.widgets.fields import Field
 from htmpc_gui.widgets.focus import pass_on_undo_keys
 
@@ -88,6 +88,5 @@ class ScenarioEditor(QWidget):
         for part, names in (("reference", problem.tracked), ("d", problem.disturbances)):
             self.fields[part].setVisible(bool(names))
             self.fields[part].size_hint.setText(", ".join(["step", *names])[:20])
-        with silently(*self.numbers.values()):
-            for key, box in self.numbers.items():
-                box.setValue(getattr(own, key))
+        for key, box in self.numbers.items():
+            show_value(box, getattr(own, key))

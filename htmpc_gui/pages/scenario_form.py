@@ -58,7 +58,10 @@ class ScenarioForm(QWidget):
 
     def _read(self, key: Key, text: str) -> htmpc.Scenario:
         scenario = with_text(self._scenario, key, text)
-        if scenario.name != self._scenario.name and scenario.name in self._session.all_scenarios:
+        # A default scenario may get its name back, within the edit that took it.
+        last, own = self._session.history.to_undo, [one.name for one in self._session.scenarios]
+        allowed = [self._scenario.name, *(name for name in (last.tabs[:1] if last else ()) if name not in own)]
+        if scenario.name not in allowed and scenario.name in self._session.all_scenarios:
             raise htmpc.InputError("Another scenario has that name.")
         return scenario
 
@@ -125,10 +128,10 @@ class ScenarioForm(QWidget):
         for key, field in self.fields.items():
             text, error = typed.get(key_text(key)), ""
             try:
-                # A text that gives another value is of a signal that has since been renamed.
+                # A text that gives another value was refused when it was typed, and was never taken.
                 if text is None or self._read(key, text) != scenario:
                     text = texts.get(key, "")
             except htmpc.InputError as failure:
-                error = str(failure)
+                error = f"{failure} The last valid entry is used meanwhile."
             field.set_text(text or "")
             field.set_error(error)

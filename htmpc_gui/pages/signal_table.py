@@ -6,7 +6,7 @@ import contextlib
 import itertools
 from collections.abc import Mapping
 
-from PyQt6.QtCore import QAbstractItemModel, QEvent, QModelIndex, Qt
+from PyQt6.QtCore import QAbstractItemModel, QEvent, QModelIndex, QPoint, Qt
 from PyQt6.QtGui import QGuiApplication, QKeyEvent, QKeySequence, QResizeEvent
 from PyQt6.QtWidgets import (
     QAbstractItemDelegate,
@@ -26,8 +26,9 @@ from htmpc_gui.widgets.fields import is_script
 from htmpc_gui.widgets.focus import pass_on_undo_keys
 
 _Key = QKeySequence.StandardKey
-_LEAST_WIDTHS = (7.0, 3.0, 4.3, 3.6, 3.6, 3.6, 4.4, 3.7, 4.2, 4.2)
+_LEAST_WIDTHS = (6.6, 2.4, 4.3, 3.0, 3.0, 3.3, 4.4, 3.6, 4.2, 4.2)
 """In heights of a line of text."""
+_WIDEST_NAME, _WIDEST_CELL, _PADDING = 14, 6, 8
 
 
 class _Typing(QStyledItemDelegate):
@@ -62,8 +63,8 @@ class SignalTable(QTableView):
     finished = signal()
     refused = signal(str)
     script_pasted = signal(str)
-    moved = signal(int)
-    """With the height of the current cell."""
+    moved = signal(QPoint)
+    """With the middle of the current cell."""
 
     def __init__(self, theme: Theme) -> None:
         super().__init__()
@@ -83,7 +84,9 @@ class SignalTable(QTableView):
             assert header is not None
             header.hide()
             header.setMinimumSectionSize(1)
-        self.setMinimumWidth(round(sum(_LEAST_WIDTHS) * self.fontMetrics().height()))
+        self.setTextElideMode(Qt.TextElideMode.ElideMiddle)
+        self._name_width, self._widths = 0.0, list[float]()
+        self._measure()
         self._typing.typed.connect(lambda index, text: self.typed.emit({self.rows.cell(index): text}))
         self.rows.ticked.connect(lambda key, row, text: self._set({(key, row): text}))
 
@@ -95,18 +98,41 @@ class SignalTable(QTableView):
                 self.setRowHeight(number, height)
             self.setFixedHeight(sum(heights) + 2 * self.frameWidth())
         self.setVisible(bool(self.rows.lines))
+        self._measure()
+
+    def _measure(self) -> None:
+        """A number of an ordinary length is never cut, even if the page then has to scroll sideways."""
+        metrics, line = self.fontMetrics(), self.fontMetrics().height()
+        widths = [[least * line] for least in _LEAST_WIDTHS]
+        for keys in GROUPS.values():
+            for found, key in zip(widths, keys):
+                found += (
+                    [metrics.horizontalAdvance(text) + _PADDING for text in self.rows.table.cells(key)] if key else []
+                )
+        self._name_width = min(max(widths[0]), _WIDEST_NAME * line)
+        self._widths = [
+            widths[0][0],
+            *(max(one for one in found if one <= _WIDEST_CELL * line) for found in widths[1:]),
+        ]
+        self.setMinimumWidth(round(sum(self._widths)) + 2 * self.frameWidth())
+        self._share_out()
+
+    def _share_out(self) -> None:
+        """Spare room goes to long names first."""
+        room, (name, *others) = self.width() - 2 * self.frameWidth(), self._widths
+        widths = [max(name, min(self._name_width, room - sum(others))), *others]
+        edges = [round(room / sum(widths) * edge) for edge in itertools.accumulate(widths, initial=0)]
+        for column, (left, right) in enumerate(itertools.pairwise(edges)):
+            self.setColumnWidth(column, right - left)
 
     def resizeEvent(self, event: QResizeEvent | None) -> None:
         super().resizeEvent(event)
-        scale = (self.width() - 2 * self.frameWidth()) / sum(_LEAST_WIDTHS)
-        edges = [round(scale * edge) for edge in itertools.accumulate(_LEAST_WIDTHS, initial=0)]
-        for column, (left, right) in enumerate(itertools.pairwise(edges)):
-            self.setColumnWidth(column, right - left)
+        self._share_out()
 
     def currentChanged(self, current: QModelIndex, previous: QModelIndex) -> None:
         super().currentChanged(current, previous)
         if current.isValid():
-            self.moved.emit(self.visualRect(current).center().y())
+            self.moved.emit(self.visualRect(current).center())
 
     def closeEditor(self, editor: QWidget | None, hint: QAbstractItemDelegate.EndEditHint) -> None:
         reverted = hint == QAbstractItemDelegate.EndEditHint.RevertModelCache

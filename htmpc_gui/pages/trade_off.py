@@ -31,7 +31,7 @@ class TradeOff(QWidget):
         )
         self.setLayout(column(self.key, (self.plots, 1)))
         self.key.setToolTip(
-            "Circles are your networks, and diamonds what Auto tried. Values below 1e-6 or above 100 are drawn there."
+            "The final test searches harder than a trial's. Values below 1e-6 or above 100 are drawn there."
         )
 
     def draw(self, source: htmpc.Snapshot | htmpc.Result | None, results: Sequence[htmpc.Result]) -> None:
@@ -46,11 +46,12 @@ class TradeOff(QWidget):
 
         if plots.arrange([("operations per step", "worst extra cost" if by_cost else "largest error")], log_y=True):
             plots.plots[0].setLogMode(x=True, y=True)
-        hint = " &nbsp; Click one to take it." if finished and finished.trials else ""
-        self.key.setText(legend([("Auto: passes", colours.good), ("not passed", colours.muted)], "◆") + hint)
+        tried = legend([("passed", colours.text), ("not passed", colours.ghost)], "◆")
+        hint = " Click one to take it." if finished and finished.trials else ""
+        self.key.setText(f"Auto's trials:&nbsp; {tried}.{hint}<br>Final tests:&nbsp; ● passes &nbsp; ✖ fails")
         plots.begin()
         if source and source.trials:
-            for name, passed, shade in (("not passed", False, colours.muted), ("passes", True, colours.good)):
+            for name, passed, shade in (("not passed", False, colours.ghost), ("passes", True, colours.text)):
                 trials = [trial for trial in source.trials if trial.passed == passed]
                 x = np.array([trial.multiply_adds for trial in trials])
                 y = np.array([height(trial.error, trial.worst_relative_cost) for trial in trials])
@@ -58,7 +59,10 @@ class TradeOff(QWidget):
         for result in results:
             metrics = result.metrics
             x, y = np.array([[metrics.multiply_adds], [height(metrics.max_error, metrics.worst_relative_cost)]])
-            plots.dots(0, result.name, x, y, self._theme.colour_of(result.name), 11, labels=[result.name])
+            symbol = "x" if result.review.status == "fail" else "o"
+            plots.dots(
+                0, result.name, x, y, self._theme.colour_of(result.name), 12, symbol=symbol, labels=[result.name]
+            )
         if finished and (allowed := finished.cost_tolerance or finished.tolerance):
             plots.level(0, "tolerance", allowed, colours.bad, fit=True)
         plots.end()

@@ -106,7 +106,8 @@ class TrainPage(Page):
             "train_rms": ("RMS, training", colours.muted),
         }
         self.key.setText(legend(list(series.values())))
-        self.curves.arrange([("training step", "error / input range")], log_y=True)
+        if self.curves.arrange([("training step", "error / input range")], log_y=True):
+            self.curves.plots[0].setLimits(xMin=-0.5)
         self.curves.begin()
         if source is not None and source.history:
             steps = np.array([point.step for point in source.history], dtype=float)

@@ -7,7 +7,7 @@ from typing import Any
 
 import pyqtgraph as pg
 
-_OVERHANG = 12
+_OVERHANG, _DIGITS = 12, 7
 _CLOSE_LOGS = 0.7
 """Over fewer decades than this, a logarithmic axis has the ticks of a linear one."""
 _ZERO_TICK = 1e-9
@@ -33,7 +33,8 @@ class Axis(pg.AxisItem):  # type: ignore[misc]
     def numbers(self) -> list[str]:
         """Those that it shows now."""
         length = self.height() if self.orientation == "left" else self.width()
-        return [text for _, values in self.tickValues(*self.range, length) for text in self.tickStrings(values, 1, 1)]
+        levels = self.tickValues(self.range[0], self.range[1], length)
+        return [text for _, values in levels for text in self.tickStrings(values, 1, 1)]
 
     def tickValues(self, low: float, high: float, size: float) -> list[Any]:
         if self._blank:
@@ -61,7 +62,7 @@ class Axis(pg.AxisItem):  # type: ignore[misc]
         largest = max(map(abs, values), default=0)
         # Around an operating point, ticks may differ only in their later digits.
         spacing = abs(values[1] - values[0]) if len(values) > 1 else largest
-        digits = max(4, math.ceil(math.log10(largest / spacing)) + 2) if spacing else 4
+        digits = max(_DIGITS, math.ceil(math.log10(largest / spacing)) + 2) if spacing else _DIGITS
         return [f"{value if abs(value) > _ZERO_TICK * largest else 0:.{digits}g}" for value in values]
 
 

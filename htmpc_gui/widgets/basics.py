@@ -5,9 +5,10 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from html import escape
+from typing import Any
 
 from PyQt6.QtCore import QObject, Qt
-from PyQt6.QtGui import QColor, QFont, QFontDatabase, QIcon, QPainter, QPixmap
+from PyQt6.QtGui import QColor, QFont, QFontDatabase, QIcon, QPainter, QPen, QPixmap
 from PyQt6.QtWidgets import (
     QBoxLayout,
     QComboBox,
@@ -88,6 +89,13 @@ def percent_spin(tip: str) -> QDoubleSpinBox:
     widget.setToolTip(tip)
     widget.setKeyboardTracking(False)
     return widget
+
+
+def show_value(box: QSpinBox | QDoubleSpinBox, value: Any) -> None:
+    """Setting a box to the value that it has would wipe what is being typed in it."""
+    if box.value() != value:
+        with silently(box):
+            box.setValue(value)
 
 
 def combo(tip: str, items: Sequence[str] = (), characters: int = 9) -> QComboBox:
@@ -173,20 +181,19 @@ def fixed_font() -> QFont:
 
 
 def dot(colour: str, filled: bool = True) -> QIcon:
-    picture = QPixmap(48, 48)
-    picture.fill(Qt.GlobalColor.transparent)
-    painter = QPainter(picture)
-    painter.setRenderHint(QPainter.RenderHint.Antialiasing)
-    pen = painter.pen()
-    pen.setColor(QColor(colour))
-    pen.setWidth(6)
-    painter.setPen(pen)
-    if filled:
-        painter.setBrush(QColor(colour))
-    painter.drawEllipse(10, 10, 28, 28)
-    painter.end()
-    icon = QIcon(picture)
-    icon.addPixmap(picture, QIcon.Mode.Selected)
+    icon = QIcon()
+    # In a selected row it has a rim, since the row may have its colour.
+    for mode, rim in ((QIcon.Mode.Normal, colour), (QIcon.Mode.Selected, "white" if filled else colour)):
+        picture = QPixmap(48, 48)
+        picture.fill(Qt.GlobalColor.transparent)
+        painter = QPainter(picture)
+        painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+        painter.setPen(QPen(QColor(rim), 6 if rim == colour else 3))
+        if filled:
+            painter.setBrush(QColor(colour))
+        painter.drawEllipse(*((10, 10, 28, 28) if rim == colour else (6, 6, 36, 36)))
+        painter.end()
+        icon.addPixmap(picture, mode)
     return icon
 
 

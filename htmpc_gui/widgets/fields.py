@@ -110,8 +110,9 @@ class Field(QWidget):
 
     def _menu(self, position: QPoint) -> None:
         if menu := self.editor.createStandardContextMenu():
-            menu.addSeparator()
-            menu.addAction("Load from a CSV file…", lambda: self.file_wanted.emit(""))
+            if self.receivers(self.file_wanted):
+                menu.addSeparator()
+                menu.addAction("Load from a CSV file…", lambda: self.file_wanted.emit(""))
             menu.exec(self.editor.mapToGlobal(position))
 
     def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:

@@ -59,6 +59,10 @@ class ResponseTable(QTreeWidget):
         header, heading = self.header(), self.headerItem()
         assert header is not None and heading is not None
         header.setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+        if len(titles) > 1:
+            header.setSectionResizeMode(0, QHeaderView.ResizeMode.Fixed)
+            widest = max(self.fontMetrics().horizontalAdvance(row[0]) for row in (*self.rows, titles))
+            header.resizeSection(0, min(widest, 9 * self.fontMetrics().height()) + 2 * self.fontMetrics().height())
         for place, title in enumerate(titles):
             heading.setToolTip(place, _TIPS.get(title, f"<p>{escape(title)}</p>"))
         for name, *_ in self.rows:

@@ -15,6 +15,7 @@ from htmpc_gui.model.draft import draft_of, read_draft
 from htmpc_gui.model.quick_run import QuickRun
 from htmpc_gui.model.script import problem_source
 from htmpc_gui.model.session import Session
+from htmpc_gui.model.status import warnings_of
 from htmpc_gui.widgets.focus import bring_into_view
 from support import EVERY_LIMIT, example, hostile_names
 
@@ -59,6 +60,35 @@ def test_a_wrong_sized_a_and_then_the_right_one_changes_nothing(user, wrong):
     assert session.errors and session.draft == before | {"A": wrong}
     user.type("A", "[-0.0167 0; 0.0167 -0.0167]")
     assert session.problem == example("two-tanks") and user.window.problem.fields["Q_y"].text() == "diag([0 100])"
+
+
+def test_one_weight_for_all_stays_with_the_rows_that_a_wrong_a_hides(user):
+    session = user.window.session
+    right = session.draft["A"]
+    user.type("Q", "7")
+    user.type("A", "eye(2)")
+    user.fill(0, Q="3")
+    session.edit(session.draft | {"A": right})
+    assert np.diag(session.problem.Q).tolist() == [3, 7, 7, 7]
+
+
+def test_a_continuous_model_that_is_left_discrete_is_doubted(user):
+    window = user.window
+    window.documents.open_example("two-tanks")
+    user.choose(window.problem.choices["continuous"].box, "Discrete")
+    user.finish()
+    assert "poles of a continuous model" in window.problem.warnings.text() and user.statuses()[0] == "warnings"
+    assert all(warnings_of(one) == htmpc.summarise(one).warnings for one in map(example, htmpc.example_names()))
+
+
+def test_no_number_of_an_ordinary_length_is_cut(user):
+    table = user.window.problem.table
+    user.window.resize(960, 480)
+    user.fill(0, x_min="-6300000", x_max="6700000", u_max="1250000", R="0.000025", du_min="-1000000")
+    user.finish()
+    for key in ("x_min", "x_max", "u_max", "R", "du_min"):
+        needed = table.fontMetrics().horizontalAdvance(user.cell(key, 0)) + 6
+        assert table.columnWidth(table.rows.index_of(key, 0).column()) >= needed
 
 
 def test_adding_a_state_keeps_the_rest_and_asks_for_its_range(user):

@@ -118,3 +118,48 @@ def test_without_a_network_the_script_trains_one(user, short_final_test):
     for key, tick in window.export.ticks.items():
         tick.setChecked(key == "onnx")
     assert runpy.run_path(copied_script(user))["result"].tolerance == 0.02 and not user.questions
+
+
+def test_run_all_exports_nothing_if_its_training_fails(user):
+    window = user.window
+    open_with_a_network(user, "masses2")
+    user.go_to("Train")
+    user.click(window.train.options.goals["size"])
+    window.train.options.max_ops.setValue(1)
+    user.click(window.run_button)
+    user.finish()
+    assert window.banner.isVisible() and not (user.folder / "out").exists() and not window.session.chosen.certificate
+
+
+def test_an_edited_evaluator_and_an_export_of_another_name_are_not_lost(user):
+    window, evaluator = user.window, user.folder / "out" / "htmpc_evaluate.m"
+    open_with_a_network(user, "masses2")
+    window.export.name.setText("controller_relu")
+    export(user, "mat", "onnx")
+    window.session.add_result(result_of(example("masses2"), "anchored", 0, layers=4))
+    window.export.name.setText("controller")
+    assert "controller_relu.onnx" in export(user, "mat") and not list(evaluator.parent.glob("replaced*"))
+    evaluator.write_text("% mine")
+    assert export(user, "mat")[evaluator.name].startswith(b"function")
+    assert (window.session.exported.set_aside / evaluator.name).read_text() == "% mine"
+
+
+def test_the_export_follows_a_renamed_scenario(user):
+    window = user.window
+    window.documents.open_example("two-tanks")
+    user.go_to("Simulate")
+    user.click(window.simulate.add)
+    user.go_to("Export")
+    user.choose(window.export.scenario, "My scenario")
+    user.open_tab("My scenario")
+    user.type(window.simulate.form.fields["name", ""], "Drain")
+    assert window.export.request().scenario.name == "Drain"
+
+
+def test_the_script_tests_an_untested_network_and_goes_past_a_scenario_that_cannot_run(user, short_final_test, capsys):
+    open_with_a_network(user, "masses2", 8, findings=None, tolerance=0.5)
+    user.window.simulate.form.add(htmpc.Scenario("unfit", loads={"nobody": [[1, 1]]}))
+    written = export(user, "mat")
+    result = runpy.run_path(copied_script(user))["result"]
+    assert result.review.meets_goals and "unfit cannot run" in capsys.readouterr().out
+    assert b"Created on" not in written["controller.mat"][:128]

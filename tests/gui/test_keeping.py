@@ -5,9 +5,12 @@ import subprocess
 import sys
 
 import pytest
+from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QApplication, QMessageBox
 
 import htmpc
+from htmpc_gui.model.draft import draft_of
+from htmpc_gui.model.session import Session
 from htmpc_gui.model.status import STEPS
 from support import ROOT
 
@@ -199,3 +202,68 @@ os._exit(0)
     second.recovery.offer(second)
     assert len(user.questions) == 1 and user.window.documents.save()
     assert htmpc.load_design(file).problem.name == "Nearly lost" and "file" not in htmpc.load_design(file).view
+
+
+def test_a_file_opens_at_the_start_unless_work_is_recovered(user):
+    for answer, name in ((Button.Ignore, htmpc.load_design(STORED).problem.name), (Button.Open, "Heater")):
+        problem = htmpc.load_problem("heater").replace(name="Heater")
+        htmpc.save_design(htmpc.Design(problem), user.folder / "recovery" / "left.htmpc")
+        user.answers.append(answer)
+        window = user.new_window()
+        window.begin(STORED)
+        assert window.session.problem.name == name and not user.answers
+
+
+def test_a_redraw_leaves_a_half_typed_number_alone(user):
+    window = user.window
+    user.open_tab("Free run")
+    for page, box in (
+        (window.simulate, window.simulate.editor.numbers["steps"]),
+        (window.data, window.data.numbers["fill"]),
+    ):
+        window.stack.setCurrentWidget(page)
+        user.finish()
+        box.setFocus()
+        box.selectAll()
+        for digit in "250":
+            user.press(digit)
+            page.refresh()
+        window.commit()
+    assert (window.session.quick_run.steps, window.session.recipe.fill) == (250, 250)
+
+
+def test_a_scenarios_text_follows_a_renamed_signal_as_it_was_typed(user):
+    window, session = user.window, user.window.session
+    window.documents.open_example("two-tanks")
+    user.open_tab("Set-point step")
+    user.type(window.simulate.form.fields["reference", "lower level"], "2*5 2.3; 60 2.1 20")
+    user.type("horizon", "")
+    user.fill(1, states="h2")
+    user.type("horizon", "12")
+    user.undo()
+    user.type("horizon", "20")
+    user.open_tab("Set-point step")
+    assert window.simulate.form.fields["reference", "h2"].text() == "2*5 2.3; 60 2.1 20"
+    assert window.simulate.shown_runs["MPC"].reference[[2, 14, 16], 0] == pytest.approx([2.3, 2.2, 2.1])
+    name = window.simulate.form.fields["name", ""]
+    name.setFocus()
+    for key in (Qt.Key.Key_End, "x", Qt.Key.Key_Backspace):
+        user.press(key)
+    assert [one.name for one in session.scenarios] == ["Set-point step"]
+
+
+def test_a_start_that_was_refused_is_taken_once_it_fits(user):
+    session = user.window.session
+    in_the_free_run(user, "[3]")
+    user.window.session.edit(draft_of(htmpc.load_problem("mpt-scalar")))
+    assert session.quick_run.x0 == [3]
+
+
+@pytest.mark.parametrize(("key", "wrong"), [("A", "[1 2"), ("B", ""), ("tracked", "oops"), ("tracked", "")])
+def test_whole_texts_that_the_first_release_saved_beside_an_error_are_kept(key, wrong):
+    problem = htmpc.load_problem("dc-servo").replace(x_min=-4, x_max=4, u_min=-9, r_min=-1)
+    texts = {"x_min": "-4", "x_max": "4", "u_min": "-9", "r_min": "-1", "tracked": problem.tracked[0]}
+    session = Session(htmpc.Design(problem, view={"draft": texts | {key: wrong}}))
+    assert session.errors
+    session.edit(session.draft | {key: (draft_of(problem) | texts)[key]})
+    assert not session.errors and session.problem.fingerprint == problem.fingerprint

@@ -94,6 +94,25 @@ def test_pins_are_compared_and_gone_back_to(user, preview):
     assert "Pin 1" not in preview.shown_runs
 
 
+def test_a_slow_pin_is_run_for_long_enough(user, preview):
+    drag(user, "estimator_speed", -30)
+    user.click(preview.pin)
+    user.finish()
+    slow = preview.shown_runs["Now"]
+    drag(user, "estimator_speed", 0)
+    drag(user, "estimator_speed", 20)
+    assert preview.shown_runs["Pin 1"].responses == slow.responses
+    assert slow.time[-1] > htmpc.default_scenarios(TANKS)[-1].duration
+
+
+def test_going_back_to_a_pin_closes_the_cell_that_is_being_typed(user, preview):
+    table = user.window.problem.table
+    user.click(preview.pin)
+    user.fill(0, leave=False, R="55")
+    user.click(preview.use)
+    assert table.indexWidget(table.currentIndex()) is None and user.cell("R", 0) == "0.1"
+
+
 def test_the_cursor_reads_values_and_the_axes_have_units(user, preview):
     curves, run = preview.curves, preview.shown_runs["Now"]
     assert {"Now, plot 2: lower level (m)", "Now, plot 2: time (s)"} <= curves.columns.keys()

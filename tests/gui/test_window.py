@@ -95,6 +95,7 @@ def test_an_axis_has_two_ticks_on_any_range(qtbot, logarithmic):
 def test_the_start_screen(user, tmp_path):
     window = user.new_window()
     assert window.start.isVisible() and not window.steps.isVisible() and not window.start.recent.isVisible()
+    assert not window.banner.isVisible()
 
     def click_row(table):
         user.qtbot.wait(20)

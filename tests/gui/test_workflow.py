@@ -142,8 +142,7 @@ def test_each_long_step_can_be_cancelled(user, step):
 def test_an_edit_during_a_job_cannot_mix_up_results(user):
     window, session = user.window, user.window.session
     pick(window, "anchored")
-    window.bench.train(window.train.options.requests())
-    window.bench.export(window.export.request(), after_training=True)
+    window.bench.run_all(window.train.options.requests()[0], 1, window.export.request())
     user.type("R", "5")
     user.finish()
     assert session.results[0].problem.R[0, 0] == 1 and session.chosen is None and not session.exported
