@@ -163,7 +163,7 @@ class AutoSearch:
             self._try(self._new(shapes.untrained(self._problem)), share=_UNTRAINED_SHARE)
         guide, error = self._width_guide(), self._error_of_a_cut()
         if self._size:
-            self._try(self._new(shapes.within_limit(self._problem, guide, error / 10, self._size)))
+            self._try(self._new(self._within(self._size, guide, error / 10)))
             self._polish((2, 4))
             return
         rungs = shapes.ladder(self._problem, guide, error, self._goal.is_for_loop)
@@ -175,7 +175,7 @@ class AutoSearch:
         if self.best.marks.passed and self.best.facts:
             # A small exact network leaves no room for the ladder, but narrower shapes may beat it.
             room = SizeLimit(round(0.7 * self.best.operations))
-            self._try(self._new(shapes.within_limit(self._problem, guide, error, room)[:_FIRST_RUNGS]))
+            self._try(self._new(self._within(room, guide, error, _FIRST_RUNGS)))
         if not self.best.marks.passed and not tight:
             self._try_exact(_FEW_REGIONS)
         if not self.best.marks.passed and self._depth_pays():
@@ -185,6 +185,10 @@ class AutoSearch:
         if not self.best.marks.passed and tight:
             self._try_exact(Budget().regions)
         self._polish((2, 4, 6, 8, 8, 8, 16, 16))
+
+    def _within(self, size: SizeLimit, guide: WidthGuide, error: float, most: int | None = None) -> list[Attempt]:
+        fitting = itertools.islice(shapes.within_limit(self._problem, guide, error, size), most)
+        return list(itertools.takewhile(lambda _: not self._progress.cancelled, fitting))
 
     def _depth_pays(self) -> bool:
         """Past the first rungs training is slow, so the deepest must be about the best, or ADMM near by itself."""

@@ -1,6 +1,6 @@
 """Which shapes the search tries next."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 from htmpc.common.arrays import Indices
 from htmpc.problems.definition import Problem
@@ -52,9 +52,12 @@ def untrained(problem: Problem) -> list[Attempt]:
     return [Attempt(layers, len(rows), LEAN, rows, effort=0) for layers in _UNTRAINED]
 
 
-def within_limit(problem: Problem, guide: WidthGuide, error: float, limit: SizeLimit) -> list[Attempt]:
-    """For each depth, the widest shape that fits. Of those that the limit narrows, the wider ones."""
-    attempts, narrowed = [], 0
+def within_limit(problem: Problem, guide: WidthGuide, error: float, limit: SizeLimit) -> Iterator[Attempt]:
+    """For each depth, the widest shape that fits. Of those that the limit narrows, the wider ones.
+
+    Each is sized by building networks, which takes a while, so they come one at a time.
+    """
+    narrowed = 0
     for layers in _RUNGS_WITHIN_A_LIMIT:
         rows = _rows(problem, guide, layers, error)
         forms = [best_form(problem, len(rows)), LEAN, *([SHARED] if limit.flash and layers > 4 else [])]
@@ -64,8 +67,7 @@ def within_limit(problem: Problem, guide: WidthGuide, error: float, limit: SizeL
         narrowed += widths[form] < len(rows)
         if widths[form] < problem.n_inputs + (layers > 2) or narrowed > _MOST_WITHIN_A_LIMIT:
             break
-        attempts.append(Attempt(layers, widths[form], form, rows, gives_up=False))
-    return attempts
+        yield Attempt(layers, widths[form], form, rows, gives_up=False)
 
 
 def cuts(

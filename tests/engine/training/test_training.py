@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import htmpc
+from htmpc.training.size_limit import SizeLimit
 from support import LEARNED, SMALL, awkward, errors, example, odd_bounds, result_of, small_data, uniform
 
 
@@ -207,3 +208,15 @@ def test_bad_requests_are_refused_before_any_work(name, options, words):
     with pytest.raises(htmpc.InputError, match=words):
         htmpc.design(example(name), **options, progress=htmpc.Progress(updates.append))
     assert not updates
+
+
+def test_a_cancel_ends_the_sizing_of_shapes_for_a_limit(monkeypatch):
+    progress, depths, widest = htmpc.Progress(), set(), SizeLimit.widest
+
+    def cancelling(limit, problem, rows, layers, form):
+        progress.cancel()
+        depths.add(layers)
+        return widest(limit, problem, rows, layers, form)
+
+    monkeypatch.setattr(SizeLimit, "widest", cancelling)
+    assert htmpc.train(small_data(example("masses3")), max_ops=2000, progress=progress).stopped and len(depths) == 1
