@@ -43,14 +43,29 @@ def import_source(source: Path | str, options: dict[str, Any], _progress: htmpc.
     return htmpc.import_problem(io.StringIO(source) if isinstance(source, str) else source, **options)
 
 
+def fast_bound(network: htmpc.Network, _progress: htmpc.Progress) -> float:
+    return htmpc.fast_lipschitz_bound(network)
+
+
+def run_alone(
+    problem: htmpc.Problem, network: htmpc.Network, arguments: dict[str, Any], progress: htmpc.Progress
+) -> htmpc.Run:
+    return htmpc.simulate(problem, network, **arguments, progress=progress)
+
+
 def noise_bands(
+    problem: htmpc.Problem,
     network: htmpc.Network,
-    run: htmpc.Run,
+    arguments: dict[str, Any],
     epsilon: float,
     bound: float | htmpc.LipschitzBracket,
     progress: htmpc.Progress,
-) -> htmpc.NoiseBands:
-    return htmpc.noise_bands(network, run, epsilon, lipschitz=bound, runs=8, progress=progress)
+) -> tuple[htmpc.Run, htmpc.NoiseBands | None]:
+    """The noise-free run, and the bands around it unless it has no move."""
+    run = run_alone(problem, network, arguments, progress)
+    if not np.isfinite(run.u[0]).all():
+        return run, None
+    return run, htmpc.noise_bands(network, run, epsilon, lipschitz=bound, runs=8, progress=progress)
 
 
 def explicit_law(problem: htmpc.Problem, progress: htmpc.Progress) -> htmpc.ExplicitLaw:

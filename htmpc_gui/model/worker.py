@@ -13,6 +13,8 @@ import time
 import traceback
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 import htmpc
 
 UPDATE, DONE, FAILED = "update", "done", "failed"
@@ -28,9 +30,10 @@ def serve(connection: Any, cancel: Any) -> None:
 
 
 def warm_up(_progress: htmpc.Progress) -> None:
-    """Loads the parts of the engine that a preview needs."""
+    """Loads the parts of the engine that a preview needs. Its products are tiny, so more threads would only spin."""
     problem = htmpc.Problem(0, 1, 1, 1, 1, x_min=-1, x_max=1)
     htmpc.run_scenario(problem, {}, htmpc.default_scenarios(problem)[0])
+    threadpool_limits(1)
 
 
 def _run(function: Any, arguments: tuple[Any, ...], connection: Any, cancel: Any) -> tuple[str, Any]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from PyQt6.QtCore import QTimer
 from PyQt6.QtGui import QResizeEvent, QShowEvent
@@ -13,7 +13,7 @@ from PyQt6.QtWidgets import QComboBox, QWidget
 import htmpc
 from htmpc_gui.jobs import Job
 from htmpc_gui.model.history import Place
-from htmpc_gui.model.session import Session
+from htmpc_gui.model.session import LIVE, PROBLEM, Session
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.basics import combo, refill, silently
 from htmpc_gui.workbench import Workbench
@@ -47,6 +47,8 @@ class Page(QWidget):
         self._timer.timeout.connect(self.refresh_if_needed)
         self._known: dict[str, tuple[object, Any]] = {}
         self._requested: dict[str, object] = {}
+        self._newest: object = None
+        self._caught_up: object = None
         bench.changed.connect(self._topic_changed)
         theme.changed.connect(self.schedule)
 
@@ -62,6 +64,8 @@ class Page(QWidget):
         self._timer.start(0)
 
     def _topic_changed(self, topic: str) -> None:
+        if topic == PROBLEM or self.session.live_network is None:
+            self._newest = self._caught_up = None
         if topic in self.topics:
             self.schedule()
 
@@ -86,17 +90,49 @@ class Page(QWidget):
     def simulated(self, task: Callable[..., _Value], *arguments: Any, slot: str = "") -> _Value | None:
         """If the task takes long it goes to the worker, and this is None until it is done. A slot keeps one value."""
         key = (task, arguments)
-        for known, value in self._known.values():
-            if known == key:
-                self._known[slot] = key, value
-                return value
+        if (value := self.at_hand(task, *arguments)) is not None:
+            self._known[slot] = key, value
+            return value
         if key != self._requested.get(slot):
             if (found := if_quick(task, *arguments)) is not None:
                 self._known[slot] = key, found
                 return found
-            self._requested[slot] = key
-            self.in_background("Simulating", task, arguments, lambda value: self._keep(slot, key, value), slot)
+            self.ask_worker("Simulating", task, arguments, slot)
         return None
+
+    def ask_worker(self, title: str, task: Callable[..., Any], arguments: tuple[Any, ...], slot: str) -> None:
+        """Once the worker has done the task, its value is `at_hand`."""
+        if (key := (task, arguments)) != self._requested.get(slot):
+            self._requested[slot] = key
+            self.in_background(title, task, arguments, lambda value: self._keep(slot, key, value), slot)
+
+    def at_hand(self, task: Callable[..., _Value], *arguments: Any) -> _Value | None:
+        return next((value for key, value in self._known.values() if key == (task, arguments)), None)
+
+    def followed(self, newest: _Value, task: Callable[..., Any], *arguments: Any) -> _Value | None:
+        """What to draw of a training: the latest `newest` for which the worker has done the task, now `at_hand`."""
+        views = self.bench.views
+
+        def arrived(value: object) -> None:
+            if self._newest is not None:
+                self._caught_up = newest
+                if not isinstance(value, htmpc.HtmpcError):
+                    self._known[LIVE] = (task, arguments), value
+                self.schedule()
+
+        def failed(error: htmpc.HtmpcError) -> bool:
+            """The page meets the error again, and shows it in its own way."""
+            arrived(error)
+            return True
+
+        # Behind a long job, such as an explicit law, the picture would stand still.
+        if views.running is not None and views.running.title:
+            self._newest = self._caught_up = newest
+        elif newest != self._newest:
+            self._newest = newest
+            step = f"{type(self).__name__} {LIVE}"
+            views.submit_latest(Job(step, "", task, lambda: arguments, arrived, on_failed=failed))
+        return cast(_Value | None, self._caught_up)
 
     def _keep(self, slot: str, key: object, value: object) -> None:
         self._known[slot] = key, value

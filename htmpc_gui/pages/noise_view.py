@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from PyQt6.QtCore import Qt
@@ -56,8 +56,6 @@ class NoiseView(Page):
         self.readout.setMinimumWidth(11 * self.fontMetrics().height())
         self.curves = TimePlots(theme)
         self.bands: htmpc.NoiseBands | None = None
-        self._local: tuple[object, htmpc.NoiseBands | None] = (None, None)
-        self._local_requested: object = None
         self.slider.valueChanged.connect(lambda: self.schedule())
         self.signals.activated.connect(lambda: self.schedule())
         above = row(label("Noise", wrap=False), (self.slider, 1), self.readout, self.signals)
@@ -70,7 +68,11 @@ class NoiseView(Page):
         )
 
     def refresh(self) -> None:
-        problem, subject, epsilon = self.session.problem, self._subject(), self.epsilon
+        problem, epsilon = self.session.problem, self.epsilon
+        arguments = replace(self.session.quick_run, noise=0, disturbance=0).arguments(problem)
+        if (subject := self._subject()) and self.session.live_network:
+            wanted = (problem, subject.network, arguments, epsilon, subject.lipschitz)
+            subject = self.followed(subject, tasks.noise_bands, *wanted)
         groups = signal_groups(problem, 7 if self.height() > _LINES_FOR_ALL * self.fontMetrics().height() else 5)
         refill(self.signals, sorted(groups, key=lambda title: not title.startswith("Inputs")))
         self.signals.setVisible(len(groups) > 1)
@@ -80,34 +82,24 @@ class NoiseView(Page):
         self.readout.setText(
             f"ε = {epsilon:g}" + (f",  Lε = {rounded(subject.lipschitz * epsilon, 'up')}" if subject else "")
         )
-        quick_run = replace(self.session.quick_run, noise=0, disturbance=0)
-        arguments = quick_run.arguments(problem)
-        runs = self.simulated(tasks.simulate, problem, {"network": subject.network}, arguments) if subject else None
-        self.bands = None
-        if subject and runs and np.isfinite(runs["network"].u[0]).all():
-            network, bound, colour = subject.network, subject.bracket or subject.lipschitz, subject.colour
-            run = runs["network"]
-            key = (network, bound, epsilon, quick_run)
-            local = self._local[1] if self._local[0] == key else None
-            if local is None and key != self._local_requested:
-                self._local_requested = key
-                self.in_background(
-                    "Bounding the noise",
-                    tasks.noise_bands,
-                    (network, run, epsilon, bound),
-                    lambda b: self._keep_local(key, b),
-                )
-            self.bands = local
-            if local is None and network.multiply_adds * len(run.u) < _QUICK_WORK:
-                self.bands = htmpc.noise_bands(network, run, epsilon, lipschitz=bound, local=False, runs=8)
-            if self.bands is not None:
-                self._draw(problem, signals, run, self.bands, colour, local is not None)
+        run, self.bands, local = self._found(subject, arguments) if subject else (None, None, False)
+        if subject and run and self.bands:
+            self._draw(problem, signals, run, self.bands, subject.colour, local)
         self.curves.end()
 
-    def _keep_local(self, key: object, bands: htmpc.NoiseBands) -> None:
-        self._local = key, bands
-        if self._local_requested == key:
-            self._local_requested = None
+    def _found(
+        self, subject: Subject, arguments: dict[str, Any]
+    ) -> tuple[htmpc.Run | None, htmpc.NoiseBands | None, bool]:
+        """The last says whether the bands have the local bound. Until the worker gives it, they go without."""
+        problem, network, bound = self.session.problem, subject.network, subject.bracket or subject.lipschitz
+        wanted = (problem, network, arguments, self.epsilon, bound)
+        if (found := self.at_hand(tasks.noise_bands, *wanted)) is not None:
+            return *found, True
+        run = self.simulated(tasks.run_alone, problem, network, arguments)
+        self.ask_worker("Bounding the noise", tasks.noise_bands, wanted, "bands")
+        if run and np.isfinite(run.u[0]).all() and network.multiply_adds * len(run.u) < _QUICK_WORK:
+            return run, htmpc.noise_bands(network, run, self.epsilon, lipschitz=bound, local=False, runs=8), False
+        return run, None, False
 
     def _draw(
         self,

@@ -12,6 +12,7 @@ from html import escape
 from typing import Any
 
 from PyQt6.QtCore import Qt, QTimer
+from PyQt6.QtGui import QEnterEvent
 from PyQt6.QtWidgets import QGridLayout, QSlider
 
 import htmpc
@@ -114,6 +115,11 @@ class Preview(Page):
         self.curves.set_moving(True)
         self.bench.views.warm_up()
 
+    def enterEvent(self, event: QEnterEvent | None) -> None:
+        """The worker takes a second to start, and so does the pointer to reach a slider."""
+        super().enterEvent(event)
+        self.bench.views.warm_up()
+
     def _follow(self) -> None:
         """In the worker where it is free, so that the next curve is worked out while this one is drawn."""
         views, factors = self.bench.views, self._factors()
@@ -122,7 +128,8 @@ class Preview(Page):
         if not views.is_warm or (views.running is not None and views.running.step != _FRAME):
             with contextlib.suppress(htmpc.InputError):
                 if (run := if_quick(tasks.tuned_preview, *arguments)) is not None:
-                    self._show_frame(factors, run)
+                    self._frame = factors, run
+                    self._draw_frame()
                     return
         shown = partial(self._show_frame, factors)
         views.submit_latest(Job(_FRAME, "", tasks.tuned_preview, lambda: arguments, shown, on_failed=lambda _: True))

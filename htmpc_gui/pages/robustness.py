@@ -124,9 +124,12 @@ class RobustnessPage(Page):
         self._trace.append(_Moment(latest.fingerprint, latest.seconds, latest.lipschitz, latest.error))
 
     def _subject(self) -> Subject | None:
-        live, chosen = self.session.live, self.session.chosen
-        if live is not None and self.session.live_network is not None:
-            return Subject(live.snapshot.network, fast_bound(live.snapshot.network), self.theme.colours.accent)
+        live, chosen = self.session.live_network, self.session.chosen
+        if live is not None:
+            if (network := self.followed(live, tasks.fast_bound, live)) is None:
+                return None
+            bound = self.at_hand(tasks.fast_bound, network) or fast_bound(network)
+            return Subject(network, bound, self.theme.colours.accent)
         if chosen is None:
             return None
         bound = chosen.certificate.lipschitz.global_upper if chosen.certificate else fast_bound(chosen.network)

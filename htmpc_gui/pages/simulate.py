@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,7 @@ _TAB_TIPS: dict[Tab | str, str] = {
 }
 _SCENARIO_TIP = "The whole controller, with sensors and loads, on a plant that may differ from the model."
 _MOST_LISTED = 6
+_Runs = dict[str, htmpc.Run]
 
 
 class SimulatePage(Page):
@@ -112,6 +114,7 @@ class SimulatePage(Page):
         self._side.setFixedWidth(21 * line)
         body = row(self._side, (column(self.notice, (self.view, 1), (self.map, 1)), 1))
         self.setLayout(column(row(self.tabs, self.add, None), (body, 1)))
+        self.map.hide()
 
     def widget_of(self, place: Place) -> QWidget | None:
         held = [name for name in place.tabs if name in self.session.all_scenarios]
@@ -211,9 +214,9 @@ class SimulatePage(Page):
         quick_run = self._from_the_worst_state() if tab is Tab.WORST else session.quick_run
         try:
             if isinstance(tab, str) and not session.errors:
-                runs = self.simulated(tasks.run_scenario, problem, active, session.all_scenarios[tab])
+                runs = self._runs(tasks.run_scenario, active, session.all_scenarios[tab])
             elif not session.errors:
-                runs = self.simulated(tasks.simulate, problem, active, quick_run.arguments(problem))
+                runs = self._runs(tasks.simulate, active, quick_run.arguments(problem))
                 remarks = "Here the law is given the true state. " if problem.has_estimator else ""
             self.shown_runs = runs or {}
             remarks += self._remarks()
@@ -228,6 +231,13 @@ class SimulatePage(Page):
             for default, axis in enumerate(self.axes):
                 refill(axis, problem.states, default)
             self.phase.show_runs(problem, self.shown_runs, quick_run.x0, self._plane())
+
+    def _runs(self, task: Callable[..., _Runs], active: dict[str, Any], what: object) -> _Runs | None:
+        problem = self.session.problem
+        if IN_TRAINING in active:
+            live = {IN_TRAINING: self.followed(active[IN_TRAINING], task, problem, active, what)}
+            active = {name: law for name, law in (active | live).items() if law is not None}
+        return self.simulated(task, problem, active, what)
 
     def _from_the_worst_state(self) -> QuickRun:
         chosen = self.session.chosen

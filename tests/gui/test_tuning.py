@@ -47,6 +47,13 @@ def test_a_slider_moves_the_preview_while_it_is_dragged(user, preview):
     assert session.problem == TANKS and preview.sliders["aggressiveness"].value() == 0
 
 
+def test_the_first_drag_is_drawn_before_the_worker_has_started(user, preview, monkeypatch):
+    monkeypatch.setattr("htmpc_gui.pages.base._PATIENCE", 60)
+    preview.sliders["aggressiveness"].setSliderDown(True)
+    preview.sliders["aggressiveness"].setValue(20)
+    assert not user.window.bench.views.is_warm and preview.shown_factors == (10, 1)
+
+
 def test_the_estimators_slider_quickens_it_and_keeps_the_law(user, preview):
     peaks = [run.responses[0].peak for run in drag(user, "estimator_speed", -10, 10, 20)]
     problem = user.window.session.problem

@@ -10,8 +10,9 @@ from PyQt6.QtGui import QGuiApplication
 import htmpc
 from htmpc_gui.jobs import Job
 from htmpc_gui.model import tasks
+from htmpc_gui.model.session import Live
 from htmpc_gui.model.status import STEPS
-from support import ROOT, SMALL, awkward, example
+from support import ROOT, SMALL, awkward, example, result_of
 
 STORED = ROOT / "tests" / "fixtures" / "version-1.htmpc"
 
@@ -111,6 +112,33 @@ def test_training_is_live_and_stop_keeps_the_best_weights(user):
     user.finish()
     (result,) = session.results
     assert result.stopped and result.metrics.max_error < 0.1 and session.live is None
+
+
+def test_the_window_leaves_a_network_in_training_to_the_worker(user, monkeypatch):
+    window, session, problem = user.window, user.window.session, example("masses2")
+    monkeypatch.setattr("htmpc_gui.pages.base._PATIENCE", 60)
+    window.documents.open_example("masses2")
+    user.finish()
+    noise = window.robustness.noise
+    networks = [result_of(problem, "anchored", 0, layers=layers).network for layers in (1, 4)]
+    runs = [htmpc.simulate(problem, network, **session.quick_run.arguments(problem)) for network in networks]
+    simulate, compare, here = htmpc.simulate, htmpc.compare, []
+    # The worker is another process, where these stay as they are.
+    monkeypatch.setattr(htmpc, "simulate", lambda p, law, **rest: here.append(law) or simulate(p, law, **rest))
+    monkeypatch.setattr(
+        htmpc, "compare", lambda p, laws, **rest: here.extend(laws.values()) or compare(p, laws, **rest)
+    )
+    for network, run in zip(networks, runs):
+        session.set_live(Live(htmpc.Snapshot("Anchored", network, ()), problem))
+        user.go_to("Simulate")
+        user.finish()
+        assert window.simulate.shown_runs["In training"].u == pytest.approx(run.u)
+        user.go_to("Robustness")
+        user.until(lambda network=network: getattr(noise.bands, "lipschitz", 0) == htmpc.fast_lipschitz_bound(network))
+    assert not any(law in networks for law in here)
+    session.set_live(None)
+    user.finish()
+    assert noise.bands is None
 
 
 @pytest.mark.parametrize("step", ["Data", "Train", "Robustness", "Export"])
