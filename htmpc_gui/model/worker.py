@@ -37,7 +37,7 @@ def warm_up(_progress: htmpc.Progress) -> None:
 
 
 def _run(function: Any, arguments: tuple[Any, ...], connection: Any, cancel: Any) -> tuple[str, Any]:
-    parent, last_sent, last_stage = multiprocessing.parent_process(), 0.0, ""
+    parent, last_sent, last_asked, last_stage = multiprocessing.parent_process(), 0.0, 0.0, ""
 
     def forward(update: htmpc.Update) -> None:
         nonlocal last_sent, last_stage
@@ -46,7 +46,13 @@ def _run(function: Any, arguments: tuple[Any, ...], connection: Any, cancel: Any
             connection.send((UPDATE, update))
 
     def should_cancel() -> bool:
-        return bool(cancel.value) or (parent is not None and not parent.is_alive())
+        nonlocal last_asked
+        # Loops ask at every step, and a look at the parent can cost half as much as the step.
+        if time.monotonic() > last_asked + _UPDATE_EVERY:
+            last_asked = time.monotonic()
+            if parent is not None and not parent.is_alive():
+                cancel.value = 1
+        return bool(cancel.value)
 
     try:
         return DONE, function(*arguments, htmpc.Progress(forward, should_cancel))

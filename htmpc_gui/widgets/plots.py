@@ -72,7 +72,7 @@ class Plots(QWidget):
         self._arrangement: Hashable = None
         self._labels: list[tuple[str, str]] = []
         self._moving, self._beside_numbers, self._axis_width = False, 0, 0
-        self._held: list[Any] = []
+        self._held: dict[Any, list[bool]] = {}
         self._traces: dict[int, dict[str, Trace]] = {}
         self.map_values: dict[int, Callable[[float, float], str]] = {}
         self.reader = Cursor(self, self.view, self._readable)
@@ -141,10 +141,12 @@ class Plots(QWidget):
     def set_moving(self, moving: bool) -> None:
         """During a drag, axes only grow and lines are not smoothed: calmer to watch, and quicker to draw."""
         if moving and not self._moving:
-            self._held = [plot for plot in self.plots if all(plot.getViewBox().autoRangeEnabled())]
+            # A linked axis follows another, and is never automatic itself.
+            self._held = {plot: automatic for plot in self.plots if (automatic := plot.vb.autoRangeEnabled())[1]}
         if moving != self._moving:
-            for plot in (plot for plot in self._held if plot in self.plots):
-                plot.enableAutoRange(enable=not moving)
+            for plot, (x, _) in self._held.items():
+                if plot in self.plots:
+                    plot.enableAutoRange("xy" if x else "y", enable=not moving)
         self._moving = moving
 
     def _make_room(self, plot: Any, y: np.ndarray) -> None:

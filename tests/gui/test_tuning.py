@@ -47,6 +47,17 @@ def test_a_slider_moves_the_preview_while_it_is_dragged(user, preview):
     assert session.problem == TANKS and preview.sliders["aggressiveness"].value() == 0
 
 
+def test_axes_only_grow_during_a_drag(user, preview):
+    def heights():
+        return np.array([np.ptp(plot.viewRange()[1]) for plot in preview.curves.plots])
+
+    before = heights()
+    drag(user, "estimator_speed", -40, 0, release=False)
+    held = heights()
+    drag(user, "estimator_speed")
+    assert (held >= before).all() and held[1] > 1.1 * before[1] and heights() == pytest.approx(before, rel=0.02)
+
+
 def test_the_first_drag_is_drawn_before_the_worker_has_started(user, preview, monkeypatch):
     monkeypatch.setattr("htmpc_gui.pages.base._PATIENCE", 60)
     preview.sliders["aggressiveness"].setSliderDown(True)
