@@ -199,7 +199,7 @@ class RobustnessPage(Page):
             ("seconds of certifying", "Lipschitz constant"),
             ("seconds of certifying", "error / input range"),
         ]
-        plots.arrange(labels, log_y=True)
+        plots.arrange(labels, across=3, log_y=True)
         plots.begin()
         if history:
             steps, bounds = np.array([(point.step, point.lipschitz_bound) for point in history]).T

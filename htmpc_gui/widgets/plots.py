@@ -96,7 +96,7 @@ class Plots(QWidget):
         self._labels = labels
         line = self.fontMetrics().height()
         title_lines = 0 if linked else 1 + any("<br>" in _label_text(text, True) for _, text in labels)
-        self._beside_numbers, self._axis_width = round((0.6 + 1.1 * title_lines) * line), 0
+        self._beside_numbers = round((0.6 + 1.1 * title_lines) * line)
         self.view.clear()
         self.view.setBackground(colours.surface)
         for index, (x_label, y_label) in enumerate(labels):
@@ -122,6 +122,7 @@ class Plots(QWidget):
             self.plots.append(plot)
             plot.vb.sigYRangeChanged.connect(lambda: self._fit_axes())
             plot.vb.sigResized.connect(lambda: self._fit_axes())
+        self._axis_width = 0
         self._fit_axes()
         return True
 

@@ -54,15 +54,16 @@ class ResponseTable(QTreeWidget):
         selected = self.selected_name()
         self.clear()
         self.setColumnCount(len(titles))
-        self.setHeaderLabels(titles)
+        self.setHeaderLabels(["settling" if title == "settling time" else title for title in titles])
         self.setHeaderHidden(len(titles) == 1)
         header, heading = self.header(), self.headerItem()
         assert header is not None and heading is not None
         header.setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
         if len(titles) > 1:
             header.setSectionResizeMode(0, QHeaderView.ResizeMode.Fixed)
-            widest = max(self.fontMetrics().horizontalAdvance(row[0]) for row in (*self.rows, titles))
-            header.resizeSection(0, min(widest, 9 * self.fontMetrics().height()) + 2 * self.fontMetrics().height())
+            width, line = self.fontMetrics().horizontalAdvance, self.fontMetrics().height()
+            widest = max(width(titles[0]), *(width(row[0]) + 2 * line for row in self.rows))
+            header.resizeSection(0, min(widest, 11 * line) + line)
         for place, title in enumerate(titles):
             heading.setToolTip(place, _TIPS.get(title, f"<p>{escape(title)}</p>"))
         for name, *_ in self.rows:

@@ -81,6 +81,13 @@ def test_an_axis_widens_for_long_numbers(user, linked):
         assert numbered_ticks(axis) == len(axis.numbers()) > 1
 
 
+def test_plots_above_each_other_are_in_line(user):
+    user.window.documents.open_example("gantry")
+    user.go_to("Simulate")
+    user.finish()
+    assert len({plot.getAxis("left").width() for plot in user.window.simulate.view.curves.plots}) == 1
+
+
 @pytest.mark.parametrize("logarithmic", [False, True])
 def test_an_axis_has_two_ticks_on_any_range(qtbot, logarithmic):
     axis, random = Axis("bottom"), np.random.default_rng(0)

@@ -37,5 +37,5 @@ def test_an_example_that_had_no_names_can_still_get_another_input():
     problem = htmpc.load_problem("mpt-scalar")
     wider = problem.replace(B=[[1, 2]], u_min=-1, u_max=1)
     assert (wider.states, wider.inputs) == (problem.states, ("u1", "u2"))
-    with pytest.raises(htmpc.InputError, match="inputs has 1 names"):
+    with pytest.raises(htmpc.InputError, match="inputs has 1 name but the plant has 2 inputs"):
         problem.replace(B=[[1, 2]], u_min=-1, u_max=1, inputs=problem.inputs)

@@ -42,6 +42,10 @@ def numbers(field: str, value: Any, *, allow_infinite: bool = False) -> Array:
     return array
 
 
+def counted(count: int, one: str, several: str = "") -> str:
+    return f"{count} {one if count == 1 else several or one + 's'}"
+
+
 def shape_text(array: Array) -> str:
     return " x ".join(map(str, array.shape)) if array.ndim == 2 else f"{array.size} long"
 
@@ -133,7 +137,9 @@ def names(field: str, value: Any, size: int, prefix: str) -> tuple[str, ...]:
         return tuple(f"{prefix}{index + 1}" for index in range(size))
     given = name_list(field, value)
     if len(given) != size:
-        raise InputError(f"{field} has {len(given)} names but the plant has {size} {field}.", field)
+        raise InputError(
+            f"{field} has {counted(len(given), 'name')} but the plant has {counted(size, field[:-1])}.", field
+        )
     return given
 
 
@@ -180,7 +186,7 @@ def along_last_axis(value: Any, labels: Sequence[str], field: str = "The input v
         raise InputError(f"{field} must hold only numbers, in rows of equal length.", field) from None
     if array.shape[-1] != len(labels):
         needed = f"{len(labels)}: {', '.join(labels)}" if labels else "none"
-        raise InputError(f"{field} has {array.shape[-1]} entries but needs {needed}.", field)
+        raise InputError(f"{field} has {counted(array.shape[-1], 'entry', 'entries')} but needs {needed}.", field)
     return array
 
 

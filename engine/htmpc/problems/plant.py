@@ -9,7 +9,7 @@ from htmpc.common.arrays import Array, frozen, positive_or_one, spectral_radius
 from htmpc.common.limits import MAX_INPUTS, MAX_OUTPUTS, MAX_STATES
 from htmpc.common.tolerances import TINY
 from htmpc.errors import InputError
-from htmpc.problems.fields import numbers, shape_text
+from htmpc.problems.fields import counted, numbers, shape_text
 
 RANK_TOLERANCE = 1e-12
 """In a plant scaled to order one, anything smaller is rounding: a singular value, or a pole's distance from one."""
@@ -25,11 +25,13 @@ def plant_matrices(A: Any, B: Any, C: Any) -> tuple[Array, Array, Array]:
     if b.ndim < 2:
         b = b.reshape(1, -1) if n == 1 else b.reshape(-1, 1)
     if len(b) != n:
-        raise InputError(f"B has {len(b)} rows but A is {n} x {n}: B needs one row per state.", "B")
+        raise InputError(f"B has {counted(len(b), 'row')} but A is {n} x {n}: B needs one row per state.", "B")
     _within_limit("B", b.shape[1], MAX_INPUTS, "inputs")
     c = np.eye(n) if C is None else np.atleast_2d(numbers("C", C))
     if c.shape[1] != n:
-        raise InputError(f"C has {c.shape[1]} columns but A is {n} x {n}: C needs one column per state.", "C")
+        raise InputError(
+            f"C has {counted(c.shape[1], 'column')} but A is {n} x {n}: C needs one column per state.", "C"
+        )
     _within_limit("C", len(c), MAX_OUTPUTS, "outputs")
     return frozen(a), frozen(b), frozen(c)
 
