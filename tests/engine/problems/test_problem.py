@@ -42,7 +42,7 @@ BASE = {"A": [[1, 0.1], [0, 1]], "B": [0, 0.1], "Q": 1, "R": 1, "horizon": 5, "x
         ({"continuous": True}, "sample_time", "needs a sample_time"),
         ({"sample_time": -1}, "sample_time", "positive"),
         ({"continuous": True, "sample_time": 1e4}, "sample_time", "overflows"),
-        ({"states": ["a"]}, "states", "1 names"),
+        ({"states": ["a"]}, "states", "1 name but"),
         ({"states": ["a", "a"]}, "states", "twice"),
         ({"r_min": 0, "r_max": 1}, "tracked", "name them"),
         ({"tracked": ["x11"], "r_min": 0, "r_max": 1}, "tracked", "did you mean 'x1'"),
