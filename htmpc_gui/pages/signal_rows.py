@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Mapping
 from html import escape
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from htmpc_gui.widgets.plots import translucent
 _Role, _Flag = Qt.ItemDataRole, Qt.ItemFlag
 _COLUMNS = max(map(len, GROUPS.values()))
 _ROOT = QModelIndex()
+_LONGEST_NUMBER = 10
 _WHY_LOCKED = "This weight has entries off its diagonal. Edit it on the Matrices tab."
 
 
@@ -117,7 +119,7 @@ class SignalRows(QAbstractTableModel):
             state = Qt.CheckState.Checked if text else Qt.CheckState.Unchecked
             return state if role == _Role.CheckStateRole else None
         if role in (_Role.DisplayRole, _Role.EditRole):
-            return text if text or role == _Role.EditRole else self._placeholder(key, row)
+            return text if role == _Role.EditRole else shown(key, text or self._placeholder(key, row))
         if role == _Role.ForegroundRole:
             return QColor(colours.text) if text and not self._is_locked(key) else translucent(colours.muted, 170)
         return _alignment(key) | Qt.AlignmentFlag.AlignVCenter if role == _Role.TextAlignmentRole else None
@@ -148,6 +150,16 @@ class SignalRows(QAbstractTableModel):
             _Role.ToolTipRole: f"<p>{key}: {escape(FIELD_TEXTS[key][1])}</p>",
             _Role.TextAlignmentRole: _alignment(key) | Qt.AlignmentFlag.AlignBottom,
         }.get(_Role(role))
+
+
+def shown(key: str, text: str) -> str:
+    """A long number, as imports give, is marked as rounded. Cut in the middle, it would read as another."""
+    if len(text) > _LONGEST_NUMBER and key not in (*GROUPS, *UNITS):
+        with contextlib.suppress(ValueError):
+            value = float(text)
+            short = f"{value:.0f}" if 1e3 <= abs(value) < 1e8 else f"{value:.4g}"
+            return short if float(short) == value else f"≈{short}"
+    return text
 
 
 def _alignment(key: str) -> Qt.AlignmentFlag:

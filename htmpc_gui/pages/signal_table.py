@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Mapping
 
 from PyQt6.QtCore import QAbstractItemModel, QEvent, QModelIndex, QPoint, Qt
-from PyQt6.QtGui import QGuiApplication, QKeyEvent, QKeySequence, QResizeEvent
+from PyQt6.QtGui import QFont, QFontMetrics, QGuiApplication, QKeyEvent, QKeySequence, QResizeEvent
 from PyQt6.QtWidgets import (
     QAbstractItemDelegate,
     QLineEdit,
@@ -19,7 +19,7 @@ from PyQt6.QtWidgets import (
 
 import htmpc
 from htmpc_gui.model.cells import GROUPS, TICKS, UNITS, Draft
-from htmpc_gui.pages.signal_rows import SignalRows
+from htmpc_gui.pages.signal_rows import SignalRows, shown
 from htmpc_gui.signals import signal
 from htmpc_gui.theme import Theme
 from htmpc_gui.widgets.fields import is_script
@@ -106,9 +106,10 @@ class SignalTable(QTableView):
         widths = [[least * line] for least in _LEAST_WIDTHS]
         for keys in GROUPS.values():
             for found, key in zip(widths, keys):
-                found += (
-                    [metrics.horizontalAdvance(text) + _PADDING for text in self.rows.table.cells(key)] if key else []
-                )
+                cells = self.rows.table.cells(key) if key else []
+                found += [metrics.horizontalAdvance(shown(key, text)) + _PADDING for text in cells]
+        (bold := QFont()).setBold(True)
+        widths[0][0] = max(widths[0][0], QFontMetrics(bold).horizontalAdvance("Disturbances") + _PADDING)
         self._name_width = min(max(widths[0]), _WIDEST_NAME * line)
         self._widths = [
             widths[0][0],

@@ -49,6 +49,7 @@ class ResponseTable(QTreeWidget):
             for place, text in enumerate(row):
                 if item := self.topLevelItem(line):
                     item.setText(place, text)
+                    item.setToolTip(place, f"<p>{escape(text)}</p>" if text else "")
 
     def _lay_out(self, titles: list[str], colours: Mapping[str, str]) -> None:
         selected = self.selected_name()
@@ -58,6 +59,7 @@ class ResponseTable(QTreeWidget):
         self.setHeaderHidden(len(titles) == 1)
         header, heading = self.header(), self.headerItem()
         assert header is not None and heading is not None
+        header.setStretchLastSection(False)
         header.setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
         if len(titles) > 1:
             header.setSectionResizeMode(0, QHeaderView.ResizeMode.Fixed)
@@ -67,9 +69,7 @@ class ResponseTable(QTreeWidget):
         for place, title in enumerate(titles):
             heading.setToolTip(place, _TIPS.get(title, f"<p>{escape(title)}</p>"))
         for name, *_ in self.rows:
-            item = QTreeWidgetItem(self, [name])
-            item.setIcon(0, dot(colours[name]))
-            item.setToolTip(0, f"<p>{escape(name)}</p>")
+            QTreeWidgetItem(self, [name]).setIcon(0, dot(colours[name]))
         self.select(selected)
         height = max(self.sizeHintForRow(0), 0) * min(len(self.rows), self.most_rows) + 2 * self.frameWidth()
         self.setFixedHeight(height + (0 if len(titles) == 1 else header.sizeHint().height()))

@@ -91,6 +91,15 @@ def test_no_number_of_an_ordinary_length_is_cut(user):
         assert table.columnWidth(table.rows.index_of(key, 0).column()) >= needed
 
 
+def test_a_long_number_is_shown_as_rounded_and_kept_whole(user):
+    typed = {"R": "0.0011111111111", "x_max": "6500000.12345", "u_max": "2.50000000000", "inputs": "123456789012"}
+    user.fill(0, **typed)
+    assert [user.cell(key, 0) for key in typed] == ["≈0.001111", "≈6500000", "2.5", "123456789012"]
+    assert [user.cell(key, 0, Qt.ItemDataRole.EditRole) for key in typed] == list(typed.values())
+    user.window.commit()
+    assert user.window.session.problem.R[0, 0] == 0.0011111111111
+
+
 def test_adding_a_state_keeps_the_rest_and_asks_for_its_range(user):
     window, session, tanks = user.window, user.window.session, example("two-tanks")
     window.documents.open_example("two-tanks")
