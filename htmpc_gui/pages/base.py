@@ -111,10 +111,10 @@ class Page(QWidget):
 
     def followed(self, newest: _Value, task: Callable[..., Any], *arguments: Any) -> _Value | None:
         """What to draw of a training: the latest `newest` for which the worker has done the task, now `at_hand`."""
-        views = self.bench.views
+        views, problem = self.bench.views, self.session.problem
 
         def arrived(value: object) -> None:
-            if self._newest is not None:
+            if self._newest is not None and self.session.problem == problem:
                 self._caught_up = newest
                 if not isinstance(value, htmpc.HtmpcError):
                     self._known[LIVE] = (task, arguments), value

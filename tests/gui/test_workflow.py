@@ -141,6 +141,22 @@ def test_the_window_leaves_a_network_in_training_to_the_worker(user, monkeypatch
     assert noise.bands is None
 
 
+def test_a_late_answer_for_an_earlier_problem_is_not_drawn(user):
+    window, session = user.window, user.window.session
+    user.go_to("Simulate")
+    user.finish()
+    page, seen = window.simulate, []
+    page.followed("earlier", tasks.fast_bound, htmpc.clipped_lqr(session.problem))
+    session.edit(session.draft | {"R": "5"})
+    network = htmpc.clipped_lqr(session.problem)
+    session.live = Live(htmpc.Snapshot("Anchored", network, ()), session.problem)
+    window.stack.setCurrentWidget(window.start)
+    page.followed("later", tasks.fast_bound, network)
+    window.bench.views.changed.connect(lambda: seen.append(page.followed("later", tasks.fast_bound, network)))
+    user.finish()
+    assert seen[-1] == "later" and "earlier" not in seen
+
+
 @pytest.mark.parametrize("step", ["Data", "Train", "Robustness", "Export"])
 def test_each_long_step_can_be_cancelled(user, step):
     window, session = user.window, user.window.session
