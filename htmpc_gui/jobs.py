@@ -93,6 +93,7 @@ class JobRunner(QObject):
         self.running: Job | None = None
         self.waiting: deque[Job] = deque()
         self._channel: _Channel | None = None
+        self._closed = False
         self._arrived.connect(self._handle)
         self._killer = QTimer(self)
         self._killer.setSingleShot(True)
@@ -112,8 +113,9 @@ class JobRunner(QObject):
             self.submit(Job("warm up", "", worker.warm_up, tuple, lambda _: None))
 
     def submit(self, *jobs: Job) -> None:
-        self.waiting.extend(jobs)
-        self._advance()
+        if not self._closed:
+            self.waiting.extend(jobs)
+            self._advance()
 
     def submit_latest(self, job: Job) -> None:
         """For views: a newer request for the same step replaces one that has not started."""
@@ -135,6 +137,8 @@ class JobRunner(QObject):
             self._give_up()
 
     def close(self) -> None:
+        """For good: events that reach a closing window must not start a new process."""
+        self._closed = True
         self.abandon()
         self._end_process()
 

@@ -141,6 +141,12 @@ def test_the_window_leaves_a_network_in_training_to_the_worker(user, monkeypatch
     assert noise.bands is None
 
 
+def test_a_closed_window_starts_no_worker(user):
+    assert user.window.close()
+    user.window.bench.views.warm_up()
+    assert not multiprocessing.active_children()
+
+
 def test_a_late_answer_for_an_earlier_problem_is_not_drawn(user):
     window, session = user.window, user.window.session
     user.go_to("Simulate")
