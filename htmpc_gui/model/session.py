@@ -136,12 +136,9 @@ class Session:
     def _edit(self, place: Place, reading: Reading | None = None, **changes: Any) -> None:
         """Each side of an edit keeps the last valid problem, whose signals its scenarios name."""
         if (inputs := replace(self.inputs, **changes)) != self.inputs:
-            before = after = _Standing(self.inputs, self.problem, self.untuned, self.errors)
-            if reading is not None:
-                after = _Standing(
-                    inputs, reading.problem or self.problem, reading.untuned or self.untuned, reading.errors
-                )
-            after = after._replace(inputs=inputs)
+            before = _Standing(self.inputs, self.problem, self.untuned, self.errors)
+            read = reading or before
+            after = _Standing(inputs, read.problem or self.problem, read.untuned or self.untuned, read.errors)
             self._take(after, self.history.record(place, partial(self._take, before), partial(self._take, after)))
 
     def _take(self, standing: _Standing, continues: bool = False) -> None:

@@ -24,14 +24,17 @@ _ROUNDING = 1e-7
 summary_of = lru_cache(maxsize=4)(htmpc.summarise)
 
 
+@lru_cache(maxsize=4)
 def warnings_of(problem: htmpc.Problem) -> tuple[str, ...]:
     """Discrete is the default here, and easy to leave. Sampling puts no slow or unstable pole on the left."""
+    if problem.continuous:
+        return summary_of(problem).warnings
     real_parts = np.linalg.eigvals(problem.A).real
     looks_continuous = real_parts.min() < -1 - _ROUNDING or (
         real_parts.max() <= _ROUNDING and real_parts.min() < -_ROUNDING
     )
     doubt = "A has the poles of a continuous model, and Time is set to Discrete. Is that meant?"
-    return (*([doubt] if looks_continuous and not problem.continuous else []), *summary_of(problem).warnings)
+    return (*([doubt] if looks_continuous else []), *summary_of(problem).warnings)
 
 
 def status_of(session: Session, step: str) -> str:

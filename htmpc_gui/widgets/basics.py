@@ -108,13 +108,12 @@ def combo(tip: str, items: Sequence[str] = (), characters: int = 9) -> QComboBox
 
 
 @contextlib.contextmanager
-def silently(*objects: QObject) -> Iterator[None]:
-    earlier = [item.blockSignals(True) for item in objects]
+def silently(item: QObject) -> Iterator[None]:
+    was_blocked = item.blockSignals(True)
     try:
         yield
     finally:
-        for item, blocked in zip(objects, earlier):
-            item.blockSignals(blocked)
+        item.blockSignals(was_blocked)
 
 
 def refill(widget: QComboBox, items: Sequence[str], default: int = 0) -> None:

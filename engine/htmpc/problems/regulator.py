@@ -1,6 +1,5 @@
 """The unconstrained problem in scaled deviations from the steady state, and its Riccati equations."""
 
-import contextlib
 import warnings
 from dataclasses import dataclass, replace
 from typing import Self
@@ -94,11 +93,13 @@ class Regulator:
 
     def infinite_horizon_weight(self) -> Array:
         """The P with P- = P in `backward_step`, which is the discrete algebraic Riccati equation."""
-        # The least cost of one step. Q would also weight the last move, and that fades too slowly for a spare input.
-        P = symmetric(self.Q - self.S @ np.linalg.pinv(self.R, hermitian=True) @ self.S.T)
-        with warnings.catch_warnings(), contextlib.suppress(np.linalg.LinAlgError, ValueError):
-            warnings.simplefilter("ignore")
-            P = symmetric(scipy.linalg.solve_discrete_are(self.A, self.B, self.Q, self.R, s=self.S))
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                P = symmetric(scipy.linalg.solve_discrete_are(self.A, self.B, self.Q, self.R, s=self.S))
+        except (np.linalg.LinAlgError, ValueError):
+            # The least cost of one step. Q would also weight the last move, which fades too slowly for a spare input.
+            P = symmetric(self.Q - self.S @ np.linalg.pinv(self.R, hermitian=True) @ self.S.T)
         # Iterating checks SciPy's answer, and finds the cost where Q ignores a mode on the unit circle.
         for step in range(_MOST_STEPS):
             earlier = self.backward_step(P)[2]
