@@ -12,6 +12,8 @@ INFINITY = 1e30
 _FEASIBILITY = 1e-11
 """DAQP's own default would pass rows that the optimality check fails."""
 _EQUALITY, _OUT_OF_ITERATIONS = 5, -4
+_SENSES = np.array([0, 1, 3], dtype=np.intc)
+"""DAQP's flags for a row that starts inactive, on its upper limit, and at index -1 on its lower one."""
 _MOST_ITERATIONS, _PRODUCTS_BETWEEN_CHECKS = 10_000, 1e8
 """One solve of a very large QP can take many seconds, so it is paused to look for a cancel."""
 _MOST_ROUNDS, _MOST_OF_THE_ROWS = 10, 0.4
@@ -32,18 +34,24 @@ class DaqpRows:
         limits = self._upper, self._lower, self._cold.copy()
         self._ready = bool(factor.size) and self._model.setup(np.eye(size), np.zeros(size), factor, *limits)[0] >= 0
 
-    def multipliers(self, unconstrained: Array, progress: Progress | None, between_checks: int) -> Array:
-        """For every row of the whole QP. They are NaN where DAQP fails, and 0 if it cannot be set up."""
+    def multipliers(
+        self, unconstrained: Array, progress: Progress | None, between_checks: int, guesses: Indices | None = None
+    ) -> Array:
+        """For every row of the whole QP. They are NaN where DAQP fails, and 0 if it cannot be set up.
+
+        A solve starts with no limit active, or from its row of `guesses`: 1 for an upper limit and -1 for a lower one.
+        """
         multipliers = np.zeros_like(unconstrained)
         if self._ready:
             shift, model = unconstrained[:, self._rows], self._model
             upper, lower = np.ascontiguousarray(self._upper - shift), np.ascontiguousarray(self._lower - shift)
-            found = np.empty(shift.shape)
+            found, senses = np.empty(shift.shape), np.tile(self._cold, (len(shift), 1))
+            if guesses is not None:
+                np.copyto(senses, _SENSES[guesses[:, self._rows]], where=self._cold == 0)
             for index in range(len(found)):
                 if progress is not None and index % between_checks == 0:
                     progress.check()
-                # A cold start makes each label independent of the ones before it.
-                model.update(bupper=upper[index], blower=lower[index], sense=self._cold)
+                model.update(bupper=upper[index], blower=lower[index], sense=senses[index])
                 for _ in range(_MOST_ITERATIONS // self._at_a_time):
                     _, _, status, info = model.solve()
                     if status != _OUT_OF_ITERATIONS:

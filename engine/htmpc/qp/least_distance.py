@@ -4,12 +4,12 @@ DAQP works with the Gram matrix of the active rows, whose condition number is th
 Here the active set is solved by QR, and found, if DAQP's is wrong, by non-negative least squares.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
 
-from htmpc.common.arrays import Array, positive_or_one
+from htmpc.common.arrays import Array, Indices, Mask, positive_or_one
 from htmpc.common.tolerances import EPSILON
 from htmpc.qp.parametric import INPUT_ROW, ParametricQP
 
@@ -31,6 +31,22 @@ class Optimum(NamedTuple):
 
     rows: Array
     multipliers: Array
+
+
+class Answers(NamedTuple):
+    """The same for many states, as [state, row], and whether each has `passed` its check."""
+
+    rows: Array
+    multipliers: Array
+    passed: Mask
+
+    @classmethod
+    def none(cls, count: int, qp: ParametricQP) -> Self:
+        rows, multipliers = np.full((2, count, len(qp.lower)), np.nan)
+        return cls(rows, multipliers, np.zeros(count, dtype=bool))
+
+    def put(self, places: Indices | slice, others: Self) -> None:
+        self.rows[places], self.multipliers[places], self.passed[places] = others
 
 
 def least_distance(qp: ParametricQP, unconstrained: Array, guess: Array) -> Optimum | None:
@@ -66,66 +82,91 @@ def _active_sides(qp: ParametricQP, unconstrained: Array) -> Array | None:
     return np.sign(np.bincount(rows, sides * y, len(unconstrained)))
 
 
+class HeldRows(NamedTuple):
+    """The solution for one active set, with one entry for each row along the last axis.
+
+    `release` is how far a held row would move into its limits if let go. `doubt` bounds the rounding in `rows`.
+    """
+
+    rows: Array
+    multipliers: Array
+    release: Array
+    doubt: Array
+
+
+class Verdicts(NamedTuple):
+    """For each row, by how many tolerances it is held though it should not be, and is beyond a limit."""
+
+    held_wrongly: Array
+    beyond: Array
+    is_optimal: Mask
+
+
+def verdicts(qp: ParametricQP, found: HeldRows) -> Verdicts:
+    outside = np.maximum(found.rows - qp.upper, qp.lower - found.rows)
+    held_wrongly, beyond = 100 * found.release / qp.tolerance, (outside - found.doubt) / qp.tolerance
+    matters = (outside + found.doubt > 0) | (qp.kind == INPUT_ROW)
+    is_sound = (held_wrongly <= 1) & (beyond <= 1) & (~matters | (found.doubt <= _LARGEST_DOUBT))
+    return Verdicts(held_wrongly, beyond, np.asarray(is_sound.all(axis=-1)))
+
+
 def _refined(qp: ParametricQP, unconstrained: Array, sides: Array) -> Optimum | None:
     """Solve for an active set and check it. A set that is wrong in a few rows is corrected."""
-    sides = np.where(qp.lower == qp.upper, 1.0, sides)
     for _ in range(_CORRECTIONS):
-        sides, rows, multipliers, doubt, release = _solve_active_set(qp, unconstrained, sides)
-        beyond = (np.maximum(rows - qp.upper, qp.lower - rows) - doubt) / qp.tolerance
-        if (release > qp.tolerance / 100).any():
-            sides[(release / qp.tolerance).argmax()] = 0
+        sides, solved = _solve_active_set(qp, unconstrained[None], sides)
+        found = HeldRows(*(part[0] for part in solved))
+        held_wrongly, beyond, is_optimal = verdicts(qp, found)
+        if held_wrongly.max() > 1:
+            sides[held_wrongly.argmax()] = 0
         elif beyond.max() > 1:
             worst = int(beyond.argmax())
-            sides[worst] = 1 if rows[worst] > qp.upper[worst] else -1
+            sides[worst] = 1 if found.rows[worst] > qp.upper[worst] else -1
         else:
-            matters = (rows + doubt > qp.upper) | (rows - doubt < qp.lower) | (qp.kind == INPUT_ROW)
-            certain = doubt[matters].max() <= _LARGEST_DOUBT
-            return Optimum(np.clip(rows, qp.lower, qp.upper), multipliers) if certain else None
+            return Optimum(np.clip(found.rows, qp.lower, qp.upper), found.multipliers) if is_optimal else None
     return None
 
 
-class _ActiveSet(NamedTuple):
-    """One entry for each row. `sides` leaves out the rows that the others imply.
+def affine_solution(qp: ParametricQP, sides: Indices) -> HeldRows:
+    """Matrices that take [p - origin; 1] to the solution for that set. The doubt's takes the magnitudes."""
+    found = _solve_active_set(qp, np.vstack([qp.gain.T, qp.offset]), sides)[1]
+    summing = len(found.rows) * EPSILON * np.abs(found.rows)
+    return HeldRows(*(part.T for part in found._replace(doubt=found.doubt + summing)))
 
-    `doubt` bounds the rounding in `rows`. `release` is how far a held row would move into its limits if let go.
+
+def _solve_active_set(qp: ParametricQP, unconstrained: Array, sides: Array | Indices) -> tuple[Array, HeldRows]:
+    """With F the held rows of `factor`: w = F^+ (limits - unconstrained), and the multipliers are y = -(F^+)' w.
+
+    `unconstrained` is [term of a sum, row], and the limits go with the last term. Also gives the `sides` without the
+    rows that the others imply.
     """
-
-    sides: Array
-    rows: Array
-    multipliers: Array
-    doubt: Array
-    release: Array
-
-
-def _solve_active_set(qp: ParametricQP, unconstrained: Array, sides: Array) -> _ActiveSet:
-    """With F the held rows of `factor`: w = F^+ (limits - unconstrained), and the multipliers are y = -(F^+)' w."""
-    sizes = positive_or_one(np.linalg.norm(qp.factor, axis=1))
+    sizes, sides = positive_or_one(np.linalg.norm(qp.factor, axis=1)), np.where(qp.lower == qp.upper, 1.0, sides)
     held = np.flatnonzero(sides)
     basis, triangle, order = scipy.linalg.qr(qp.factor[held].T / sizes[held], mode="economic", pivoting=True)
     rank = int((np.abs(np.diag(triangle)) > _DEPENDENT).sum())
-    held = held[order[:rank]]
-    limits = np.where(sides > 0, qp.upper, qp.lower)[held]
-    # inverse @ (a change of the held rows) is the least w that makes that change.
-    inverse = basis[:, :rank] @ np.linalg.inv(triangle[:rank, :rank]).T / sizes[held]
-    wanted = limits - unconstrained[held]
-    w = inverse @ wanted
-    w += inverse @ (wanted - qp.factor[held] @ w)
-    change = qp.factor @ w
-    rounding = _ROUNDING * (np.abs(unconstrained) + sizes * np.linalg.norm(w))
-    doubt = rounding + np.abs(qp.factor @ inverse) @ (rounding[held] + np.abs(change[held] - wanted))
+    held, limits = held[order[:rank]], np.zeros((len(unconstrained), rank))
+    limits[-1] = np.where(sides > 0, qp.upper, qp.lower)[held]
+    # (A change of the held rows) @ inverse is the least w that makes that change.
+    inverse = np.linalg.inv(triangle[:rank, :rank]) @ basis[:, :rank].T / sizes[held, None]
+    wanted = limits - unconstrained[:, held]
+    w = wanted @ inverse
+    w += (wanted - w @ qp.factor[held].T) @ inverse
+    change = w @ qp.factor.T
+    rounding = _ROUNDING * (np.abs(unconstrained) + sizes * np.linalg.norm(w, axis=1, keepdims=True))
+    doubt = rounding + (rounding[:, held] + np.abs(change[:, held] - wanted)) @ np.abs(inverse @ qp.factor.T)
 
     # However long w is, a move that the held input and rate limits decide is known to its last digits.
-    hard, moves = held < len(qp.hard_rows), slice(qp.n_moves)
-    deciding = qp.hard_rows[held[hard]]
+    hard_rows, moves = qp.hard_rows.T, slice(qp.n_moves)
+    hard, decided = held < hard_rows.shape[1], slice(hard_rows.shape[1])
+    deciding = hard_rows[:, held[hard]]
     spread = np.linalg.pinv(deciding)
-    move_change = change[moves] + spread @ (wanted[hard] - deciding @ change[moves])
-    undecided = qp.hard_rows - qp.hard_rows @ spread @ deciding
-    change[: len(undecided)] = qp.hard_rows @ move_change
-    doubt[: len(undecided)] = np.abs(undecided) @ doubt[moves] + _ROUNDING * np.abs(qp.hard_rows) @ np.abs(move_change)
+    move_change = change[:, moves] + (wanted[:, hard] - change[:, moves] @ deciding) @ spread
+    undecided = hard_rows - deciding @ spread @ hard_rows
+    change[:, decided] = move_change @ hard_rows
+    doubt[:, decided] = doubt[:, moves] @ np.abs(undecided) + _ROUNDING * np.abs(move_change) @ np.abs(hard_rows)
 
-    rows, (held_sides, multipliers, release) = unconstrained + change, np.zeros((3, len(sides)))
-    rows[held], doubt[held] = limits, 0
-    held_sides[held], multipliers[held] = sides[held], -inverse.T @ w
-    pull = -(held_sides * multipliers * (qp.lower < qp.upper))[held]
-    release[held] = pull / np.square(inverse).sum(axis=0)
-    return _ActiveSet(held_sides, rows, multipliers, doubt, release)
+    rows, held_sides, (multipliers, release) = unconstrained + change, np.zeros(len(sides)), np.zeros((2, *change.shape))
+    rows[:, held], doubt[:, held] = limits, 0
+    held_sides[held], multipliers[:, held] = sides[held], -w @ inverse.T
+    pull = -(held_sides * multipliers * (qp.lower < qp.upper))[:, held]
+    release[:, held] = pull / np.square(inverse).sum(axis=1)
+    return held_sides, HeldRows(rows, multipliers, release, doubt)

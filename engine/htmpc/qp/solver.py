@@ -5,13 +5,12 @@ from __future__ import annotations
 import contextlib
 import math
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from htmpc.common.arrays import Array, Mask
+from htmpc.common.arrays import Array, Indices, Mask
 from htmpc.common.progress import Progress
 from htmpc.errors import InputError, SolverError
 from htmpc.problems.definition import Problem
@@ -19,7 +18,8 @@ from htmpc.problems.fields import input_vectors
 from htmpc.qp.daqp_rows import DaqpRows, by_broken_rows
 from htmpc.qp.extended import ExtendedSolver
 from htmpc.qp.first_order import GradientMPC, iterate
-from htmpc.qp.least_distance import least_distance
+from htmpc.qp.known_sets import KnownSets
+from htmpc.qp.least_distance import Answers, least_distance
 from htmpc.qp.parametric import TOLERANCE, absolute_moves, parametric_qp
 from htmpc.qp.saturated import SaturatedSolver
 
@@ -62,12 +62,6 @@ class Solution:
         return self.u[..., 0, :]
 
 
-class _Answers(NamedTuple):
-    rows: Array
-    multipliers: Array
-    passed: Mask
-
-
 class ExactMPC:
     """The true MPC as a controller. An instance keeps DAQP's workspace, so give each thread its own.
 
@@ -89,8 +83,10 @@ class ExactMPC:
         self.qp = qp = parametric_qp(problem)
         self._move_scale = qp.scale[: qp.n_moves]
         self._diagonal = np.diag(qp.gram)
-        self._slow_solves_left = math.inf
+        self._slow_solves_left, self._between_checks = math.inf, scaled_count(problem, _SOLVES_BETWEEN_CHECKS)
         self._progress: Progress | None = None
+        # Without them, each solution is independent of the ones before it, down to its rounding.
+        self._known: KnownSets | None = None
 
     def __call__(self, vectors: ArrayLike) -> Array:
         """The first move.
@@ -199,7 +195,7 @@ class ExactMPC:
             moves[unsolved], passed = self._by_gradient(self._gradient, points[unsolved] - qp.origin)
             unsolved = unsolved[~passed]
         if len(unsolved):
-            solved, multipliers, passed = self._by_daqp(rows[unsolved], progress)
+            solved, multipliers, passed = self._by_active_sets(points[unsolved], rows[unsolved], progress)
             moves[unsolved] = solved[:, : qp.n_moves] * self._move_scale
             for index, guess in zip(unsolved[~passed], multipliers[~passed]):
                 moves[index] = self._by_other_methods(points[index], guess, progress or Progress())
@@ -229,19 +225,31 @@ class ExactMPC:
     def _daqp(self) -> DaqpRows:
         return DaqpRows(self.qp, np.flatnonzero(self.qp.bounded))
 
-    def _by_daqp(self, unconstrained: Array, progress: Progress | None) -> _Answers:
+    def _by_active_sets(self, points: Array, unconstrained: Array, progress: Progress | None) -> Answers:
+        if self._known is None:
+            return self._by_daqp(unconstrained, progress)
+        found = Answers.none(len(points), self.qp)
+        for start in range(0, len(points), self._between_checks):
+            if progress is not None:
+                progress.check()
+            part = slice(start, start + self._between_checks)
+            found.put(part, self._known.solve(points[part], partial(self._by_daqp, unconstrained[part], progress)))
+        return found
+
+    def _by_daqp(
+        self, unconstrained: Array, progress: Progress | None, places: Indices | slice = slice(None), guesses: Indices | None = None
+    ) -> Answers:
         """Multipliers y are optimal where the rows z = unconstrained - gram @ y equal clip(z + diag(gram) y)."""
-        qp = self.qp
+        qp, unconstrained = self.qp, unconstrained[places]
         if len(qp.lower) < _VERY_LARGE:
-            between_checks = scaled_count(self.problem, _SOLVES_BETWEEN_CHECKS)
-            multipliers = self._daqp.multipliers(unconstrained, progress, between_checks)
+            multipliers = self._daqp.multipliers(unconstrained, progress, self._between_checks, guesses)
         else:
             multipliers = np.array([self._very_large(rows, progress or Progress()) for rows in unconstrained])
         # Stationarity holds by construction. The residual covers feasibility, signs and complementarity.
         rows = unconstrained - (multipliers @ qp.factor) @ qp.factor.T
         projected = np.minimum(np.maximum(rows + multipliers * self._diagonal, qp.lower), qp.upper)
         passed = np.asarray((np.abs(rows - projected) <= qp.tolerance + _ROUNDING * np.abs(unconstrained)).all(axis=1))
-        return _Answers(np.where(multipliers != 0, projected, rows), multipliers, passed)
+        return Answers(np.where(multipliers != 0, projected, rows), multipliers, passed)
 
     def _very_large(self, unconstrained: Array, progress: Progress) -> Array:
         found = by_broken_rows(self.qp, unconstrained, progress)
@@ -272,8 +280,9 @@ class ExactMPC:
 
 
 def bulk_solver(problem: Problem, progress: Progress | None = None) -> ExactMPC:
-    """The true MPC for work in bulk. It raises `Cancelled` between solves, and rations its slowest method."""
+    """The true MPC for work in bulk. It learns active sets, rations its slowest method, and can raise `Cancelled`."""
     mpc = ExactMPC(problem)
+    mpc._known = KnownSets(mpc.qp) if len(mpc.qp.lower) < _VERY_LARGE else None
     mpc._progress, mpc._slow_solves_left = progress, scaled_count(problem, _SLOW_SOLVES)
     return mpc
 
@@ -283,7 +292,7 @@ def multipliers_at(mpc: ExactMPC, vectors: Array, progress: Progress) -> Array:
     unconstrained = mpc.qp.unconstrained(vectors)
     if not len(vectors):
         return unconstrained
-    _, multipliers, passed = mpc._by_daqp(unconstrained, progress)
+    _, multipliers, passed = mpc._by_active_sets(vectors, unconstrained, progress)
     for index in np.flatnonzero(~passed):
         progress.check()
         optimum = least_distance(mpc.qp, unconstrained[index], multipliers[index])
