@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from htmpc.common.arrays import Array
+from htmpc.common.arrays import Array, Indices
 from htmpc.common.tolerances import ROUNDING, TINY
 from htmpc.networks.min_max_law import MinMaxLaw
 
@@ -24,25 +24,34 @@ def vertices(law: MinMaxLaw, starts: Array, walks: int, random: np.random.Genera
     problem, found = law.problem, []
     half = problem.layout.domain.width / 2
     for index, points in enumerate(np.array_split(random.permutation(starts), problem.n_inputs)):
-        chunks = -(-len(points) * len(law.rows[index].rows) // _CHUNK_VALUES)
+        count, size = points.shape
         for _ in range(walks if len(points) else 0):
             points = points + half * random.normal(size=points.shape) * 10 ** random.uniform(*_JOLT, (len(points), 1))
-            parts = np.array_split(points.clip(*problem.layout.domain), min(chunks, len(points)))
-            found.append(points := np.vstack([_walk(law, index, part, random) for part in parts]))
+            edges = np.where(random.random(count) < _ALL_THE_WAY, size, random.integers(1, size + 1, count))
+            points = walk(law, index, points.clip(*problem.layout.domain), random.normal(size=points.shape), edges)
+            found.append(points)
     points = np.vstack([starts[:0], *found])
     keys = np.round(problem.layout.scaled(points) @ random.normal(size=problem.vector_size), 7)
     return points[np.sort(np.unique(keys, return_index=True)[1])]
 
 
-def _walk(law: MinMaxLaw, index: int, starts: Array, random: np.random.Generator) -> Array:
-    """Goes in a random direction to the edge of the cell or of the domain, then along that edge, and so on."""
+def walk(law: MinMaxLaw, index: int, starts: Array, directions: Array, steps: Indices) -> Array:
+    """Goes to the edge of that input's cell or of the domain, then along that edge, and so on for that many `steps`.
+
+    The `directions` are in the scaled vector.
+    """
+    chunks = min(-(-len(starts) * len(law.rows[index].rows) // _CHUNK_VALUES), len(starts))
+    parts = zip(*(np.array_split(whole, chunks) for whole in (starts, directions, steps)))
+    return np.vstack([_walk(law, index, *part) for part in parts])
+
+
+def _walk(law: MinMaxLaw, index: int, starts: Array, directions: Array, steps: Indices) -> Array:
     layout, (count, size) = law.problem.layout, starts.shape
     values, active, sides = law.cells(index, starts - layout.origin)
     each, points, (low, high) = np.arange(count), layout.scaled(starts), map(layout.scaled, layout.domain)
     gains = law.rows[index].rows[:, :-1] * layout.scale * (high > low)
     slack, least_slack = np.abs(values - values[each, active, None]), ROUNDING * law.problem.input_scale[index]
-    direction, edges = random.normal(size=starts.shape) * (high > low), np.zeros((count, 0, size))
-    steps = np.where(random.random(count) < _ALL_THE_WAY, size, random.integers(1, size + 1, count))
+    direction, edges = directions * (high > low), np.zeros((count, 0, size))
     for step in range(min(size, _MOST_STEPS)):
         rates = direction @ gains.T
         rates = (rates[each, active, None] - rates) * sides

@@ -3,6 +3,7 @@
 import numpy as np
 
 from htmpc.assessment import sampling
+from htmpc.assessment.ascent import ascend
 from htmpc.assessment.labels import Labelled, label_until_cancelled
 from htmpc.assessment.vertices import vertices
 from htmpc.common.arrays import Array, ControlLaw, Indices
@@ -64,6 +65,9 @@ class WorstCaseSearch:
         errors = self.errors(controller, seeds)
         chosen = np.argsort(-errors, kind="stable")[: per_generation // 2]
         peaks, errors = seeds[chosen], errors[chosen]
+        if law := min_max_law(controller):
+            peaks = ascend(law, self.mpc, peaks, self.error_scale, self.random, progress) or peaks
+            errors = self.errors(controller, peaks)
         for generation in range(_ROUNDS * _GENERATIONS_PER_ROUND):
             if progress.cancelled:
                 break

@@ -3,19 +3,20 @@
 import numpy as np
 
 from htmpc.assessment import sampling
+from htmpc.assessment.ascent import ascend
 from htmpc.assessment.closed_loop_cost import loop_starts
-from htmpc.assessment.labels import Labelled, label_until_cancelled
+from htmpc.assessment.labels import Labelled
 from htmpc.assessment.vertices import vertices
-from htmpc.assessment.worst_case import WorstCaseSearch, best_children
+from htmpc.assessment.worst_case import WorstCaseSearch
 from htmpc.closed_loop.rollout import roll_out
-from htmpc.common.arrays import Array
+from htmpc.common.arrays import Array, positive_or_one
 from htmpc.common.progress import Progress
 from htmpc.min_max.fit import MinMaxFit
 from htmpc.qp.parametric import parametric_qp
 from htmpc.qp.solver import scaled_count
 
-_WALKS, _GENERATIONS, _NARROWING = 3, 10, 0.75
-"""A repair wants many distinct peaks, so many climbers start. That share of them goes on in each generation."""
+_WALKS = 3
+"""From each earlier fault to ever further vertices."""
 _ALIKE = 3.0
 """Errors beyond this many tolerances count alike when climbers are chosen, so that one fault does not draw all."""
 _FAR_OUT = 100.0
@@ -40,22 +41,8 @@ def over_the_domain(fit: MinMaxFit, search: WorstCaseSearch, count: int, progres
     earlier = earlier.clip(*problem.layout.domain)
     near = earlier[: count // 10], sampling.neighbours(problem, earlier[: count // 4], random)
     states += search.label(np.vstack([*near, vertices(fit.law, earlier, _WALKS, random)]), progress)
-    heights = excess(fit, states)
-    chosen = np.argsort(-heights.clip(max=_ALIKE) * random.random(len(states)))[: count // 6 + 1]
-    peaks, heights = states[chosen], heights[chosen]
-    for generation in range(_GENERATIONS):
-        climbers = max(int(len(peaks) * _NARROWING**generation), 4)
-        parents = np.resize(np.argsort(-heights.clip(max=_ALIKE))[:climbers], 3 * len(peaks) // 2)
-        children = sampling.neighbours(problem, peaks.vectors[parents], random)
-        found = Labelled(children, label_until_cancelled(search.mpc, children, progress, least=0)[0])
-        better = best_children(theirs := excess(fit, found), heights[parents])
-        winners = parents[better]
-        peaks.vectors[winners], peaks.moves[winners], heights[winners] = (
-            children[better],
-            found.moves[better],
-            theirs[better],
-        )
-    return states + peaks
+    chosen = np.argsort(-excess(fit, states).clip(max=_ALIKE) * random.random(len(states)))[: count // 5 + 1]
+    return states + ascend(fit.law, search.mpc, states[chosen], positive_or_one(fit.tolerance), random, progress)
 
 
 def along_loops(

@@ -26,6 +26,8 @@ _PERSISTENCE = 4
 """The later a fault is found, the rarer the next. So the search goes on to this many times the work until then."""
 _FAULT, _FEW = 1.6, 0.005
 """Errors beyond so many tolerances are faults. Where the goal allows them, that share of the states may have one."""
+_RARE = 0.3
+"""Serious faults in a round of the least size. With about so few, a law can pass."""
 _LEAST_LOOP_SHARE = 0.004
 """Of the tolerance. A loop that is still costly is not so because of the tolerance."""
 _LOOP_STEPS = 100, 2000
@@ -37,8 +39,8 @@ _WORK_PER_ROUND, _WORK_PER_OPERATION, _WORK_PER_WORD, _WORK_PER_STEP = 0.04, 2e-
 class Refinement:
     """`error` is the tolerance, as a share of the input range. The true MPC's loops take about `steps` to settle.
 
-    Up to `spare_work`, it searches for longer than a pass needs. `faults`, `largest_error` and `rms_error` are
-    what the latest round found.
+    Up to `spare_work`, it searches for longer than a pass needs. `largest_error` and `rms_error` are what the latest
+    round found. `work_to_finish` is an estimate, and includes the `work` so far.
     """
 
     def __init__(self, search: WorstCaseSearch, error: float, steps: int, spare_work: float) -> None:
@@ -47,7 +49,7 @@ class Refinement:
         self._steps = int(np.clip(2 * steps, *_LOOP_STEPS))
         self._costly, self._loop_share, self._loops_failed = np.zeros((0, problem.vector_size)), 1.0, False
         self._clean_rounds, self._rounds_needed, self._words = 0, _FIRST_ROUNDS, 0
-        self.faults, self.largest_error, self.rms_error, self.work = 0, 0.0, 0.0, 0.0
+        self.largest_error = self.rms_error = self.work = self.work_to_finish = 0.0
         self.has_had_loops, self._least_work, self._spare_work = False, 0.0, spare_work
 
     @property
@@ -111,7 +113,9 @@ class Refinement:
         )
         self.largest_error, self.rms_error = float(errors.max()), float(np.sqrt(np.mean(errors**2)))
         self.work += effort * (_WORK_PER_ROUND + _WORK_PER_OPERATION * operations(fit.law))
-        self.faults = int(is_fault.sum()) // effort
+        # Faults fall in inverse proportion to the work, since each repair makes a few new ones.
+        too_many = max(is_serious.sum() / (effort * _RARE), is_fault.mean() / _FEW)
+        self.work_to_finish = (self.work_to_finish + too_many * self.work) / 2
         if is_serious.any():
             self._least_work = min(_PERSISTENCE * self.work, self._spare_work)
         fit.add(states)

@@ -33,10 +33,11 @@ class _Fitting(NamedTuple):
     history: tuple[Checkpoint, ...]
     work: float
     ceiling: float
-    many_faults: int
+    seconds: float
 
     def promise(self, refinement: Refinement) -> float:
-        return 1 / (1 + refinement.faults / self.many_faults)
+        """It falls once the fit needs more work than the search has `seconds`."""
+        return self.seconds / max(refinement.work_to_finish, self.seconds)
 
     def run(self, oracle: Oracle, progress: Progress) -> Outcome:
         refinement, history, metrics = self.refinement.copy(), list(self.history), None
@@ -120,7 +121,7 @@ class MinMax(Family):
         refinement = self._refinement.doubted() if self._is_done else self._refinement
         ceiling = min(search.ceiling, 1.2 * (search.size.operations or math.inf), (search.size.flash or math.inf) / 3)
         work = max(settings.min_max_work, 2 * refinement.work)
-        job = _Fitting(refinement, self._history, work, ceiling, settings.many_faults)
+        job = _Fitting(refinement, self._history, work, ceiling, search.seconds)
         promise = job.promise(refinement)
         return [Proposal(NAME, job, operations(refinement.law), work * promise / 8, promise)]
 

@@ -56,5 +56,3 @@ class SearchSettings:
     """Of a first min-max job, which is enough for most small problems. Later ones triple what has been spent."""
     hardening_share: float = 0.15
     """Of the time: the work that a min-max fit may spend on faults that are too rare for validation to find."""
-    many_faults: int = 40
-    """A round that finds this many halves a min-max fit's promise. The last faults take most of the time."""

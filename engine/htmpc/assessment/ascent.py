@@ -1,0 +1,91 @@
+"""Climbs the error of a min-max law along its gradient. Random steps seldom stay inside the thin cells of a fault."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from htmpc.assessment.labels import Labelled
+from htmpc.assessment.vertices import walk
+from htmpc.common.arrays import Array, Indices
+from htmpc.common.progress import Progress
+from htmpc.common.tolerances import TINY
+from htmpc.errors import Cancelled
+from htmpc.networks.min_max_law import MinMaxLaw
+from htmpc.qp.solver import ExactMPC, moves_and_gains
+
+_STEPS, _NARROWING, _LEAST_CLIMBERS = 12, 0.85, 20
+"""That share of the climbers goes on in each step, the highest first."""
+_ASIDE = 0.5
+"""Of the gradient's length: a random part of each direction, so that a climber on a ridge does not stay there."""
+_JOLT = 1e-6
+"""Of the domain's width: the step from a vertex into one of the cells that meet there."""
+
+
+class _Points(NamedTuple):
+    """With the true moves and their gains, and the law's errors over their scale, as [point, input]."""
+
+    vectors: Array
+    moves: Array
+    gains: Array
+    errors: Array
+
+    @property
+    def heights(self) -> Array:
+        return np.nan_to_num(np.abs(self.errors).max(axis=1), nan=-1)
+
+    def take(self, rows: Indices) -> "_Points":
+        return _Points(*(part[rows] for part in self))
+
+    def improve(self, rows: Indices, others: "_Points") -> None:
+        better = others.heights > self.heights[rows]
+        for own, theirs in zip(self, others):
+            own[rows[better]] = theirs[better]
+
+
+def ascend(
+    law: MinMaxLaw, mpc: ExactMPC, starts: Labelled, scale: Array, random: np.random.Generator, progress: Progress
+) -> Labelled:
+    """The highest state that each start has led to. A step tries the far side of the cell, and a true kink on the way."""
+
+    def solved(vectors: Array) -> _Points:
+        moves, gains = moves_and_gains(mpc, vectors, progress)
+        return _Points(vectors, moves, gains, (law(vectors) - moves) / scale)
+
+    peaks = None
+    with contextlib.suppress(Cancelled):
+        peaks = solved(starts.vectors.copy()) if len(starts) else None
+        for step in range(_STEPS * (peaks is not None)):
+            assert peaks is not None
+            rows = np.argsort(-peaks.heights, kind="stable")[: max(int(len(starts) * _NARROWING**step), _LEAST_CLIMBERS)]
+            near = peaks.take(rows)
+            inputs = np.abs(np.nan_to_num(near.errors)).argmax(axis=1)
+            far = solved(_far_sides(law, near, inputs, random))
+            share = _to_the_kink(near, far, inputs)
+            peaks.improve(rows, far)
+            if len(between := np.flatnonzero((share > 0) & (share < 1))):
+                kinks = near.vectors + share[:, None] * (far.vectors - near.vectors)
+                peaks.improve(rows[between], solved(kinks[between]))
+    return starts if peaks is None else Labelled(peaks.vectors, peaks.moves)[peaks.heights >= 0]
+
+
+def _far_sides(law: MinMaxLaw, near: _Points, inputs: Indices, random: np.random.Generator) -> Array:
+    """Walks within each point's cell in a direction in which that input's error grows."""
+    layout, shape, each = law.problem.layout, near.vectors.shape, np.arange(len(inputs))
+    starts = (near.vectors + _JOLT * layout.domain.width * random.normal(size=shape)).clip(*layout.domain)
+    uphill = np.nan_to_num(((law.gains(starts) - near.gains) * near.errors[..., None])[each, inputs] * layout.scale)
+    directions = uphill / (np.linalg.norm(uphill, axis=1, keepdims=True) + TINY)
+    directions += _ASIDE * random.normal(size=shape) / np.sqrt(shape[1])
+    edges = random.integers(1, shape[1] + 2, len(starts))
+    for index in np.unique(inputs).tolist():
+        own = inputs == index
+        starts[own] = walk(law, index, starts[own], directions[own], edges[own])
+    return starts
+
+
+def _to_the_kink(near: _Points, far: _Points, inputs: Indices) -> Array:
+    """The share of the way at which the true law's pieces at the two ends meet."""
+    each, way = np.arange(len(inputs)), far.vectors - near.vectors
+    near_slope, far_slope = ((end.gains[each, inputs] * way).sum(axis=1) for end in (near, far))
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(((far.moves - near.moves)[each, inputs] - far_slope) / (near_slope - far_slope), posinf=0, neginf=0)
