@@ -1,6 +1,5 @@
 """Climbs the error of a min-max law along its gradient. Random steps seldom stay inside the thin cells of a fault."""
 
-import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -43,21 +42,31 @@ class _Points(NamedTuple):
             own[rows[better]] = theirs[better]
 
 
+class Ascent(NamedTuple):
+    """The highest state that each start has led to, and all states that were solved on the way."""
+
+    peaks: Labelled
+    visited: Labelled
+
+
 def ascend(
     law: MinMaxLaw, mpc: ExactMPC, starts: Labelled, scale: Array, random: np.random.Generator, progress: Progress
-) -> Labelled:
-    """The highest state that each start has led to. A step tries the far side of the cell, and a true kink on the way."""
+) -> Ascent:
+    """A step tries the far side of the cell, and a kink of the true law on the way. A cancel gives the starts back."""
+    visited = [starts[:0]]
+    if not len(starts):
+        return Ascent(starts, starts)
 
     def solved(vectors: Array) -> _Points:
         moves, gains = moves_and_gains(mpc, vectors, progress)
+        visited.append(Labelled(vectors, moves)[np.isfinite(moves[:, 0])])
         return _Points(vectors, moves, gains, (law(vectors) - moves) / scale)
 
-    peaks = None
-    with contextlib.suppress(Cancelled):
-        peaks = solved(starts.vectors.copy()) if len(starts) else None
-        for step in range(_STEPS * (peaks is not None)):
-            assert peaks is not None
-            rows = np.argsort(-peaks.heights, kind="stable")[: max(int(len(starts) * _NARROWING**step), _LEAST_CLIMBERS)]
+    try:
+        peaks = solved(starts.vectors.copy())
+        for step in range(_STEPS):
+            climbers = max(int(len(starts) * _NARROWING**step), _LEAST_CLIMBERS)
+            rows = np.argsort(-peaks.heights, kind="stable")[:climbers]
             near = peaks.take(rows)
             inputs = np.abs(np.nan_to_num(near.errors)).argmax(axis=1)
             far = solved(_far_sides(law, near, inputs, random))
@@ -66,7 +75,9 @@ def ascend(
             if len(between := np.flatnonzero((share > 0) & (share < 1))):
                 kinks = near.vectors + share[:, None] * (far.vectors - near.vectors)
                 peaks.improve(rows[between], solved(kinks[between]))
-    return starts if peaks is None else Labelled(peaks.vectors, peaks.moves)[peaks.heights >= 0]
+    except Cancelled:
+        return Ascent(starts, visited[0])
+    return Ascent(Labelled(peaks.vectors, peaks.moves)[peaks.heights >= 0], sum(visited[2:], visited[0]))
 
 
 def _far_sides(law: MinMaxLaw, near: _Points, inputs: Indices, random: np.random.Generator) -> Array:
@@ -88,4 +99,5 @@ def _to_the_kink(near: _Points, far: _Points, inputs: Indices) -> Array:
     each, way = np.arange(len(inputs)), far.vectors - near.vectors
     near_slope, far_slope = ((end.gains[each, inputs] * way).sum(axis=1) for end in (near, far))
     with np.errstate(all="ignore"):
-        return np.nan_to_num(((far.moves - near.moves)[each, inputs] - far_slope) / (near_slope - far_slope), posinf=0, neginf=0)
+        share = ((far.moves - near.moves)[each, inputs] - far_slope) / (near_slope - far_slope)
+    return np.nan_to_num(share, posinf=0, neginf=0)

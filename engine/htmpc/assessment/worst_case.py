@@ -66,7 +66,7 @@ class WorstCaseSearch:
         chosen = np.argsort(-errors, kind="stable")[: per_generation // 2]
         peaks, errors = seeds[chosen], errors[chosen]
         if law := min_max_law(controller):
-            peaks = ascend(law, self.mpc, peaks, self.error_scale, self.random, progress) or peaks
+            peaks = ascend(law, self.mpc, peaks, self.error_scale, self.random, progress).peaks or peaks
             errors = self.errors(controller, peaks)
         for generation in range(_ROUNDS * _GENERATIONS_PER_ROUND):
             if progress.cancelled:

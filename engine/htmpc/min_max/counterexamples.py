@@ -31,18 +31,24 @@ def excess(fit: MinMaxFit, states: Labelled, share: float = 1.0) -> Array:
 
 
 def over_the_domain(fit: MinMaxFit, search: WorstCaseSearch, count: int, progress: Progress) -> Labelled:
-    """About three times `count` states, or fewer for a large QP: fresh ones, those near earlier faults, and peaks."""
+    """About three times `count` states, or fewer for a large QP: fresh ones, those near earlier faults, and ascents."""
     problem, random = fit.problem, fit.random
-    states, count = search.fresh(fit.law, 2 * count // 3, progress), scaled_count(problem, count)
+    states, count = search.fresh(fit.law, count // 4, progress), scaled_count(problem, count)
     # A repair is most likely to have gone wrong where it was last made. Many laws are odd, so the mirror image too.
     known = np.vstack([fit.missed, states.vectors[: count // 10 + 1]])
-    earlier = known[(len(known) * random.random(count // 3 + 1) ** 2).astype(int)]
+    earlier = known[(len(known) * random.random(count // 2 + 1) ** 3).astype(int)]
     earlier[::2] = 2 * problem.layout.origin - earlier[::2]
-    earlier = earlier.clip(*problem.layout.domain)
-    near = earlier[: count // 10], sampling.neighbours(problem, earlier[: count // 4], random)
-    states += search.label(np.vstack([*near, vertices(fit.law, earlier, _WALKS, random)]), progress)
-    chosen = np.argsort(-excess(fit, states).clip(max=_ALIKE) * random.random(len(states)))[: count // 5 + 1]
-    return states + ascend(fit.law, search.mpc, states[chosen], positive_or_one(fit.tolerance), random, progress)
+    states += around(fit, search, earlier.clip(*problem.layout.domain), progress)
+    chosen = np.argsort(-excess(fit, states).clip(max=_ALIKE) * random.random(len(states)))[: count // 6 + 1]
+    ascent = ascend(fit.law, search.mpc, states[chosen], positive_or_one(fit.tolerance), random, progress)
+    return states + ascent.visited
+
+
+def around(fit: MinMaxFit, search: WorstCaseSearch, vectors: Array, progress: Progress) -> Labelled:
+    """Twice as many states near them: at random, and at vertices of the law's cells."""
+    near = sampling.neighbours(fit.problem, vectors, fit.random)
+    corners = vertices(fit.law, vectors[: len(vectors) // _WALKS + 1], _WALKS, fit.random)
+    return search.label(np.vstack([near, corners]), progress)
 
 
 def along_loops(

@@ -12,14 +12,16 @@ from htmpc.assessment.vertices import vertices
 from htmpc.assessment.worst_case import WorstCaseSearch
 from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
-from htmpc.min_max.counterexamples import along_loops, excess, over_the_domain
+from htmpc.min_max.counterexamples import along_loops, around, excess, over_the_domain
 from htmpc.min_max.fit import MinMaxFit
 from htmpc.networks.min_max_law import MinMaxLaw
 from htmpc.networks.min_max_layers import operations
+from htmpc.qp.solver import scaled_count
 
 _STATES, _LOOP_STATES = 1500, 4000
 """Of a round. Each round that finds no fault doubles the next, up to `_MOST_DOUBLINGS` times."""
 _MOST_DOUBLINGS = 4
+_AROUND_FAULTS = 600
 _FIRST_ROUNDS = 3
 """Rounds without a fault before a validation. A law that fails one has rarer faults, and then needs one more."""
 _PERSISTENCE = 4
@@ -123,6 +125,10 @@ class Refinement:
         if self._loops_are_clean(search, progress) and is_clean:
             self._clean_rounds += 1
         else:
+            if is_fault.any():
+                # One state shows little of a fault's extent, and a repair for that state alone leaves the rest.
+                faults = fit.random.choice(states.vectors[is_fault], scaled_count(fit.problem, _AROUND_FAULTS))
+                fit.add(around(fit, search, faults, progress))
             self._repair(progress)
 
     def _loops_are_clean(self, search: WorstCaseSearch, progress: Progress) -> bool:
