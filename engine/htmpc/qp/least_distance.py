@@ -164,7 +164,11 @@ def _solve_active_set(qp: ParametricQP, unconstrained: Array, sides: Array | Ind
     change[:, decided] = move_change @ hard_rows
     doubt[:, decided] = doubt[:, moves] @ np.abs(undecided) + _ROUNDING * np.abs(move_change) @ np.abs(hard_rows)
 
-    rows, held_sides, (multipliers, release) = unconstrained + change, np.zeros(len(sides)), np.zeros((2, *change.shape))
+    rows, held_sides, (multipliers, release) = (
+        unconstrained + change,
+        np.zeros(len(sides)),
+        np.zeros((2, *change.shape)),
+    )
     rows[:, held], doubt[:, held] = limits, 0
     held_sides[held], multipliers[:, held] = sides[held], -w @ inverse.T
     pull = -(held_sides * multipliers * (qp.lower < qp.upper))[:, held]

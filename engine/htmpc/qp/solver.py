@@ -240,7 +240,11 @@ class ExactMPC:
         return found
 
     def _by_daqp(
-        self, unconstrained: Array, progress: Progress | None, places: Indices | slice = slice(None), guesses: Indices | None = None
+        self,
+        unconstrained: Array,
+        progress: Progress | None,
+        places: Indices | slice = slice(None),
+        guesses: Indices | None = None,
     ) -> Answers:
         """Multipliers y are optimal where the rows z = unconstrained - gram @ y equal clip(z + diag(gram) y)."""
         qp, unconstrained = self.qp, unconstrained[places]
