@@ -233,7 +233,7 @@ class ExactMPC:
             return self._by_daqp(unconstrained, progress)
         found = Answers.none(len(points), self.qp)
         for start in range(0, len(points), self._between_checks):
-            if progress is not None:
+            if start and progress is not None:
                 progress.check()
             part = slice(start, start + self._between_checks)
             found.put(part, self._known.solve(points[part], partial(self._by_daqp, unconstrained[part], progress)))
