@@ -11,7 +11,8 @@ from htmpc.common.progress import Progress
 from htmpc.common.tolerances import TINY
 from htmpc.errors import Cancelled
 from htmpc.networks.min_max_law import MinMaxLaw
-from htmpc.qp.solver import ExactMPC, moves_and_gains
+from htmpc.qp.gains import moves_and_gains
+from htmpc.qp.solver import ExactMPC
 
 _STEPS, _NARROWING, _LEAST_CLIMBERS = 12, 0.85, 20
 """That share of the climbers goes on in each step, the highest first."""

@@ -1,6 +1,7 @@
 """From data to a tested network, for every architecture."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 from htmpc.assessment.criteria import is_beyond_allowance
@@ -16,6 +17,7 @@ from htmpc.designs.result import Result, with_warnings
 from htmpc.designs.trade_off import earlier_weights, search_notes
 from htmpc.exact.compiler import exact_network
 from htmpc.search.policy import Search, run_task
+from htmpc.search.settings import SearchSettings
 from htmpc.training.architectures.registry import network_name
 from htmpc.training.data import Dataset
 from htmpc.training.fixed_size import train_fixed_size
@@ -49,6 +51,13 @@ def make_result(data: Dataset, request: TrainingRequest) -> Result:
             return _Pipeline(data, request).fixed_size(setup)
         with Workers(setup, run_task.__module__) as workers:
             return _Pipeline(data, request, workers).searched(setup)
+
+
+def _preferred(last: Result, earlier: Iterable[Result]) -> Result:
+    """One that only warns is better than a later one that fails, or that is far larger."""
+    passing = [one for one in (last, *earlier) if one.review.meets_goals] or [last]
+    fewest = min(one.metrics.multiply_adds for one in passing)
+    return next(one for one in passing if one.metrics.multiply_adds <= SearchSettings.large_saving * fewest)
 
 
 class _Pipeline:
@@ -98,26 +107,26 @@ class _Pipeline:
 
     def _best_tested(self, search: Search) -> Result:
         """The search's choice. If its final test finds what training can mend, the search goes on while it has time."""
-        limit, failed, goal = self._limit, dict[str, Result](), self._request.goal
+        limit, tested, goal = self._limit, dict[str, Result](), self._request.goal
         for tests_left in reversed(range(_FINAL_TESTS)):
             before, made = limit.spent, search.chosen()
             # A network that has failed must not pass by the luck of a second test.
-            if earlier := failed.get(made.network.fingerprint):
+            if earlier := tested.get(made.network.fingerprint):
                 result = replace(earlier, trials=made.trials, stopped=earlier.stopped or made.stopped)
                 break
-            result = failed[made.network.fingerprint] = self._tested(made)
+            result = tested[made.network.fingerprint] = self._tested(made)
             # Another try needs time for another test, with closed loops that the search has not seen.
             spare = limit.left - _RETEST_MARGIN * (limit.spent - before + self._loop_seconds)
             review, findings = result.review, result.findings
             assert findings is not None
             warns = review.meets_goals and is_beyond_allowance(result.problem, goal, findings.loops)
             if review.meets_goals and not (warns and spare > 0):
-                return result
+                break
             if not (search.best.metrics.passed and tests_left) or self._progress.cancelled:
                 break
             if spare <= 0:
                 safer = search.fall_back(result.metrics, findings)
-                if safer and safer.network.fingerprint not in failed:
+                if safer and safer.network.fingerprint not in tested:
                     second = self._tested(safer)
                     result = second if second.review.meets_goals else result
                 break
@@ -126,8 +135,7 @@ class _Pipeline:
             )
             search.resume(result.metrics, findings, self._test.loops, retrainable, spare)
             self._test.draw_loops(limit, 0.5)
-        # One that only warns is better than a later one that fails.
-        return next((one for one in (result, *failed.values()) if one.review.meets_goals), result)
+        return _preferred(result, reversed(tested.values()))
 
     def _tested(self, made: Untested) -> Result:
         request, stopped = self._request, made.stopped or self._progress.cancelled or self._data.stopped

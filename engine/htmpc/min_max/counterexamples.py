@@ -31,7 +31,7 @@ def excess(fit: MinMaxFit, states: Labelled, share: float = 1.0) -> Array:
 
 
 def over_the_domain(fit: MinMaxFit, search: WorstCaseSearch, count: int, progress: Progress) -> Labelled:
-    """About three times `count` states, or fewer for a large QP: fresh ones, those near earlier faults, and ascents."""
+    """A few times `count` states, or fewer for a large QP: fresh ones, those near earlier faults, and ascents."""
     problem, random = fit.problem, fit.random
     states, count = search.fresh(fit.law, count // 4, progress), scaled_count(problem, count)
     # A repair is most likely to have gone wrong where it was last made. Many laws are odd, so the mirror image too.

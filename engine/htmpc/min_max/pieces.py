@@ -9,7 +9,7 @@ from htmpc.common.tolerances import ROUNDING
 from htmpc.networks.min_max_law import base_rows
 from htmpc.problems.definition import Problem
 from htmpc.qp.parametric import parametric_qp
-from htmpc.qp.solver import ExactMPC, multipliers_at
+from htmpc.qp.solver import ExactMPC, optima_at
 
 _BISECTIONS, _BISECTIONS_PER_PIECE = 24, 4
 """Enough to land in a region of 1e-7 of a segment. Some of the pieces on the way are taken too."""
@@ -49,7 +49,7 @@ class PieceFinder:
 
     def at(self, index: int, vectors: Array, mpc: ExactMPC, progress: Progress) -> Array:
         """That input's pieces at those states, but for those that were given before."""
-        multipliers, known, pieces = multipliers_at(mpc, vectors, progress), self._known[index].copy(), []
+        multipliers, known, pieces = optima_at(mpc, vectors, progress).multipliers, self._known[index].copy(), []
         solved = multipliers[np.isfinite(multipliers).all(axis=1)]
         for signs in np.unique(np.sign(solved).astype(np.int8), axis=0):
             progress.check()

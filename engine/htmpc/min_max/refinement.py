@@ -22,8 +22,9 @@ _STATES, _LOOP_STATES = 1500, 4000
 """Of a round. Each round that finds no fault doubles the next, up to `_MOST_DOUBLINGS` times."""
 _MOST_DOUBLINGS = 4
 _AROUND_FAULTS = 600
-_FIRST_ROUNDS = 3
-"""Rounds without a fault before a validation. A law that fails one has rarer faults, and then needs one more."""
+"""A repair first solves twice as many states near the round's faults."""
+_FIRST_ROUNDS, _LATER_ROUNDS = 3, 4
+"""Rounds without a fault before a validation, and once a law has failed one. Four search as far as the final test."""
 _PERSISTENCE = 4
 """The later a fault is found, the rarer the next. So the search goes on to this many times the work until then."""
 _FAULT, _FEW = 1.6, 0.005
@@ -77,9 +78,9 @@ class Refinement:
         return other
 
     def doubted(self) -> Self:
-        """One that must search for longer before it is ready. It shares its samples with this one."""
+        """One that must search anew before it is ready. It shares its samples with this one."""
         other = copy.copy(self)
-        other._clean_rounds, other._rounds_needed = 0, self._rounds_needed + 1
+        other._clean_rounds, other._rounds_needed = 0, _LATER_ROUNDS
         return other
 
     def start_from(self, earlier: MinMaxLaw) -> None:
@@ -100,7 +101,7 @@ class Refinement:
             self.has_had_loops = False
             self._costly, self._loops_failed = np.vstack([costly, self._costly])[: max(len(costly), 20)], True
         else:
-            self._rounds_needed += 1
+            self._rounds_needed = _LATER_ROUNDS
         self._repair(progress)
 
     def next_round(self, search: WorstCaseSearch, passing_error: float, progress: Progress) -> None:

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 
 from htmpc.common.arrays import Array, Indices, Mask
 from htmpc.common.progress import Progress
-from htmpc.common.tolerances import TINY
 from htmpc.errors import InputError, SolverError
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
@@ -37,8 +36,6 @@ _VERY_LARGE = 800
 _SLOW_SOLVES = 200
 _MOST_GRADIENT_ITERATIONS = 80
 _LEAST_GRADIENT_BATCH = 30
-_GRAM_VALUES, _RIDGE = 500_000, 1e-12
-"""For gains: the values solved at a time, and a share of the diagonal that keeps dependent rows solvable."""
 
 
 @dataclass(frozen=True)
@@ -186,7 +183,7 @@ class ExactMPC:
             scaled, so go by the sign: positive at an upper limit, and negative at a lower one. They are NaN where no
             solution passes the check.
         """
-        return multipliers_at(self, np.asarray(vector)[None], Progress())[0]
+        return optima_at(self, np.asarray(vector)[None], Progress()).multipliers[0]
 
     def _solve_chunk(self, points: Array, progress: Progress | None) -> tuple[Array, Mask]:
         qp = self.qp
@@ -294,28 +291,7 @@ def bulk_solver(problem: Problem, progress: Progress | None = None) -> ExactMPC:
     return mpc
 
 
-def multipliers_at(mpc: ExactMPC, vectors: Array, progress: Progress) -> Array:
-    """`ExactMPC.multipliers` at each row of `vectors`."""
-    return _optima(mpc, vectors, progress).multipliers
-
-
-def moves_and_gains(mpc: ExactMPC, vectors: Array, progress: Progress) -> tuple[Array, Array]:
-    """The checked first moves or NaN, and their slopes as [state, input, entry]. Those are unchecked, for searches."""
-    qp, m, found = mpc.qp, mpc.problem.n_inputs, _optima(mpc, vectors, progress)
-    is_held, gains = np.nan_to_num(found.multipliers) != 0, np.tile(qp.gain[:m], (len(vectors), 1, 1))
-    most = max(int(is_held.sum(axis=1).max()), 1)
-    for part in np.array_split(np.arange(len(vectors)), min(1 + len(vectors) * most**2 // _GRAM_VALUES, len(vectors))):
-        progress.check()
-        rows = np.argsort(~is_held[part], axis=1, kind="stable")[:, :most]
-        held = np.take_along_axis(is_held[part], rows, axis=1)[..., None]
-        gram = qp.gram[rows[..., None], rows[:, None]] * (held & held.mT)
-        gram[:, range(most), range(most)] = np.where(held[..., 0], (1 + _RIDGE) * mpc._diagonal[rows] + TINY, 1)
-        gains[part] -= np.linalg.solve(gram, qp.gram[rows, :m] * held).mT @ qp.gain[rows]
-    moves = (found.rows[:, :m] * qp.scale[:m] + mpc.problem.u_op).clip(mpc.problem.u_min, mpc.problem.u_max)
-    return moves, gains * qp.scale[:m, None]
-
-
-def _optima(mpc: ExactMPC, vectors: Array, progress: Progress) -> Answers:
+def optima_at(mpc: ExactMPC, vectors: Array, progress: Progress) -> Answers:
     """NaN where neither DAQP's active set nor that of least squares passes the check."""
     unconstrained = mpc.qp.unconstrained(vectors)
     found = mpc._by_active_sets(vectors, unconstrained, progress) if len(vectors) else Answers.none(0, mpc.qp)

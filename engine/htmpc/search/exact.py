@@ -52,6 +52,9 @@ class Exact(Family):
         per_region = settings.work_per_region * 2 ** min(max(size - 7, 0), 30)
         if self._is_built or settings.first_regions * per_region > seconds or 3 * size >= self._search.ceiling:
             return []
+        # A law that has outgrown two budgets gives a large network, and takes long to list.
+        if self._tries >= 2 and self._search.sufficient:
+            return []
         # A small sample meets few of the regions, and an input has fewer pieces than there are regions.
         regions = max(settings.first_regions, 4 * self._pieces) * 10**self._tries
         operations, work = (size + 10) * self._pieces * 10**self._tries, regions * per_region

@@ -3,7 +3,7 @@
 import itertools
 import math
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -92,15 +92,13 @@ class Search:
             field = "max_ops" if self._state.size.operations else "max_flash"
             raise InputError("No network of this architecture was found within the limit on size: try 'auto'.", field)
         whole, usual = self._deadline, self._deadline.part(self._settings.shrinking_share)
-        while self._state.sufficient and (chosen := self._next_round(shrinking=True)):
-            fewest = min(one.operations for _, one in chosen)
-            saves_much = self._settings.large_saving * fewest < self.best.operations
-            self._deadline = whole if saves_much else usual
+        while self._state.sufficient and (chosen := self._next_round(self._is_worthwhile)):
+            self._deadline = whole if any(self._saves_much(one.operations) for _, one in chosen) else usual
             self._run_round(chosen)
 
     def _run_until_a_pass(self) -> None:
         before = self._state.sufficient if self._candidates.doubted else None
-        while self._state.sufficient is before and (chosen := self._next_round(shrinking=False)):
+        while self._state.sufficient is before and (chosen := self._next_round(lambda *_: True)):
             self._run_round(chosen)
 
     def resume(
@@ -113,6 +111,9 @@ class Search:
         self._deadline, self._spent = TimeLimit(seconds, self._progress), dict.fromkeys(self._spent, 0.0)
         self._stopped = False
         self._run_until_a_pass()
+        # A large network passes anew at once, and must not end the mending of a far smaller one.
+        while self._state.sufficient and (chosen := self._next_round(lambda _, size, __: self._saves_much(size))):
+            self._run_round(chosen)
 
     def fall_back(self, metrics: Metrics, findings: Findings) -> Untested | None:
         """As `resume` with no time to train: the safest other network that has passed, with what the test found."""
@@ -131,20 +132,26 @@ class Search:
         known = self._state.known
         self._state.known = known._replace(counterexamples=found.before(known.counterexamples))
 
+    def _saves_much(self, operations: float) -> bool:
+        return self._settings.large_saving * operations < self.best.operations
+
     def _is_worthwhile(self, family: Family, operations: float, work: float) -> bool:
         """Whether a network of that size is worth that much of the family's work, beside the one that suffices."""
         (factor, power, most), best = self._settings.shrinking_work, self.best.operations
         allowed = min(factor * best**power, most) * math.sqrt(best / max(operations, 1))
-        return work <= max(allowed, self._settings.work_after_a_pass * self._spent_to_pass.get(family, 0))
+        allowed = max(allowed, self._settings.work_after_a_pass * self._spent_to_pass.get(family, 0))
+        return work <= allowed or self._saves_much(operations)
 
-    def _next_round(self, shrinking: bool) -> list[tuple[Family, Proposal]]:
-        """At least two proposals, for two cores. It ends with a family's last, since that one may then have more."""
+    def _next_round(self, is_wanted: Callable[[Family, float, float], bool]) -> list[tuple[Family, Proposal]]:
+        """At least two proposals, for two cores. It ends with a family's last, since that one may then have more.
+
+        `is_wanted` takes a family, a proposal's operations, and the family's work with that proposal's.
+        """
         ranked = []
         for family, spent in self._spent.items():
             own = []
             for one in [] if self._is_over() else family.proposals():
-                is_wanted = not shrinking or self._is_worthwhile(family, one.operations, spent + one.work)
-                if is_wanted and one.operations < self._state.ceiling:
+                if one.operations < self._state.ceiling and is_wanted(family, one.operations, spent + one.work):
                     own.append(((spent := spent + one.work) / one.promise, family, one))
             ranked += [(*entry, entry is own[-1]) for entry in own]
         self._stopped |= self._is_over()

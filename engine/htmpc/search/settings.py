@@ -18,7 +18,7 @@ class SearchSettings:
     shrinking_share: float = 0.5
     """Of the time that is left when a network first passes. The rest is for mending what the final test finds."""
     large_saving: float = 10.0
-    """A network this many times smaller may take the rest too. If its test fails, the larger one is still there."""
+    """A network this many times smaller may have any work and all the time. If it fails, the larger one is there."""
     aim_within_a_limit: float = 0.01
     """Within a limit on size the search wants the best network, and stops only at this share of the tolerance."""
     short_search: float = 30.0
