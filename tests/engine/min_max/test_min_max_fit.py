@@ -7,13 +7,17 @@ import numpy as np
 import pytest
 
 import htmpc
+from htmpc.assessment.ascent import ascend
 from htmpc.assessment.labels import Labelled
+from htmpc.assessment.worst_case import WorstCaseSearch
 from htmpc.cli.main import main
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.descriptions import result_rows
 from htmpc.min_max.cover import Cover
 from htmpc.min_max.fit import MinMaxFit
 from htmpc.min_max.pieces import PieceFinder
+from htmpc.min_max.refinement import Refinement
+from htmpc.networks.min_max_law import MinMaxLaw
 from htmpc.qp.solver import bulk_solver
 from support import EVERY_LIMIT, SMALL, awkward, errors, example, odd_bounds, small_data, uniform
 
@@ -100,6 +104,30 @@ def test_a_repair_that_was_cancelled_can_go_on_and_leaves_a_copy_alone():
             stops += 1
     assert stops > 2 and errors(fit.law, problem, states.vectors).max() <= 0.01 + 1e-9
     assert errors(untouched.law, problem, states.vectors).max() > 0.1 and not len(untouched.missed)
+
+
+def test_an_ascent_reaches_the_apex_of_a_narrow_fault():
+    """The law is the true one, which is linear, less a cone of depth 0.3."""
+    problem = htmpc.Problem(np.eye(4) / 2, np.ones((4, 1)), 1, 1, 2, u_min=-9, u_max=9, x_min=-1, x_max=1)
+    mpc, apex, sides = bulk_solver(problem), np.array([0.3, -0.2, 0.1, 0.5]), 300 * np.vstack([np.eye(4), -np.ones(4)])
+    gains = mpc(np.eye(4)).T + np.vstack([np.zeros(4), sides])
+    law = MinMaxLaw(problem, [htmpc.MinMax(gains, np.append(0, -sides @ apex - 0.3), [[0], [1, 2, 3, 4, 5]])])
+    points = apex + np.random.default_rng(0).uniform(-2e-4, 8e-4, (5, 4))
+    found = ascend(law, mpc, Labelled(points, mpc(points)), np.ones(1), np.random.default_rng(0), NO_LIMIT)
+    assert np.abs(law(points) - mpc(points)).max() < 0.2
+    assert np.abs(law(found.peaks.vectors) - found.peaks.moves).max() == pytest.approx(0.3, abs=1e-6)
+    np.testing.assert_allclose(found.visited.moves, htmpc.solve(problem, found.visited.vectors).first_move, atol=1e-9)
+
+
+def test_a_fit_with_many_faults_expects_much_more_work():
+    def after_three_rounds(problem):
+        search = WorstCaseSearch(problem, problem.u_max - problem.u_min, np.random.default_rng(0))
+        refinement = Refinement(search, 0.005, 0, 0)
+        for _ in range(3):
+            refinement.next_round(search, 0.008, NO_LIMIT)
+        return refinement.work_to_finish / refinement.work
+
+    assert after_three_rounds(example("mpt-scalar")) < 1 and after_three_rounds(example("masses3")) > 10
 
 
 def test_the_command_line_designs_one_that_is_stored_picked_and_certified(tmp_path, capsys, short_final_test):

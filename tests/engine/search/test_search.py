@@ -1,6 +1,7 @@
 """The policy with made-up families, and what the real ones propose."""
 
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,10 @@ import htmpc
 from htmpc.assessment.criteria import Goal
 from htmpc.common.time_limit import TimeLimit
 from htmpc.common.workers import Workers
+from htmpc.designs.pipeline import _preferred
 from htmpc.search import anchored
 from htmpc.search.candidates import Candidate
+from htmpc.search.exact import Exact
 from htmpc.search.family import Family, Outcome, Proposal, Start
 from htmpc.search.policy import Search
 from htmpc.search.size_limit import SizeLimit
@@ -96,6 +99,53 @@ def test_a_job_that_breaks_down_loses_its_own_network_alone(run):
 @pytest.mark.parametrize(("operations", "chosen"), [(900, 2), (100, 3)])
 def test_only_a_large_saving_is_worth_much_work(run, operations, chosen):
     assert run([Planned(2, 1000, 0.5), Planned(3, operations, 0.5, work=40)])[1] == chosen
+
+
+@pytest.mark.parametrize(("operations", "chosen"), [(110, 2), (90, 3)])
+def test_a_tenth_of_the_operations_is_worth_any_work(run, operations, chosen):
+    assert run([Planned(2, 1000, 0.5), Planned(3, operations, 0.5, work=1000)])[1] == chosen
+
+
+@pytest.mark.parametrize(("operations", "chosen"), [(110, 3), (90, 4)])
+def test_after_a_failed_test_a_large_network_does_not_end_the_mending_of_a_far_smaller_one(
+    run, monkeypatch, operations, chosen
+):
+    def failing_its_test(search):
+        first_run(search)
+        monkeypatch.setattr(search, "_after_failure", lambda *_: search.best.metrics._replace(passed=False, score=2))
+        jobs.extend([Planned(3, 1000, 0.5), Planned(4, operations, 0.5)])
+        search.resume(None, None, search._state.known.loops, True, 100)
+
+    first_run, jobs = Search.run, [Planned(2, 80, 0.5)]
+    monkeypatch.setattr(Search, "run", failing_its_test)
+    assert run(jobs)[1] == chosen
+
+
+@pytest.mark.parametrize(
+    ("last", "earlier", "kept"),
+    [
+        ((900, True), (100, True), 900),
+        ((2000, True), (100, True), 100),
+        ((2000, True), (100, False), 2000),
+        ((50, False), (900, True), 900),
+        ((900, False), (50, False), 900),
+    ],
+)
+def test_a_network_that_only_warns_is_kept_if_the_next_fails_or_is_far_larger(last, earlier, kept):
+    def result(operations, passes):
+        return SimpleNamespace(metrics=Sized(operations), review=SimpleNamespace(meets_goals=passes))
+
+    assert _preferred(result(*last), [result(*earlier)]).metrics.multiply_adds == kept
+
+
+def test_the_exact_network_is_given_up_after_two_budgets_once_another_passes():
+    family = Exact(state := search_of([])._state)
+    state.seconds = 10_000
+    for _ in range(2):
+        family.record(family.proposals()[0].job, None)
+    assert family.proposals()
+    state.candidates.enter(candidate(state.setup, 2, 10**7, 0.5))
+    assert not family.proposals()
 
 
 @pytest.mark.parametrize(("operations", "chosen"), [(200, 2), (50, 3)])
