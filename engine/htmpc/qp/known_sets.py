@@ -15,6 +15,8 @@ _MOST_VALUES, _MOST_SETS = 4_000_000, 20_000
 """Of the maps, and of the sets that are counted. Together they take about 40 MB, and are then forgotten."""
 _WORTH_A_MAP = 30
 """A map takes about as long to make as this many warm solves."""
+_STRICTER = 1e-3
+"""Of the check's tolerance, as for DAQP. A search would otherwise report the error of a map just outside its region."""
 
 
 class KnownSets:
@@ -77,6 +79,7 @@ class KnownSets:
             qp, own, columns = self._qp, self._maps[maps[maps >= 0]], points[places, :, None]
             signed = (own[:, : -len(qp.lower)] @ columns).reshape(len(places), 3, -1).swapaxes(0, 1)
             held = HeldRows(signed[0], signed[1], signed[2], (own[:, -len(qp.lower) :] @ np.abs(columns))[..., 0])
-            passed = verdicts(qp, held).is_optimal
+            held_wrongly, beyond, is_optimal = verdicts(qp, held)
+            passed = is_optimal & (np.maximum(held_wrongly, beyond).max(axis=1) <= _STRICTER)
             rows = np.minimum(np.maximum(held.rows[passed], qp.lower), qp.upper)
             found.put(places[passed], Answers(rows, held.multipliers[passed], passed[passed]))

@@ -28,7 +28,7 @@ def test_a_far_input_bound_does_not_shrink_the_error(far):
     )
     assert with_far.metrics.max_error == pytest.approx(without.metrics.max_error) == pytest.approx(0.12, abs=0.02)
     for controller in (with_far, with_far.network):
-        error = htmpc.certify(controller, time_limit=4).error
+        error = htmpc.certify(controller, time_limit=8).error
         assert 0.1 < error.lower < 0.15 and error.upper < 0.2
 
 
