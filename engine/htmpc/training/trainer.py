@@ -126,6 +126,9 @@ class Trainer(Generic[Weights]):
         if learner.turn_size:
             promising = learner.errors.max() <= oracle.passing_error and not stopped
             suspects = learner.pool[np.argsort(-learner.errors)[:_SUSPECTS]]
+            # The pool is a random choice, and may have lost the very state at which a test failed these weights.
+            if len(known := oracle.counterexamples.hard):
+                suspects += known[np.argsort(-np.abs(learner.residuals(weights, known)).max(axis=0))[:1]]
             metrics = oracle.validate(law, suspects, bool(promising), with_grace(progress))
             self.searches += 2 if metrics.score <= 1 else 1 if promising else 0.3
             learner.offer(oracle.found.hard + oracle.found.along)

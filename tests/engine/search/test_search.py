@@ -9,6 +9,7 @@ import pytest
 
 import htmpc
 from htmpc.assessment.criteria import Goal
+from htmpc.assessment.labels import Labelled
 from htmpc.common.time_limit import TimeLimit
 from htmpc.common.workers import Workers
 from htmpc.designs.pipeline import _preferred
@@ -18,8 +19,11 @@ from htmpc.search.exact import Exact
 from htmpc.search.family import Family, Outcome, Proposal, Start
 from htmpc.search.policy import Search
 from htmpc.search.size_limit import SizeLimit
+from htmpc.training.examples import Examples
+from htmpc.training.gauss_newton import GaussNewton
 from htmpc.training.setup import TrainingSetup, ValidationMetrics
-from support import anchored_weights, example, small_data
+from htmpc.training.trainer import Trainer
+from support import anchored_weights, example, small_data, uniform
 
 PROBLEM = example("masses2")
 pytestmark = pytest.mark.usefixtures("short_final_test")
@@ -189,6 +193,19 @@ def test_a_far_smaller_network_that_nearly_passes_gets_more_training():
 def test_a_neighbour_that_nearly_passed_starts_again_from_the_network_that_does(score, parents):
     jobs = [one.job for one in after({4: score, 5: 0.5}).proposals()]
     assert [job.parent.layers for job in jobs if (job.layers, job.width) == (4, 4)] == parents
+
+
+def test_a_validation_tries_the_worst_known_state_even_if_the_pool_has_lost_it(monkeypatch):
+    monkeypatch.setattr("htmpc.training.gauss_newton.race", lambda _, count, __: (np.arange(count), None))
+    monkeypatch.setattr("htmpc.training.gauss_newton._POOL", 100)
+    oracle, tried = search_of([])._state.oracle(), []
+    learner = GaussNewton(oracle, weights := anchored_weights(PROBLEM, 2, 4, "full"))
+    far = 5 * uniform(PROBLEM, 1)
+    oracle.note(hard=Examples.of(PROBLEM, Labelled(far, 100 + htmpc.solve(PROBLEM, far).first_move)))
+    validate = oracle.validate
+    monkeypatch.setattr(oracle, "validate", lambda *given: tried.append(given[1]) or validate(*given))
+    Trainer(oracle, learner, print).cycle(0, htmpc.Progress())
+    assert learner.errors.max() < 10 < np.abs(learner.residuals(weights, tried[0])).max()
 
 
 def test_a_problem_with_no_lqr_is_searched():
