@@ -10,8 +10,9 @@ import htmpc
 from htmpc.certificates.attraction import stability as stability_module
 from htmpc.certificates.attraction.boxes import BoxProver
 from htmpc.certificates.attraction.loop import ScaledLoop, linear_part
+from htmpc.certificates.attraction.offsets import largest_offset
 from htmpc.certificates.attraction.sector import SectorProver
-from htmpc.certificates.attraction.sets import PROVED
+from htmpc.certificates.attraction.sets import PROVED, Core
 from htmpc.certificates.attraction.zonotopes import Zonotopes
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.common.arrays import Interval
@@ -128,6 +129,17 @@ def test_a_rest_away_from_other_set_points_is_said_so():
     assert last.region_share == 1 and last.offset == 0 and last.largest_offset == pytest.approx([2], abs=0.01)
     certificate = htmpc.Certificate("", htmpc.LipschitzBracket(0, 9, np.zeros((2, 2)), "", "", 9, 9), stability=last)
     assert "away from the set point: 'x1' was found 2 off" in certificate_summary(problem, certificate)[0][1]
+
+
+@pytest.mark.parametrize("r_max", [2.0, 2.001])
+def test_an_offset_at_a_sliver_of_references_is_found(r_max):
+    # At rest x = r + 499 (r - 2). The set holds only for r from 2 up, so the large offsets below that do not count.
+    problem = SCALAR.replace(tracked=["x1"], r_min=-2, r_max=r_max, u_min=-9, u_max=9)
+    loop = ScaledLoop(linear_law(problem, [-0.5, 0.7 * 500], 0.7 * (2 - 1000)), problem)
+    part = linear_part(loop, np.array([2.0, 2.0]))
+    from_two_up = Core(np.zeros((0, 3)), np.array([[0, loop.scale[1], loop.origin[1] - 2]]))
+    assert largest_offset(part, from_two_up, np.zeros(1)) == pytest.approx([499 * (r_max - 2)], abs=1e-6)
+    assert largest_offset(part, from_two_up, np.ones(1)) == pytest.approx([1])
 
 
 def test_a_loop_too_slow_to_follow_is_seen_to_settle():

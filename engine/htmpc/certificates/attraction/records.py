@@ -132,7 +132,8 @@ class Stability:
     set_point_range : ndarray, shape (2, vector_size), or None
         The least and the greatest of those set points, entry by entry.
     largest_offset : ndarray, shape (n_states,), or None
-        How far from those set points the loop comes to rest, at most.
+        With tracking, how far from its set point a loop from `basin` comes to rest, at most. Releases up to 0.2.0
+        took it from samples, so a certificate stored by one can understate it.
     """
 
     equilibrium: Array | None

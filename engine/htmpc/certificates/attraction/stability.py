@@ -14,6 +14,7 @@ from htmpc.certificates.attraction import boxes, sector
 from htmpc.certificates.attraction.fates import STEPS, mpc_fates, network_fates
 from htmpc.certificates.attraction.linear import linear_proof
 from htmpc.certificates.attraction.loop import LinearPart, ScaledLoop
+from htmpc.certificates.attraction.offsets import largest_offset
 from htmpc.certificates.attraction.records import AttractionRegion, Stability
 from htmpc.certificates.attraction.sets import Basin, Core, in_any
 from htmpc.certificates.clip_form import clip_count
@@ -67,6 +68,7 @@ class _Prover:
         self._nominal = local = find_equilibrium(network, problem, set_point)
         self._nominal_part: LinearPart | None = None
         self._nominal_cores: list[Core] = []
+        self._largest_offset = np.zeros(problem.n_states) if problem.tracked else None
         self._boxes: boxes.BoxProver | None = None
         nothing = np.zeros((0, layout.size)), np.zeros(0), np.zeros(0)
         note = self._begin_at(local)
@@ -98,6 +100,8 @@ class _Prover:
             # Ellipsoids go first, since they are quicker to ask.
             self._cores.insert(0 if len(core.metric) else len(self._cores), core)
             self._guides, self._unproved = self._guides[~inside], self._unproved[~core.holds(self._unproved)]
+            if self._largest_offset is not None:
+                self._largest_offset = largest_offset(part, core, self._largest_offset)
 
     def sample(self, progress: Progress) -> None:
         """As many starts as there is time for, and what becomes of each under the network and the true MPC."""
@@ -127,16 +131,10 @@ class _Prover:
                 self._begin_at(local)
 
     def _has_equilibrium(self, set_points: Array) -> Mask:
-        return np.asarray(np.isfinite(self._equilibria(set_points)).all(axis=1))
-
-    def _equilibria(self, set_points: Array) -> Array:
-        """For each one's reference and disturbance, the equilibrium that a core lies about, or else NaN."""
-        loop, found = self._loop, np.full(set_points.shape, np.nan)
+        """Whether a core lies about an equilibrium for each one's reference and disturbance."""
+        points, found = self._problem.layout.scaled(set_points), np.zeros(len(set_points), dtype=bool)
         for part in self._parts:
-            rows = np.flatnonzero(np.isnan(found[:, 0]))
-            resting = part.rest_at(self._problem.layout.scaled(set_points[rows]))
-            inside = in_any(self._cores, resting)
-            found[rows[inside]] = loop.origin + loop.scale * resting[inside]
+            found[~found] = in_any(self._cores, part.rest_at(points[~found]))
         return found
 
     def sector_ellipsoids(self, progress: Progress) -> Iterator[None]:
@@ -165,12 +163,11 @@ class _Prover:
         basin = Basin(layout.origin, layout.scale, np.array(layout.domain), tuple(self._cores), tree.pruned())
         share = (_SHARE_STATES - int((~tree.holds(self._unproved)).sum())) / _SHARE_STATES
         found = replace(self._found, region=self._region(), region_share=share, basin=basin)
-        offsets = np.abs(layout.part(self._equilibria(self._set_points) - self._set_points, "x"))
-        if not (held := np.isfinite(offsets[:, 0])).any():
+        found = replace(found, largest_offset=self._largest_offset)
+        if not (held := self._has_equilibrium(self._set_points)).any():
             return found
         ends = np.array([self._set_points[held].min(axis=0), self._set_points[held].max(axis=0)])
-        largest = offsets[held].max(axis=0)
-        return replace(found, set_point_share=float(held.mean()), set_point_range=ends, largest_offset=largest)
+        return replace(found, set_point_share=float(held.mean()), set_point_range=ends)
 
     def _region(self) -> AttractionRegion | None:
         """The largest ellipsoid and the polytope, cut at the nominal reference."""

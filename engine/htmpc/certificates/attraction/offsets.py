@@ -1,0 +1,42 @@
+"""How far from its set point a loop can come to rest within a proved set."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+from htmpc.certificates.attraction.loop import LinearPart
+from htmpc.certificates.attraction.sets import Core
+from htmpc.common.arrays import Array, Interval, positive_or_one
+from htmpc.common.tolerances import ROUNDING
+
+_INFEASIBLE = 2
+_DIGITS = 12
+"""Rows that agree to this many are the same but for rounding."""
+
+
+def largest_offset(part: LinearPart, core: Core, known: Array) -> Array:
+    """For each state, the larger of `known` and its offset at any of the core's equilibria, in the state's units.
+
+    The offset is affine in the references and disturbances, and the core has an equilibrium for a polytope of those.
+    That can be too thin for samples to meet, so each extreme is found by an LP.
+    """
+    loop, layout, held = part.loop, part.loop.problem.layout, part.loop.held
+    ranges, units = Interval(*(end[held] for end in loop.domain)), layout.part(loop.scale, "x")
+    basis = np.vstack([np.eye(loop.size)[held], np.zeros(loop.size)])
+    set_points = layout.scaled(loop.problem.model.rest_at(loop.origin + loop.scale * basis))
+    offsets = layout.part(part.rest_at(basis) - set_points, "x")
+    gains, constants = (offsets[:-1] - offsets[-1]).T, offsets[-1]
+
+    rows = np.column_stack([core.radii[:, :-1] @ part.rest[:, held], core.radii @ np.append(part.rest[:, -1], 1)])
+    rows = rows[ranges.image(rows[:, :-1], rows[:, -1]).lower < 0]
+    rows = np.unique((rows / positive_or_one(np.abs(rows).sum(axis=1))[:, None]).round(_DIGITS), axis=0)
+
+    largest = known / units
+    for sign in (-1, 1):
+        on_all_ranges = ranges.image(sign * gains, sign * constants).upper
+        for state in np.flatnonzero(on_all_ranges > largest + ROUNDING):
+            found = linprog(-sign * gains[state], -rows[:, :-1], rows[:, -1], bounds=np.column_stack(ranges))
+            if found.status == _INFEASIBLE:
+                return known
+            extreme = sign * constants[state] - found.fun if found.success else on_all_ranges[state]
+            largest[state] = max(largest[state], extreme)
+    return largest * units
