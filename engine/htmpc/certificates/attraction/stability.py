@@ -68,7 +68,7 @@ class _Prover:
         self._nominal = local = find_equilibrium(network, problem, set_point)
         self._nominal_part: LinearPart | None = None
         self._nominal_cores: list[Core] = []
-        self._largest_offset = np.zeros(problem.n_states) if problem.tracked else None
+        self._largest_offset: Array | None = np.zeros(problem.n_states) if problem.tracked else None
         self._boxes: boxes.BoxProver | None = None
         nothing = np.zeros((0, layout.size)), np.zeros(0), np.zeros(0)
         note = self._begin_at(local)
