@@ -1,7 +1,6 @@
 """How far from its set point a loop can come to rest within a proved set."""
 
 import numpy as np
-from scipy.optimize import linprog
 
 from htmpc.certificates.attraction.loop import LinearPart
 from htmpc.certificates.attraction.sets import Core
@@ -34,6 +33,8 @@ def largest_offset(part: LinearPart, core: Core, known: Array) -> Array:
     for sign in (-1, 1):
         on_all_ranges = ranges.image(sign * gains, sign * constants).upper
         for state in np.flatnonzero(on_all_ranges > largest + ROUNDING):
+            from scipy.optimize import linprog  # Slow to load, and most networks have no offset.
+
             found = linprog(-sign * gains[state], -rows[:, :-1], rows[:, -1], bounds=np.column_stack(ranges))
             if found.status == _INFEASIBLE:
                 return known

@@ -162,8 +162,9 @@ class _Prover:
         layout, tree = self._problem.layout, self._boxes.tree
         basin = Basin(layout.origin, layout.scale, np.array(layout.domain), tuple(self._cores), tree.pruned())
         share = (_SHARE_STATES - int((~tree.holds(self._unproved)).sum())) / _SHARE_STATES
-        found = replace(self._found, region=self._region(), region_share=share, basin=basin)
-        found = replace(found, largest_offset=self._largest_offset)
+        found = replace(
+            self._found, region=self._region(), region_share=share, basin=basin, largest_offset=self._largest_offset
+        )
         if not (held := self._has_equilibrium(self._set_points)).any():
             return found
         ends = np.array([self._set_points[held].min(axis=0), self._set_points[held].max(axis=0)])
