@@ -18,7 +18,7 @@ from _common import default_design, fresh_states, goal_and_names, heading, row
 from _emulator import BOARD, idle, measure
 from _peers import RACE, daqp_source, write_qp
 from htmpc.closed_loop.rollout import roll_out
-from htmpc.networks.c_layers import flash_needed
+from htmpc.program.footprint import flash_needed
 
 STATES = 500
 FEASIBILITY = "-DFEASIBILITY=1e-4"

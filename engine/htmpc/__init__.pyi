@@ -55,7 +55,6 @@ from .exact.budget import Budget as Budget
 from .exact.construction import min_max_network as min_max_network
 from .exact.law import ExplicitLaw as ExplicitLaw
 from .exact.regions import explicit_law as explicit_law
-from .exporters.c_file import c_footprint as c_footprint
 from .exporters.formats import FORMATS as FORMATS
 from .exporters.writing import ExportReport as ExportReport
 from .exporters.writing import export as export
@@ -67,7 +66,6 @@ from .importers.matrix_text import format_matrix as format_matrix
 from .importers.matrix_text import parse_matrix as parse_matrix
 from .importers.matrix_text import read_matrix as read_matrix
 from .importers.workspace import import_problem as import_problem
-from .networks.controller import Controller as Controller
 from .networks.layer import Layer as Layer
 from .networks.min_max import MinMax as MinMax
 from .networks.network import Network as Network
@@ -75,6 +73,8 @@ from .problems.definition import Problem as Problem
 from .problems.toml_file import example_names as example_names
 from .problems.toml_file import load_problem as load_problem
 from .problems.toml_file import save_problem as save_problem
+from .program.controller import Controller as Controller
+from .program.footprint import c_footprint as c_footprint
 from .qp.condensed import condense as condense
 from .qp.first_order import GradientMPC as GradientMPC
 from .qp.solver import ExactMPC as ExactMPC

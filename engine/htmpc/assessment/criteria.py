@@ -67,15 +67,19 @@ def fitting_scale(problem: Problem, error_scale: Array) -> Array:
 
 
 def limit_sizes(problem: Problem) -> Array:
-    """What each output's violation is a share of. It is infinite for one without limits."""
+    """What each soft row's violation is a share of. It is infinite for one without limits."""
     # A one-sided limit's size is its distance from the operating point, which may dwarf a narrow domain.
-    size = np.minimum(problem.output_scale, positive_or_one(problem.scales.output_reach))
-    return np.where(problem.output_limited, size, np.inf)
+    reach, sizes = problem.scales.output_reach, []
+    for one in problem.soft_constraints:
+        size = np.minimum(one.scale, positive_or_one(np.abs(one.weights["y"]) @ reach))
+        sizes.append(np.where(np.isfinite(one.limits).any(axis=0), size, np.inf))
+    return np.concatenate(sizes)
 
 
 def excess_violation(problem: Problem, loops: LoopFindings | EstimatorFindings | KeptScenario) -> tuple[int, float]:
     """The output whose limits are broken furthest beyond the true MPC, and that excess over their size."""
-    shares = np.where(problem.output_limited, np.array(loops.excess_violation) / limit_sizes(problem), -1)
+    sizes = limit_sizes(problem)
+    shares = np.where(np.isfinite(sizes), np.array(loops.excess_violation) / sizes, -1)
     return int(shares.argmax()), float(shares.max())
 
 

@@ -4,15 +4,15 @@ import numpy as np
 
 from htmpc.assessment import sampling
 from htmpc.common.arrays import Array
-from htmpc.networks.layer import last_uses
 from htmpc.networks.network import Network
-from htmpc.networks.single_precision import guarded_for_float32
-from htmpc.networks.weights import add_products
+from htmpc.program.building import law_function
+from htmpc.program.interpreter import Interpreter
 
 FLOAT32_TOLERANCE = 1e-4
 """How far a single-precision controller may be from the network, as a fraction of the input range."""
 
 _SPREAD_OUT, _IN_THE_BAND, _NEAR_SET_POINTS = 2000, 500, 1000
+_CHUNK = 500
 
 
 def probe_vectors(network: Network) -> Array:
@@ -29,16 +29,8 @@ def probe_vectors(network: Network) -> Array:
 
 def in_single_precision(network: Network, vectors: Array) -> Array:
     """The moves with the input, the weights, the limits and every sum rounded to float32."""
-    last_use = last_uses(network.layers)
-    with np.errstate(over="ignore", invalid="ignore"):
-        values = {0: vectors.T.astype(np.float32)}
-        for number, layer in enumerate(guarded_for_float32(network).layers, 1):
-            bias, lower, upper = (part.astype(np.float32)[:, None] for part in (layer.bias, layer.lower, layer.upper))
-            weights = {source: weight.astype(np.float32) for source, weight in layer.weights.items()}
-            total = add_products(np.repeat(bias, len(vectors), axis=1), weights, values)
-            values = {source: kept for source, kept in values.items() if last_use.get(source, 0) > number}
-            values[number] = np.clip(total, lower, upper)
-    return values[len(network.layers)].T.astype(float)
+    run = Interpreter(law_function(network, single=True), np.float32)
+    return np.vstack([run(vectors[start : start + _CHUNK]) for start in range(0, len(vectors), _CHUNK)]).astype(float)
 
 
 def single_precision_deviation(network: Network) -> float:

@@ -1,17 +1,20 @@
 """Steps whole loops forward: a true plant, its sensors, the estimator and a law."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from htmpc.closed_loop.rollout import RUNAWAY, Rollout
+from htmpc.closed_loop.rollout import RUNAWAY, Rollout, step_loops, within
 from htmpc.closed_loop.true_plant import TruePlant
-from htmpc.common.arrays import Array, ControlLaw, Indices
+from htmpc.common.arrays import Array, ControlLaw, Indices, Mask, positive_or_one
 from htmpc.common.progress import Progress
-from htmpc.errors import InputError
+from htmpc.common.tolerances import ROUNDING
 from htmpc.problems.definition import Problem
+from htmpc.program.building import estimate_function, reset_function
+from htmpc.program.interpreter import Interpreter
 
 Resumed: TypeAlias = tuple[Array, Array]
 """[loop, signal]: the plant's state and the controller's memory, from which loops go on."""
@@ -70,18 +73,44 @@ class WholeLoops:
 
     @cached_property
     def violation(self) -> Array:
-        """[loop, output]: the furthest beyond its limits after the start."""
-        problem, y = self.believed.problem, self.y[1:]
-        return np.fmax.reduce(np.maximum(problem.y_min - y, y - problem.y_max), axis=0, initial=0.0)
+        """[loop, soft row]: the furthest beyond its limits after the start."""
+        beyond = [one.violation(y=self.y[1:]) for one in self.believed.problem.soft_constraints]
+        return np.fmax.reduce(np.concatenate(beyond, axis=-1), axis=0, initial=0.0)
 
 
 class _Steps(NamedTuple):
-    """[step, loop, signal]: the plant's state, the controller's signals, the law's input vector and its move."""
+    """[step, loop, signal]: the plant's state, and the controller's signals, memory and move.
+
+    `memories` begins before the first step, and so has one more.
+    """
 
     states: Array
     signals: Array
-    vectors: Array
+    memories: Array
     moves: Array
+
+
+class _Estimation:
+    """The program's `reset` and `estimate`. `while_linear` is far quicker, and is right while no guard acts."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.reset, self.estimate = Interpreter(reset_function(problem)), Interpreter(estimate_function(problem))
+        self._origin, self._scale = problem.estimator.signal_origin, problem.domain_scale
+        sizes = np.concatenate([positive_or_one(np.abs(self._origin)), np.ones(problem.estimator.memory_size)])
+        signals, memories = np.hsplit(np.diag(sizes), [len(self._origin)])
+        self._gains = np.vsplit(self.estimate(self._origin + signals, memories) / sizes[:, None], [len(self._origin)])
+
+    def while_linear(self, signals: Array, memory: Array) -> Array:
+        return (signals - self._origin).dot(self._gains[0]) + memory.dot(self._gains[1])
+
+    def confirms(self, loop: _Steps) -> bool:
+        """Whether that one loop never stopped, and the program gives the same estimates along it."""
+        found = loop.memories[1:, 0, -len(self._scale) :]
+        gaps = np.abs(self.estimate(loop.signals[:, 0], loop.memories[:-1, 0]) - found)
+        return bool((gaps <= ROUNDING * (self._scale + np.abs(found))).all())
+
+
+_estimation = lru_cache(maxsize=8)(_Estimation)
 
 
 def close_loops(
@@ -93,89 +122,61 @@ def close_loops(
     resumed: Resumed | None = None,
 ) -> WholeLoops:
     """Each controller is reset at the first signals, unless it is `resumed`. The episodes' last step has no move."""
-    arguments = problem, law, plant, episodes, progress, resumed or _reset(problem, plant, episodes)
-    states, signals, vectors, moves = _one_calm_loop(*arguments) or _any_loops(*arguments)
+    estimation, quick = _estimation(problem), episodes.load.shape[1] == 1 and np.isfinite(episodes.noise).all()
+    run = partial(_steps, problem, law, plant, episodes, progress, resumed or _reset(problem, plant, episodes))
+    found = run(estimation.while_linear if quick else estimation.estimate)
+    if quick and not estimation.confirms(found):
+        found = run(estimation.estimate)
+    states, signals, memories, moves = found
+    vectors = memories[1:, :, problem.n_inputs :] + problem.layout.origin
     w = episodes.gain * (moves - problem.u_op) + episodes.load
     y = states @ plant.C.T + w @ plant.D.T + (episodes.d - problem.d_op) @ plant.F.T + problem.y_op
     x = states[..., : len(plant.x_op)] + plant.x_op
-    memory = np.hstack([moves[-2] - problem.u_op, vectors[-2] - problem.layout.origin])
-    return WholeLoops(x, y, signals, Rollout(problem, vectors, moves[:-1], vectors[:-1]), (states[-1].copy(), memory))
+    believed = Rollout(problem, vectors, moves[:-1], vectors[:-1])
+    return WholeLoops(x, y, signals, believed, (states[-1].copy(), memories[-2].copy()))
 
 
 def _reset(problem: Problem, plant: TruePlant, episodes: Episodes) -> Resumed:
     first = Episodes(*(part[: problem.preview + 1] if part.ndim == 3 else part for part in episodes))
     z, signals, estimator = episodes.first_state(problem, plant), first.outside_signals(problem)[0], problem.estimator
     signals[:, : estimator.n_sensors] += np.concatenate([z, episodes.d[0] - problem.d_op], axis=1) @ plant.sensors.T
-    return z, estimator.memory_at_rest(signals, episodes.u0)
+    return z, _estimation(problem).reset(signals, episodes.u0)
 
 
-def _any_loops(
-    problem: Problem, law: ControlLaw, plant: TruePlant, episodes: Episodes, progress: Progress, start: Resumed
+def _steps(
+    problem: Problem,
+    law: ControlLaw,
+    plant: TruePlant,
+    episodes: Episodes,
+    progress: Progress,
+    start: Resumed,
+    estimate: Callable[[Array, Array], Array],
 ) -> _Steps:
-    estimator, origin, (steps, count, m) = problem.estimator, problem.layout.origin, episodes.load.shape
-    signals, d, (z, memory) = episodes.outside_signals(problem), episodes.d - problem.d_op, start
-    states, vectors, moves = (np.full((steps, count, size), np.nan) for size in (z.shape[1], len(origin), m))
-    alive, u = np.ones(count, dtype=bool), np.array(episodes.u0)
-    sizes = np.maximum(problem.domain_scale, np.abs(memory[:, m:]))
-    far = RUNAWAY * (sizes / problem.domain_scale).max(axis=1, keepdims=True) * problem.domain_scale
-    for t in range(steps):
-        progress.check()
-        signals[t, :, : estimator.n_sensors] += np.concatenate([z, d[t]], axis=1) @ plant.sensors.T
-        vector = estimator.corrected(memory, signals[t])
-        alive &= (np.abs(vector) <= far).all(axis=1) & np.isfinite(z).all(axis=1)
-        if not alive.any():
-            break
-        states[t, alive], vectors[t, alive] = z[alive], vector[alive] + origin
-        if t < steps - 1:
-            found = law(vectors[t, alive])
-            if np.size(found) != alive.sum() * m:
-                raise InputError(f"The controller gives {np.size(found) // alive.sum()} values for {m} input(s).")
-            u[alive] = np.reshape(found, (-1, m))
-        moves[t, alive] = u[alive]
-        memory = np.concatenate([u - problem.u_op, vector], axis=1)
-        z = z @ plant.A.T + (episodes.gain * memory[:, :m] + episodes.load[t]) @ plant.B.T + d[t] @ plant.E.T
-        z[~alive] = 0
-    return _Steps(states, signals, vectors, moves)
+    (steps, count, m), (first, memory), d = episodes.load.shape, start, episodes.d - problem.d_op
+    n, p, scale, origin = len(plant.A), problem.estimator.n_sensors, problem.domain_scale, problem.layout.origin
+    signals, drive = episodes.outside_signals(problem), episodes.load @ plant.B.T + d @ plant.E.T
+    signals[..., :p] += d @ plant.sensors[:, n:].T
+    states, seen, moves = (np.full((steps, count, size), np.nan) for size in (n, len(origin), m))
+    memories = np.full((steps + 1, *memory.shape), np.nan)
+    states[0], memories[0] = first, memory
+    far = RUNAWAY * np.abs(memory[:, m:] / scale).max(axis=1, keepdims=True, initial=1) * scale
+    far = np.hstack([far, np.full((count, n), np.finfo(float).max)])
+    A, B, sensors = plant.A.T, plant.B.T, plant.sensors[:, :n].T
 
+    def arrive(t: int) -> Mask | None:
+        z, memory = states[t], memories[t]
+        if t:
+            memory[:, :m] = move = moves[t - 1] - problem.u_op
+            z[:] = states[t - 1].dot(A) + (episodes.gain * move).dot(B) + drive[t - 1]
+        signals[t, :, :p] += z.dot(sensors)
+        vector = estimate(signals[t], memory)
+        if (going := within(np.concatenate([vector, z], axis=1), far)) is not None:
+            vector[~going] = z[~going] = np.nan
+        memories[t + 1, :, m:], seen[t] = vector, vector + origin
+        return going
 
-def _one_calm_loop(
-    problem: Problem, law: ControlLaw, plant: TruePlant, episodes: Episodes, progress: Progress, start: Resumed
-) -> _Steps | None:
-    """`_any_loops` in one product and one move for each step, which is quick enough to follow a slider.
-
-    It gives None unless there is one loop, which loses no measurement and stays far from every guard.
-    """
-    estimator, origin, (steps, count, m) = problem.estimator, problem.layout.origin, episodes.load.shape
-    quick = getattr(law, "unchecked_step", None)
-    if quick is None or count != 1 or not np.isfinite(episodes.noise).all():
-        return None
-    ((z,), (memory,)), d, p = start, episodes.d[:, 0] - problem.d_op, estimator.n_sensors
-    n, signals = len(z), episodes.outside_signals(problem)[:, 0]
-    signals[:, :p] += d @ plant.sensors[:, n:].T
-    sensed = np.eye(signals.shape[1], p) @ plant.sensors[:, :n]
-    from_memory, from_signals = estimator.corrected_by_matrices()
-    # A row is [plant's state; move; input vector] in departures, and its last two parts are the memory.
-    to_state = np.hstack([plant.A, plant.B * episodes.gain, np.zeros((n, len(origin)))])
-    to_vector = from_signals @ sensed @ to_state + np.pad(from_memory, ((0, 0), (n, 0)))
-    to_next = np.vstack([to_state, np.zeros((m, to_state.shape[1])), to_vector])
-    rows, first = np.zeros((steps, len(to_next))), signals[0] + sensed @ z
-    states, moves, vectors = np.hsplit(rows, [n, n + m])
-    states[0], states[1:] = z, episodes.load[:-1, 0] @ plant.B.T + d[:-1] @ plant.E.T
-    vectors[:] = (signals - estimator.signal_origin + states @ sensed.T) @ from_signals.T
-    vectors[0] = estimator.corrected(memory, first)
-    far = np.minimum(RUNAWAY * problem.domain_scale, estimator.limit)
-    absolute = np.tile(episodes.u0, (steps, 1))
     with np.errstate(over="ignore", invalid="ignore"):
-        for t in range(steps):
-            progress.check()
-            if np.count_nonzero(np.abs(vectors[t]) < far) < len(far):
-                return None
-            if t < steps - 1:
-                if (found := quick(vectors[t] + origin)).size != m:
-                    return None
-                absolute[t : t + 2], moves[t] = found, found - problem.u_op
-                rows[t + 1] += to_next.dot(rows[t])
-        signals += states @ sensed.T
-    if not (np.abs(signals - estimator.signal_origin) < estimator.limit).all():
-        return None
-    return _Steps(*(part[:, None] for part in (states, signals, vectors + origin, absolute)))
+        step_loops(law, arrive, seen, moves[:-1], progress)
+    # The outputs at the last step are taken with the move before it.
+    moves[-1] = np.where(np.isnan(seen[-1, :, :1]), np.nan, moves[-2] if steps > 1 else episodes.u0)
+    return _Steps(states, signals, memories, moves)

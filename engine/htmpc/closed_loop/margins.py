@@ -15,10 +15,11 @@ from htmpc.common.progress import Progress
 from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE
 from htmpc.networks.linearise import piece_at
 from htmpc.networks.network import Network
+from htmpc.problems.constraints import RATE_ROW
 from htmpc.problems.definition import Problem
 from htmpc.problems.kalman import LinearLoop
 from htmpc.problems.plant import reachable_basis
-from htmpc.qp.parametric import RATE_ROW, parametric_qp
+from htmpc.qp.parametric import parametric_qp
 
 _SET_POINTS = 500
 _CLEARANCE = 1e-3

@@ -1,5 +1,6 @@
 """Steps closed loops forward, one or many at a time."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,13 +46,13 @@ class Rollout:
 
     @cached_property
     def violation(self) -> Array:
-        """How far each output is outside its limits after each move, or with feedthrough, at that move."""
-        y = np.where(self.problem.timing.first_effect == 0, self.y[:-1], self.y[1:])
-        return np.maximum(np.maximum(self.problem.y_min - y, y - self.problem.y_max), 0)
+        """How far each soft row is outside its limits after each move, or with feedthrough, at that move."""
+        found = [(one.lag, one.violation(y=self.y)) for one in self.problem.soft_constraints]
+        return np.concatenate([np.where(lag == 0, beyond[:-1], beyond[1:]) for lag, beyond in found], axis=-1)
 
     @property
     def cost(self) -> Array:
-        """Half the sum of the stage costs and of y_penalty violation^2. It is infinite for a loop that stopped."""
+        """Half the sum of the stage costs and of penalty * violation^2. It is infinite for a loop that stopped."""
         problem, before = self.problem, self.vectors[:-1]
         x_s, u_s, y_s = problem.model.targets(before)
         stage = quadratic(self.x[:-1] - x_s, problem.Q) + quadratic(self.u - u_s, problem.R)
@@ -59,7 +60,7 @@ class Rollout:
             stage += quadratic(self.u - problem.layout.part(before, "u_prev"), problem.R_rate)
         if problem.Q_y.any():
             stage += quadratic(self.y[:-1] - y_s, problem.Q_y)
-        stage += self.violation**2 @ problem.y_penalty
+        stage += self.violation**2 @ np.concatenate([one.penalty for one in problem.soft_constraints])
         return np.where(np.isnan(self.x[-1, :, 0]), np.inf, stage.sum(axis=0) / 2)
 
     @cached_property
@@ -116,56 +117,50 @@ def roll_out(
     size = np.maximum(problem.state_scale, problem.scales.state_reach)
     far = RUNAWAY * np.abs((layout.part(starts, "x") - problem.x_op) / size).max(initial=1) * size
     loops = Rollout(problem, vectors, np.full((steps, count, problem.n_inputs), np.nan), measured)
-    advance = _advance_one if count == 1 else _advance_many
-    advance(loops, controller, far + np.abs(problem.x_op), noise, disturbance, progress or Progress())
+    far, step = far + np.abs(problem.x_op), problem.model.dynamics.step
+
+    def arrive(t: int) -> Mask | None:
+        going = None
+        if t:
+            x = step(vectors[t - 1], loops.u[t - 1], vectors[t])
+            if disturbance is not None:
+                x += disturbance[t - 1]
+            if (going := within(x, far)) is not None:
+                x[~going] = np.nan
+        if noise is not None and t < steps:
+            measured[t] = vectors[t]
+            layout.part(measured[t], "x")[:] += noise[t]
+        return going
+
+    step_loops(controller, arrive, measured, loops.u, progress or Progress())
     return loops
 
 
-def _advance_many(
-    loops: Rollout, controller: ControlLaw, far: Array, noise: Array | None, kicks: Array | None, progress: Progress
+def within(values: Array, far: Array) -> Mask | None:
+    """Which rows are within `far` of zero, or None if all are."""
+    inside = np.abs(values) <= far
+    return None if np.count_nonzero(inside) == inside.size else np.asarray(inside.all(axis=1))
+
+
+def step_loops(
+    law: ControlLaw, arrive: Callable[[int], Mask | None], seen: Array, moves: Array, progress: Progress
 ) -> None:
-    layout, step, vectors, u = loops.problem.layout, loops.problem.model.dynamics.step, loops.vectors, loops.u
-    alive: slice | Mask = slice(None)
-    for t, seen in enumerate(loops.measured):
-        progress.check()
-        if noise is not None:
-            seen[:] = vectors[t]
-            layout.part(seen, "x")[:] += noise[t]
-        u[t, alive] = controller(seen[alive])
-        x = step(vectors[t], u[t], vectors[t + 1])
-        if kicks is not None:
-            x += kicks[t]
-        inside = np.abs(x) <= far
-        if not inside.all():
-            alive = np.asarray(inside.all(axis=1))
-            x[~alive] = np.nan
-            if not alive.any():
-                return
+    """Fills `moves` from `seen`, which are [step, loop, signal], until the end or until every loop has stopped.
 
-
-def _advance_one(
-    loops: Rollout, controller: ControlLaw, far: Array, noise: Array | None, kicks: Array | None, progress: Progress
-) -> None:
-    """The same steps in far fewer NumPy calls, which is what lets the app follow a drag."""
-    layout, step = loops.problem.layout, loops.problem.model.dynamics.step
-
-    def checked(vector: Array) -> Array:
-        move = np.ravel(controller(vector[None]))
-        if len(move) != loops.problem.n_inputs:
-            raise InputError(f"The controller gives {len(move)} values for {loops.problem.n_inputs} input(s).")
-        return move
-
-    law = getattr(controller, "unchecked_step", checked)
-    vectors, moves = loops.vectors[:, 0], loops.u[:, 0]
-    for t, seen in enumerate(loops.measured[:, 0]):
-        progress.check()
-        if noise is not None:
-            seen[:] = vectors[t]
-            layout.part(seen, "x")[:] += noise[t, 0]
-        moves[t] = move = law(seen)
-        x = step(vectors[t], move, vectors[t + 1])
-        if kicks is not None:
-            x += kicks[t, 0]
-        if np.count_nonzero(np.abs(x) <= far) < len(x):
-            x[:] = np.nan
+    `arrive(t)` takes the plant to step t, and writes what the law sees there. It gives the loops that go on, as
+    `within` does.
+    """
+    steps, count, m = moves.shape
+    # With one loop, the number of NumPy calls decides whether the app can follow a slider.
+    quick = getattr(law, "unchecked_step", None) if count == 1 else None
+    for t in range(steps + 1):
+        going = arrive(t)
+        if t == steps or not (going is None or going.any()):
             return
+        progress.check()
+        rows = slice(None) if going is None else going
+        vectors = seen[t, rows]
+        found = quick(vectors[0]) if quick else np.asarray(law(vectors))
+        if found.size != len(vectors) * m:
+            raise InputError(f"The controller gives {found.size // len(vectors)} values for {m} input(s).")
+        moves[t, rows] = found.reshape(-1, m)

@@ -20,9 +20,9 @@ from htmpc.common.limits import MAX_SIMULATION_STEPS
 from htmpc.common.progress import Progress
 from htmpc.common.tolerances import ROUNDING
 from htmpc.errors import InputError, require_type, suggestion
-from htmpc.networks.controller import require_fit
 from htmpc.problems import fields
 from htmpc.problems.definition import Problem
+from htmpc.program.controller import require_fit
 
 WRONG_GAIN = 1.2
 LOAD = 0.05

@@ -17,12 +17,12 @@ from htmpc.common.arrays import Array, ControlLaw
 from htmpc.common.limits import MAX_SIMULATION_STEPS, random_seed, whole_number
 from htmpc.common.progress import Progress
 from htmpc.errors import InputError
-from htmpc.networks.controller import require_fit
 from htmpc.networks.layer import Layer
 from htmpc.networks.lowering import controller_network
 from htmpc.networks.network import Network
 from htmpc.problems import fields
 from htmpc.problems.definition import Problem
+from htmpc.program.controller import require_fit
 from htmpc.qp.parametric import parametric_qp
 from htmpc.qp.solver import ExactMPC
 

@@ -10,6 +10,7 @@ from htmpc.common.arrays import Array
 from htmpc.common.limits import MAX_HORIZON
 from htmpc.errors import InputError
 from htmpc.problems import fields, plant
+from htmpc.problems.dead_time import SampledPlant
 from htmpc.problems.definition import Problem
 from htmpc.problems.timing import delays_in_steps
 
@@ -54,21 +55,18 @@ def true_plant(problem: Problem, own: Mapping[str, Any] | None = None, input_del
     times = problem.input_delay if input_delay is None else fields.vector("input_delay", input_delay, m, "input")
     delays = delays_in_steps(times, problem.inputs, problem.sample_time, problem.continuous, MAX_HORIZON)
     x_op, scale = (problem.x_op, problem.state_scale) if n == problem.n_states else (np.zeros(n), np.ones(n))
-    Ad, Bd, Ed = A, B, E
-    if problem.continuous:
-        Ad, both = plant.zero_order_hold(A, np.hstack([B, E]), problem.sample_time, scale)
-        Bd, Ed = np.hsplit(both, [m])
-    newer, older = plant.split_input(A, B, Bd, delays.fraction, problem.sample_time, scale)
+    time = problem.sample_time if problem.continuous else None
+    E = E if time is None else plant.zero_order_hold(A, E, time, scale)[1]
 
     # Each signal is a matrix that acts on [z; w]. `past` holds w, and then w at each earlier step.
     size = n + m * int(delays.stored.max())
     basis, every = np.eye(size + m), np.arange(m)
     past = np.vstack([basis[size:], basis[n:size]]).reshape(-1, m, size + m)
-    x = Ad @ basis[:n] + newer @ past[delays.whole, every] + older @ past[delays.stored, every]
+    x = SampledPlant(A, B, delays, time, scale).next_state(basis[:n], lambda ages: past[ages, every])
     step, y = np.vstack([x, *past[:-1]]), C @ basis[:n] + D @ past[delays.stored, every]
     measured = list(problem.measured_rows)
     if y[measured, size:].any():
         raise InputError("A measured output must have a zero row of D.", "D")
     sensors = np.hstack([y[:, :size], F])[measured] if problem.has_estimator else np.eye(n, size + count)
-    E = np.pad(Ed, ((0, size - n), (0, 0)))
+    E = np.pad(E, ((0, size - n), (0, 0)))
     return TruePlant(step[:, :size], step[:, size:], y[:, :size], y[:, size:], E, F, sensors, x_op)

@@ -45,10 +45,15 @@ class Format:
 
 
 PRECISIONS = ("float", "double")
-_OF_ONNX, _OF_M = (".onnx", "_reset.onnx", "_update.onnx"), (".m", "_reset.m", "_update.m", "_override.m")
+_OF_ONNX, _OF_M = (
+    tuple(f"{function}{suffix}" for function in ("", "_reset", "_update", "_override")) for suffix in (".onnx", ".m")
+)
 _OF_SIMULINK = (*_OF_ONNX, *_OF_M, ".mat", "_scenario.mat", "_selfcheck.m", "_build_model.m", "_load_onnx.m")
 _onnx = partial(Format, suffix=".onnx", renderer="onnx_file:render", endings=_OF_ONNX)
 _relu = partial(_onnx, renderer="onnx_file:render_relu", clashes=("onnx", "simulink"), mark="_relu")
+_guarded = partial(
+    _onnx, renderer="onnx_file:render_guarded", clashes=("onnx", "onnx-relu", "simulink"), mark="_guarded"
+)
 _mat = partial(Format, suffix=".mat", renderer="mat_file:render")
 _m = partial(Format, suffix=".m", renderer="m_file:render", language="matlab", endings=_OF_M)
 _folder = partial(_m, suffix=None, renderer="simulink:render", recommended=True, endings=_OF_SIMULINK)
@@ -56,6 +61,7 @@ _c = partial(Format, language="c", shell=True, precisions=PRECISIONS, endings=("
 _ENTRIES = {
     "onnx": _onnx("ONNX", "ONNX in Gemm, Clip and Add, for the Predict block and onnxruntime"),
     "onnx-relu": _relu("ONNX with Relu", "ONNX in Gemm, Relu and Add, for tools that have no Clip"),
+    "onnx-guarded": _guarded("ONNX with a guard", "ONNX that gives the safe move for NaN, with a few more operators"),
     "mat": _mat(".mat file", "Weights, problem and test vectors, with an evaluator function"),
     "m": _m("MATLAB function", "One MATLAB function that needs no toolbox"),
     "simulink": _folder("Simulink folder", "The function, .mat and ONNX files, a model builder and a self-check"),

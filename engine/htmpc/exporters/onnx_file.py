@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,21 +15,20 @@ from onnx import helper
 from htmpc.assessment.precision import FLOAT32_TOLERANCE
 from htmpc.common.arrays import Array
 from htmpc.errors import ExportError
-from htmpc.exporters import onnx_controller
 from htmpc.exporters.matlab_text import quoted
 from htmpc.exporters.onnx_graph import Graph
 from htmpc.exporters.task import FLOAT32_LOOP_TOLERANCE, ExportTask, Rendered
-from htmpc.networks.single_precision import guarded_for_float32
+from htmpc.program.building import controller_program, law_function
 
 _MOST_BYTES = 1.9e9
 """Protocol buffers end at 2 GB."""
 
 
-def _models(task: ExportTask, relu: bool) -> dict[str, onnx.ModelProto]:
+def _models(task: ExportTask, relu: bool, guarded: bool) -> dict[str, onnx.ModelProto]:
     """By the ending of their files' names."""
-    network, problem, graph = guarded_for_float32(task.network), task.problem, Graph(relu)
-    graph.add_network(network, "input")
-    models = {"": graph.model(task.name, (network.input_size, network.output_size), "u")}
+    problem, program = task.problem, controller_program(task.network, single=True)
+    law = program["step"] if guarded else law_function(task.network, single=True)
+    models = {"": Graph(program, relu).model(law, task.name, "u")}
     metadata = {"input_names": problem.vector_names, "output_names": problem.inputs, "warnings": task.warnings}
     metadata |= {"input_units": problem.vector_units, "output_units": problem.input_units}
     limits = {
@@ -37,8 +37,8 @@ def _models(task: ExportTask, relu: bool) -> dict[str, onnx.ModelProto]:
     }
     limits |= {"input_op": problem.layout.origin.tolist(), "u_op": problem.u_op.tolist()}
     if problem.has_estimator:
-        models["_update"] = onnx_controller.update_model(network, problem, f"{task.name}_update", relu)
-        models["_reset"] = onnx_controller.reset_model(problem, f"{task.name}_reset")
+        for title, output in (("update", "output"), ("reset", "memory"), ("override", "memory")):
+            models[f"_{title}"] = Graph(program, relu).model(program[title], f"{task.name}_{title}", output)
         metadata |= {"signal_names": problem.signal_names, "signal_units": problem.signal_units}
     entries = {key: json.dumps(value) for key, value in (metadata | limits).items()}
     entries |= {"name": problem.name, "sample_time": repr(problem.sample_time), "time_unit": problem.time_unit}
@@ -70,10 +70,10 @@ def _runner(content: bytes) -> Callable[[Array], Array]:
     return run
 
 
-def render(task: ExportTask, relu: bool = False) -> Rendered:
+def render(task: ExportTask, relu: bool = False, guarded: bool = False) -> Rendered:
     file, files = f"{task.stem}.onnx", {}
     with np.errstate(over="ignore"):
-        models = _models(task, relu)
+        models = _models(task, relu, guarded)
     for ending, model in models.items():
         if model.ByteSize() > _MOST_BYTES:
             raise ExportError(f"{file} was not written: it would pass the 2 GB that one ONNX file can hold.")
@@ -82,7 +82,7 @@ def render(task: ExportTask, relu: bool = False) -> Rendered:
     law, *around_it = map(_runner, files.values())
     checks = [task.check(file, "run in onnxruntime", task.vectors, law(task.vectors), FLOAT32_TOLERANCE)]
     if around_it:
-        update, reset = around_it
+        update, reset, _ = around_it
         moves = task.loop.run(reset, update, task.problem.u_op)
         checks.append(task.check_loop(f"{task.stem}_update.onnx", "run in onnxruntime", moves, FLOAT32_LOOP_TOLERANCE))
     next_steps = (
@@ -92,5 +92,4 @@ def render(task: ExportTask, relu: bool = False) -> Rendered:
     return Rendered(files, checks, next_steps)
 
 
-def render_relu(task: ExportTask) -> Rendered:
-    return render(task, relu=True)
+render_relu, render_guarded = partial(render, relu=True), partial(render, guarded=True)

@@ -1,4 +1,4 @@
-"""Lays a network out as ONNX nodes."""
+"""Prints a function of the program as ONNX nodes."""
 
 from __future__ import annotations
 
@@ -10,14 +10,17 @@ from dataclasses import dataclass
 import numpy as np
 import onnx
 import scipy.sparse
+from numpy.typing import ArrayLike
 from onnx import helper, numpy_helper
 
 from htmpc.common.arrays import Array, Indices, magnitude, positive_or_one
 from htmpc.common.tolerances import SINGLE_EPSILON
 from htmpc.networks.layer import Layer
-from htmpc.networks.network import Network
+from htmpc.networks.min_max_layers import comparison_layers
+from htmpc.networks.min_of_max import MinOfMax
 from htmpc.networks.single_precision import LARGEST_SINGLE
-from htmpc.networks.weights import Weight, dense, diagonal_of
+from htmpc.networks.weights import Weight, dense, diagonal_of, identity
+from htmpc.program.operations import Call, Function, IsFinite, Limit, Program, Read, Select
 from htmpc.version import __version__
 
 _OPSET, _IR_VERSION = 13, 7
@@ -43,7 +46,7 @@ class _Affine:
 
 
 def _tensor(name: str, size: int) -> _Affine:
-    return _Affine({name: scipy.sparse.eye_array(size, format="csr")}, np.zeros(size))
+    return _Affine({name: identity(size)}, np.zeros(size))
 
 
 def _select(rows: Indices, size: int, factors: Array | float = 1.0) -> Weight:
@@ -52,95 +55,132 @@ def _select(rows: Indices, size: int, factors: Array | float = 1.0) -> Weight:
 
 
 class Graph:
-    """Nodes and constants in single precision, added one at a time."""
+    """Nodes and constants in single precision, added one at a time. `program` has the functions that are called."""
 
-    def __init__(self, relu: bool) -> None:
+    def __init__(self, program: Program, relu: bool) -> None:
         self.nodes: list[onnx.NodeProto] = []
         self.constants: list[onnx.TensorProto] = []
         self._known: dict[tuple[tuple[int, ...], bytes], str] = {}
-        self._relu, self._prefix, self._source = relu, "input", ("input", 0)
+        self._program, self._relu, self._prefix, self._finite = program, relu, "input", ("input", 0)
 
-    def add_network(self, network: Network, source: str) -> str:
-        """Gives the name of its output, which is that of the last node."""
-        self._source = source, network.input_size
-        limit = network.input_limit
-        first = _tensor(source, network.input_size)
-        values = [self._clip(first, -limit, limit, keep_small=True)]
-        for number, layer in enumerate(network.layers, 1):
-            self._prefix = f"layer{number}"
-            total = _Affine({}, layer.bias)
-            for earlier, weight in layer.weights.items():
-                total += values[earlier].mapped(scipy.sparse.csr_array(weight))
-            values.append(total if _is_cheaper_folded(layer) else self._layer(total, layer))
-        self._prefix = "output"
-        result = self._compute(values[-1])
-        if result != self.nodes[-1].output[0]:
-            self.gemm(result, np.eye(network.output_size), np.zeros(network.output_size))
-        return str(self.nodes[-1].output[0])
-
-    def model(self, name: str, sizes: tuple[int, int], output: str) -> onnx.ModelProto:
-        """From the tensor "input" to the last node's output, which gets that name."""
+    def model(self, function: Function, name: str, output: str) -> onnx.ModelProto:
+        """Its one input has the arguments side by side, and its one output has the results."""
+        sizes = sum(function.arguments.values()), sum(function.result_sizes.values())
+        if (result := self._function(function, "input", "")) != self.nodes[-1].output[0]:
+            self._gemm(result, np.eye(sizes[1]), np.zeros(sizes[1]))
         self.nodes[-1].output[0] = output
-        given, result = (
+        given, results = (
             [helper.make_tensor_value_info(tensor, onnx.TensorProto.FLOAT, ["batch", size])]
             for tensor, size in zip(("input", output), sizes)
         )
         return helper.make_model(
-            helper.make_graph(self.nodes, name, given, result, self.constants),
+            helper.make_graph(self.nodes, name, given, results, self.constants),
             opset_imports=[helper.make_opsetid("", _OPSET)],
             ir_version=_IR_VERSION,
             producer_name="htmpc",
             producer_version=__version__,
         )
 
-    def constant(self, values: Array | float) -> str:
+    def _function(self, function: Function, given: str, prefix: str) -> str:
+        ends, values = np.cumsum([0, *function.arguments.values()]), list[_Affine]()
+        # A law alone must keep to Gemm, Add and Relu, in which a far limit would cost small inputs all their digits.
+        is_limited = not self._relu or any(isinstance(one, Select) for one in function.operations)
+        for number, one in enumerate(function.operations):
+            self._prefix = f"{prefix}value{number}"
+            match one:
+                case Layer():
+                    values.append(self._layer(one, values))
+                    continue
+                case MinOfMax():
+                    chain = [values[one.source]]
+                    for layer in comparison_layers(Layer.of({0: identity(len(chain[0].bias))}), one):
+                        chain.append(self._layer(layer, chain))
+                    values.append(chain[-1])
+                    continue
+                case Read(size, argument, start):
+                    start += ends[list(function.arguments).index(argument)]
+                    places = (self._constant([place], np.int64) for place in (start, start + size, 1))
+                    tensor = given if size == ends[-1] else self._node("Slice", given, *places)
+                case Limit(size, source, limit):
+                    tensor = self._compute(values[source])
+                    tensor = self._clipped(tensor, -limit, limit) if is_limited else tensor
+                    self._finite = tensor, size
+                case IsFinite(size, source):
+                    tensor = self._is_finite(values[source], size)
+                case Select(_, condition, chosen, otherwise):
+                    fixed = not values[otherwise].terms
+                    other = self._constant(values[otherwise].bias) if fixed else self._compute(values[otherwise])
+                    tensor = self._node("Where", self._compute(values[condition]), self._compute(values[chosen]), other)
+                case Call(_, source, name):
+                    tensor = self._function(self._program[name], self._compute(values[source]), f"{name}_")
+            values.append(_tensor(tensor, one.size))
+        self._prefix = f"{prefix}output"
+        results = [self._compute(values[part]) for parts in function.results.values() for part in parts]
+        return self._node("Concat", *results, axis=1) if results[1:] else results[0]
+
+    def _is_finite(self, value: _Affine, size: int) -> str:
+        """Comparisons are the one place where every runtime treats a NaN alike."""
+        each = self._node("Less", self._node("Abs", self._compute(value)), self._constant(np.inf))
+        if size == (count := len(value.bias)):
+            return each
+        ones = self._node("Cast", each, to=onnx.TensorProto.FLOAT)
+        return self._node("Less", self._gemm(ones, -np.ones((1, count)), np.full(1, count)), self._constant(0.5))
+
+    def _clipped(self, tensor: str, low: float, high: float) -> str:
+        lower, upper = (self._constant(np.clip(limit, -LARGEST_SINGLE, LARGEST_SINGLE)) for limit in (low, high))
+        if self._relu:
+            return self._node("Min", self._node("Max", tensor, lower), upper)
+        return self._node("Clip", tensor, lower, upper)
+
+    def _constant(self, values: ArrayLike, kind: type = np.float32) -> str:
         """Equal constants are stored once."""
-        array = np.asarray(values, dtype=np.float32)
+        array: Array = np.asarray(values, dtype=kind)
         key = array.shape, hashlib.sha256(array.tobytes()).digest()
         if key not in self._known:
             self._known[key] = f"{self._prefix}_constant{len(self.constants)}"
             self.constants.append(numpy_helper.from_array(array, self._known[key]))
         return self._known[key]
 
-    def node(self, operator: str, *inputs: str, **attributes: int) -> str:
+    def _node(self, operator: str, *inputs: str, **attributes: int) -> str:
         name = f"{self._prefix}_{operator.lower()}{len(self.nodes)}"
         self.nodes.append(helper.make_node(operator, inputs, [f"{name}_out"], name, **attributes))  # type: ignore[arg-type]
         return f"{name}_out"
 
-    def gemm(self, tensor: str, weight: Array, bias: Array) -> str:
-        return self.node("Gemm", tensor, self.constant(weight), self.constant(bias), transB=1)
+    def _gemm(self, tensor: str, weight: Array, bias: Array) -> str:
+        return self._node("Gemm", tensor, self._constant(weight), self._constant(bias), transB=1)
 
     def _compute(self, value: _Affine) -> str:
         """Emit the nodes for a value. Zero blocks are skipped, and the bias rides on the first Gemm."""
         size = len(value.bias)
         terms = {name: weight for name, weight in value.terms.items() if weight.count_nonzero()}
-        terms = terms or {self._source[0]: scipy.sparse.csr_array((size, self._source[1]))}
+        terms = terms or {self._finite[0]: scipy.sparse.csr_array((size, self._finite[1]))}
         total, bias = "", value.bias
         for name, weight in terms.items():
             diagonal = diagonal_of(weight)
             if diagonal is None or (diagonal != 1).any() or bias.any():
-                name = self.gemm(name, dense(weight), bias)
-            total = self.node("Add", total, name) if total else name
+                name = self._gemm(name, dense(weight), bias)
+            total = self._node("Add", total, name) if total else name
             bias = np.zeros(size)
         return total
 
-    def _clip(self, value: _Affine, low: float, high: float, keep_small: bool = False) -> _Affine:
+    def _clip(self, value: _Affine, low: float, high: float) -> _Affine:
         size = len(value.bias)
         if not self._relu:
-            limits = [self.constant(np.clip(limit, -LARGEST_SINGLE, LARGEST_SINGLE)) for limit in (low, high)]
-            return _tensor(self.node("Clip", self._compute(value), *limits), size)
-        if keep_small:
-            # In Relu form a far limit would cost small inputs all their digits, so the input goes unclipped.
-            return value
+            return _tensor(self._clipped(self._compute(value), low, high), size)
         # high - relu(high - low - relu(s - low)) cannot leave the limits, whatever the rounding.
-        eye = scipy.sparse.eye_array(size, format="csr")
-        above = _tensor(self.node("Relu", self._compute(value.mapped(eye, -low))), size)
+        eye = identity(size)
+        above = _tensor(self._node("Relu", self._compute(value.mapped(eye, -low))), size)
         if np.isinf(high):
             return above.mapped(eye, low)
-        return _tensor(self.node("Relu", self._compute(above.mapped(-eye, high - low))), size).mapped(-eye, high)
+        return _tensor(self._node("Relu", self._compute(above.mapped(-eye, high - low))), size).mapped(-eye, high)
 
-    def _layer(self, total: _Affine, layer: Layer) -> _Affine:
+    def _layer(self, layer: Layer, values: list[_Affine]) -> _Affine:
         """Clip takes scalar limits, so neurons are grouped by kind of limit and scaled to common ones."""
+        total = _Affine({}, layer.bias)
+        for source, weight in layer.weights.items():
+            total += values[source].mapped(scipy.sparse.csr_array(weight))
+        if _is_cheaper_folded(layer):
+            return total
         result = _Affine({}, np.where(layer.lower == layer.upper, layer.lower, 0.0))
         for rows, centre, scale, low, high in _groups(layer, self._relu):
             part = total.mapped(_select(rows, layer.size, 1 / scale), -centre / scale)
@@ -154,7 +194,8 @@ class Graph:
 def _is_cheaper_folded(layer: Layer) -> bool:
     """Gemm stores a diagonal in full, so a layer of diagonals goes into those that read it. So does one that widens."""
     weights = list(layer.weights.values())
-    widens = len(weights) == 1 and weights[0].shape[1] <= layer.size and not scipy.sparse.issparse(weights[0])
+    widens = len(weights) == 1 and weights[0].shape[1] <= layer.size
+    widens = widens and (not scipy.sparse.issparse(weights[0]) or weights[0].nnz <= layer.size)
     return not (layer.clips or layer.guard) and (widens or all(diagonal_of(weight) is not None for weight in weights))
 
 

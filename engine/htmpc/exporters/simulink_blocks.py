@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-from htmpc.exporters.matlab_text import load_lines
 from htmpc.exporters.task import ExportTask
 
 
@@ -12,7 +11,8 @@ def opening(task: ExportTask, stop_time: str, *first: str) -> list[str]:
         f"% The sample time is {task.sample_time_text}. Simulink's time axis is in that unit too.",
         "% The model is not saved. The authors of htmpc have not run this script in MATLAB.",
         "",
-        *load_lines(task.name),
+        "folder = fileparts(mfilename('fullpath'));",
+        f"data = load(fullfile(folder, '{task.name}.mat'));",
         *first,
         f"model = '{task.name}_loop';",
         "if bdIsLoaded(model)",

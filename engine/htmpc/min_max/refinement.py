@@ -15,7 +15,6 @@ from htmpc.common.progress import Progress
 from htmpc.min_max.counterexamples import along_loops, around, excess, over_the_domain
 from htmpc.min_max.fit import MinMaxFit
 from htmpc.networks.min_max_law import MinMaxLaw
-from htmpc.networks.min_max_layers import operations
 from htmpc.qp.solver import scaled_count
 
 _STATES, _LOOP_STATES = 1500, 4000
@@ -115,7 +114,8 @@ class Refinement:
             is_fault & fit.is_unconstrained(states.vectors)
         )
         self.largest_error, self.rms_error = float(errors.max()), float(np.sqrt(np.mean(errors**2)))
-        self.work += effort * (_WORK_PER_ROUND + _WORK_PER_OPERATION * operations(fit.law))
+        size = sum(np.count_nonzero(form.gains) + 3 * form.literals + len(form.terms) for form in fit.law.forms)
+        self.work += effort * (_WORK_PER_ROUND + _WORK_PER_OPERATION * float(size))
         # Faults fall in inverse proportion to the work, since each repair makes a few new ones.
         too_many = max(is_serious.sum() / (effort * _RARE), is_fault.mean() / _FEW)
         self.work_to_finish = (self.work_to_finish + too_many * self.work) / 2

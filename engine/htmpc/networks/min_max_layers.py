@@ -7,15 +7,18 @@ a tree of short ones.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
 
+from htmpc.common.arrays import Indices
 from htmpc.networks.layer import Layer
 from htmpc.networks.min_max import MinMax
 from htmpc.networks.min_max_law import MinMaxLaw, base_rows, gives_change
+from htmpc.networks.min_of_max import MinOfMax, Stage, operation_count
 from htmpc.networks.output_stage import with_output_stage
-from htmpc.networks.weights import Weight, best_storage, dense, identity, nonzeros
+from htmpc.networks.weights import Weight, best_storage, dense, identity
 from htmpc.problems.definition import Problem
 
 _TERMS_IN_A_CHAIN = 4
@@ -23,27 +26,78 @@ _TERMS_IN_A_CHAIN = 4
 
 
 def layers_of(law: MinMaxLaw) -> list[Layer]:
-    """Each piece is first clipped to the limits, so that no comparison is a small difference of large numbers."""
+    """The definition of its network."""
+    pieces, comparisons = _pieces_and_comparisons(law)
+    return _with_output_stage(law.problem, comparison_layers(pieces, comparisons))
+
+
+def stages_of(law: MinMaxLaw) -> list[Stage]:
+    """The same function as it is computed. With symmetric limits, many pieces differ only in their offsets."""
+    pieces, comparisons = _pieces_and_comparisons(law)
+    shared, places = _with_shared_gains(pieces)
+    hidden = min([pieces], shared, key=lambda layers: sum(map(operation_count, layers)))
+    if hidden is shared:
+        terms = tuple([places[term].tolist() for term in own] for own in comparisons.terms)
+        comparisons = replace(comparisons, terms=terms)
+    stand_in = Layer.of({}, np.zeros(comparisons.size))
+    stages: list[Stage] = [*_with_output_stage(law.problem, [*hidden, stand_in])]
+    place = len(hidden) + int(law.problem.layout.origin.any())
+    stages[place] = replace(comparisons, source=place)
+    return stages
+
+
+def _with_shared_gains(pieces: Layer) -> tuple[list[Layer], Indices]:
+    """Layers that multiply by each gain once, and the new place of each piece.
+
+    The first piece of every gain comes first, then the second, and so on. So they are read in a few straight runs.
+    """
+    gains, member, counts = np.unique(pieces.weights[0], axis=0, return_inverse=True, return_counts=True)
+    commonest = np.argsort(-counts, kind="stable")
+    member = np.argsort(commonest)[member.ravel()]
+    by_gain = np.argsort(member, kind="stable")
+    rank = np.arange(len(member)) - np.searchsorted(member[by_gain], member[by_gain])
+    order = by_gain[np.argsort(rank, kind="stable")]
+    spread = Layer.of({1: _picking(member[order].tolist(), len(gains))}, pieces.bias[order])
+    return [Layer.of({0: gains[commonest]}), spread], np.argsort(order)
+
+
+def operations(law: MinMaxLaw) -> int:
+    """The network's `multiply_adds`, without building its layers."""
+    return sum(map(operation_count, stages_of(law)))
+
+
+def _pieces_and_comparisons(law: MinMaxLaw) -> tuple[Layer, MinOfMax]:
     problem, forms, relative = law.problem, law.forms, gives_change(law.problem)
-    sizes = [len(form.gains) for form in forms]
-    lower = np.where(relative, problem.du_min, problem.u_min - problem.u_op).repeat(sizes)
-    upper = np.where(relative, problem.du_max, problem.u_max - problem.u_op).repeat(sizes)
+    lower = np.where(relative, problem.du_min, problem.u_min - problem.u_op)
+    upper = np.where(relative, problem.du_max, problem.u_max - problem.u_op)
     gains, offsets = np.vstack([form.gains for form in forms]), np.concatenate([form.offsets for form in forms])
-    layers = [Layer.of({0: gains}, offsets, lower, upper)]
-    starts = np.cumsum([0, *sizes])
-    _add_chains(layers, [[start + j for j in term] for form, start in zip(forms, starts) for term in form.terms], 1)
-    counts = [len(form.terms) for form in forms]
+    starts = np.cumsum([0, *(len(form.gains) for form in forms)]).tolist()
+    terms = tuple([[start + j for j in term] for term in form.terms] for form, start in zip(forms, starts))
+    return Layer.of({0: gains}, offsets), MinOfMax(1, terms, lower, upper)
+
+
+def _with_output_stage(problem: Problem, hidden: Sequence[Layer]) -> list[Layer]:
+    move = {len(hidden): identity(problem.n_inputs)}
+    move |= {0: base_rows(problem)[:, :-1]} if gives_change(problem).any() else {}
+    return with_output_stage(problem, hidden, Layer.of(move))
+
+
+def comparison_layers(pieces: Layer, comparisons: MinOfMax) -> list[Layer]:
+    """Layers for the `comparisons` of those `pieces`, which become the first.
+
+    Each piece is first clipped to the limits, so that no comparison is a small difference of large numbers.
+    """
+    owner = np.zeros(pieces.size, dtype=int)
+    for entry, terms in enumerate(comparisons.terms):
+        owner[np.concatenate(terms)] = entry
+    layers = [Layer.of(pieces.weights, pieces.bias, comparisons.lower[owner], comparisons.upper[owner])]
+    _add_chains(layers, [term for terms in comparisons.terms for term in terms], 1)
+    counts = list(map(len, comparisons.terms))
     while max(counts) > 1:
         owned = np.split(np.arange(sum(counts)), np.cumsum(counts)[:-1])
         counts = [-(-count // _TERMS_IN_A_CHAIN) for count in counts]
         _add_chains(layers, [list(part) for own, k in zip(owned, counts) for part in np.array_split(own, k)], -1)
-    move = {len(layers): identity(problem.n_inputs)} | ({0: base_rows(problem)[:, :-1]} if relative.any() else {})
-    return with_output_stage(problem, layers, Layer.of(move))
-
-
-def operations(law: MinMaxLaw) -> int:
-    """About the network's multiply-adds, without building it."""
-    return sum(nonzeros(form.gains) + 3 * form.literals + len(form.terms) for form in law.forms)
+    return layers
 
 
 def _add_chains(layers: list[Layer], groups: Sequence[Sequence[int]], sign: int) -> None:

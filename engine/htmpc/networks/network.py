@@ -17,8 +17,8 @@ from htmpc.errors import InputError
 from htmpc.networks.evaluation import BatchEvaluator, step_evaluator
 from htmpc.networks.layer import Layer
 from htmpc.networks.min_max_law import MinMaxLaw
-from htmpc.networks.min_max_layers import law_of
-from htmpc.networks.weights import nonzeros
+from htmpc.networks.min_max_layers import law_of, stages_of
+from htmpc.networks.min_of_max import Stage, operation_count
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import input_vectors
 
@@ -132,8 +132,12 @@ class Network:
 
     @cached_property
     def multiply_adds(self) -> int:
-        """Operations per step: the number of non-zero weights."""
-        return sum(nonzeros(weight) for layer in self.layers for weight in layer.weights.values())
+        """Operations per step, at most: the non-zero weights, and in a min-max network the comparisons of pieces."""
+        return sum(map(operation_count, self._stages))
+
+    @cached_property
+    def _stages(self) -> Sequence[Stage]:
+        return stages_of(self._law) if self._law else self.layers
 
     @property
     def depth(self) -> int:
@@ -209,3 +213,8 @@ def min_max_law(controller: object) -> MinMaxLaw | None:
     if isinstance(controller, Network):
         return controller._law
     return controller if isinstance(controller, MinMaxLaw) else None
+
+
+def stages(network: Network) -> Sequence[Stage]:
+    """Its layers, or for a min-max network the pieces and comparisons that they stand for."""
+    return network._stages

@@ -13,9 +13,14 @@ from htmpc.problems.definition import Problem
 
 
 def change_limits(problem: Problem) -> Interval:
-    """Adding u_prev back rounds, so the rate limits give up a few units in the last place."""
+    """The rate limits, as the output stage enforces them."""
+    return _inside(problem, Interval(problem.du_min, problem.du_max))
+
+
+def _inside(problem: Problem, limits: Interval) -> Interval:
+    """Adding u_prev back rounds, so the limits give up a few units in the last place."""
     margin = 4 * EPSILON * problem.layout.part(problem.layout.magnitude, "u_prev")
-    return Interval(np.minimum(problem.du_min + margin, 0), np.maximum(problem.du_max - margin, 0))
+    return Interval(np.minimum(limits.lower + margin, 0), np.maximum(limits.upper - margin, 0))
 
 
 def with_output_stage(problem: Problem, hidden: Sequence[Layer], move: Layer) -> list[Layer]:
@@ -32,12 +37,14 @@ def with_output_stage(problem: Problem, hidden: Sequence[Layer], move: Layer) ->
         layers = [shift, *(replace(one, weights={s + 1: w for s, w in one.weights.items()}) for one in layers)]
     move = layers.pop()
     weights, bias = dict(move.weights), move.bias
-    if problem.rate_limited.any():
-        previous = layout.selector("u_prev")[:, :-1]
-        weights[departure] = (dense(weights[departure]) if departure in weights else 0) - previous
-        layers.append(Layer.of(weights, bias, *change_limits(problem), guard=True))
-        weights, bias = {0: previous, len(layers): identity(m)}, np.zeros(m)
-    elif problem.u_op.any():
+    bounds, *others = problem.hard_constraints
+    for constraint in reversed(others):
+        # Its rows are clipped, and then what they take from u_prev is given back.
+        previous = constraint.weights["u_prev"] @ layout.selector("u_prev")[:, :-1]
+        weights[departure] = (dense(weights[departure]) if departure in weights else 0) + previous
+        layers.append(Layer.of(weights, bias, *_inside(problem, constraint.limits), guard=True))
+        weights, bias = {0: 0 - previous, len(layers): identity(m)}, np.zeros(m)
+    if problem.u_op.any() and not others:
         layers.append(Layer.of(weights, bias, guard=True))
         weights, bias = {len(layers): identity(m)}, problem.u_op
-    return [*layers, Layer.of(weights, bias, problem.u_min, problem.u_max, guard=True)]
+    return [*layers, Layer.of(weights, bias, *bounds.limits, guard=True)]

@@ -1,11 +1,14 @@
 """Limits rounded inward, so that float32 arithmetic cannot step over them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from htmpc.common.arrays import Array, magnitude
 from htmpc.common.tolerances import SINGLE_EPSILON
 from htmpc.networks.layer import Layer
-from htmpc.networks.network import Network
+from htmpc.networks.min_of_max import Stage
+from htmpc.problems.definition import Problem
 
 LARGEST_SINGLE, SMALLEST_SINGLE = 3.4e38, 1.2e-38
 """Just inside the normal range. Beyond it a literal overflows, or makes compilers warn."""
@@ -21,19 +24,18 @@ def round_inward(lower: Array, upper: Array) -> tuple[Array, Array]:
     return np.where(fits, inner_low, low).astype(float), np.where(fits, inner_high, low).astype(float)
 
 
-def guarded_for_float32(network: Network) -> Network:
+def guarded_for_float32(stages: Sequence[Stage], problem: Problem | None) -> list[Stage]:
     """Rate limits also give up the rounding error of adding u_prev back."""
-    layers = list(network.layers)
-    last, problem = layers[-1], network.problem
+    guarded, last = list(stages), stages[-1]
     size = magnitude(last.lower, last.upper)
     if problem is not None and problem.uses_previous_input:
         # Fewer of the rounded operations see the operating point than see the departure from it.
         size = problem.layout.part(problem.domain_scale, "u_prev") + np.abs(problem.u_op) / 2
-    for index, layer in enumerate(layers):
-        lower, upper = layer.lower, layer.upper
-        if layer.guard and layer.clips and layer is not last:
-            margin = 8 * SINGLE_EPSILON * (size if layer.size == last.size else size.max())
-            lower, upper = np.minimum(lower + margin, 0), np.maximum(upper - margin, 0)
-        if layer.guard:
-            layers[index] = Layer.of(layer.weights, layer.bias, *round_inward(lower, upper), guard=True)
-    return network.with_layers(layers)
+    for index, layer in enumerate(stages):
+        if isinstance(layer, Layer) and layer.guard:
+            lower, upper = layer.lower, layer.upper
+            if layer.clips and layer is not last:
+                margin = 8 * SINGLE_EPSILON * (size if layer.size == last.size else size.max())
+                lower, upper = np.minimum(lower + margin, 0), np.maximum(upper - margin, 0)
+            guarded[index] = Layer.of(layer.weights, layer.bias, *round_inward(lower, upper), guard=True)
+    return guarded

@@ -280,6 +280,9 @@ class Problem(Specification):
         self.steady_state_gain = frozen(model.rest[: self.n_states + self.n_inputs, layout.references[-1]])
         self.input_scale, self.output_scale = scales.input, scales.output
         self.near_limits, self.y_penalty = scales.near_limits, scales.y_penalty
+        self.all_constraints = scales.constraints
+        self.hard_constraints = tuple(one for one in scales.constraints if one.is_hard and one.holds.any())
+        self.soft_constraints = tuple(one for one in scales.constraints if not one.is_hard)
         self.vector_size, self.vector_names, self.vector_units = layout.size, layout.labels, layout.units
         self.domain_min, self.domain_max = layout.domain
         self.domain_scale = layout.scale
@@ -503,11 +506,12 @@ class Problem(Specification):
             In the inputs' units. An end may be infinite.
         """
         previous = self.parts(vectors)["u_prev"]
-        if not self.uses_previous_input:
-            zero = np.zeros((*previous.shape[:-1], self.n_inputs))
-            return zero + self.u_min, zero + self.u_max
-        lower, upper = previous + self.du_min, previous + self.du_max
-        return np.clip(lower, self.u_min, self.u_max), np.clip(upper, self.u_min, self.u_max)
+        upper = np.full((*previous.shape[:-1], self.n_inputs), np.inf)
+        lower = -upper
+        for constraint in reversed(self.hard_constraints):
+            limits = constraint.move_limits(previous)
+            lower, upper = np.clip(lower, *limits), np.clip(upper, *limits)
+        return lower, upper
 
     def error_scale(self, moves: Array) -> Array:
         """The input range, of which every error is a fraction.

@@ -3,8 +3,9 @@
 import numpy as np
 
 from htmpc.common.arrays import Array, Indices, frozen
+from htmpc.problems.dead_time import SampledPlant
 from htmpc.problems.layout import Layout
-from htmpc.problems.plant import split_input, zero_order_hold
+from htmpc.problems.plant import zero_order_hold
 from htmpc.problems.specification import Specification
 
 
@@ -18,24 +19,20 @@ class Dynamics:
     def __init__(self, given: Specification, layout: Layout) -> None:
         self._layout, self._origins = layout, (given.x_op, given.u_op, given.y_op)
         self._has_origin = given.has_operating_point
-        self.A, self.B, self.E = given.A, given.B, given.all_E
-        if given.continuous:
-            self.A, self.B = zero_order_hold(given.A, given.B, given.sample_time, given.state_scale)
-            self.E = zero_order_hold(given.A, given.all_E, given.sample_time, given.state_scale)[1]
+        size, delays, time = layout.size, given.timing.delays, given.sample_time if given.continuous else None
+        plant = SampledPlant(given.A, given.B, delays, time, given.state_scale)
+        self.A, self.B = plant.A, plant.B
+        self.E = given.all_E if time is None else zero_order_hold(given.A, given.all_E, time, given.state_scale)[1]
 
         # Each signal is a matrix that acts on [q; u].
-        size, delays = layout.size, given.timing.delays
         basis = np.eye(size + given.n_inputs)
         x, d = basis[layout.spans["x"]], basis[layout.disturbances]
 
         def inputs(ages: Indices) -> Array:
             return basis[[layout.past[index, age] if age else size + index for index, age in enumerate(ages)]]
 
-        newer, older = split_input(given.A, given.B, self.B, delays.fraction, given.sample_time, given.state_scale)
         following = layout.ahead(1)[:size, :size] @ basis[:size]
-        following[layout.spans["x"]] = (
-            self.A @ x + newer @ inputs(delays.whole) + older @ inputs(delays.stored) + self.E @ d
-        )
+        following[layout.spans["x"]] = plant.next_state(x, inputs) + self.E @ d
         layout.remember(following.T, basis[:size].T, basis[size:].T)
         outputs = given.C @ x + given.D @ inputs(delays.stored) + given.all_F @ d
         self.transition, self.control = map(frozen, np.hsplit(following, [size]))

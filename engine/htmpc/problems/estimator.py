@@ -1,4 +1,4 @@
-"""All of a controller but its law: its signals, its memory, and what the Kalman filter does with them.
+"""A controller's signals and memory, and the matrices from which its program is built.
 
 The controller's memory is [last move; last input vector], in departures from the operating point. An update predicts
 the vector from those, puts in the references and the measured disturbances, and corrects it with the measurements.
@@ -21,10 +21,7 @@ from htmpc.problems.specification import NOISE_LEVELS, Specification
 
 
 class Estimator(KalmanFilter):
-    """The signals are the measured outputs, and then the entries `given_places` of the input vector.
-
-    Methods take one set of signals and one memory, or arrays with those along their last axis.
-    """
+    """The signals are the measured outputs, and then the entries `given_places` of the input vector."""
 
     def __init__(
         self, given: Specification, layout: Layout, model: DiscreteModel, scales: Scales, tuning: Mapping[str, Any]
@@ -73,29 +70,3 @@ class Estimator(KalmanFilter):
             drive = (prior + self.correction @ (basis[:p] - self.observation @ prior))[self.places] / scale
             vector[self.places] = scale * np.linalg.solve(np.eye(len(scale)) - self.error_step, drive)
         return frozen(np.vstack([move, vector]))
-
-    def _departures(self, values: Array, origin: Array) -> Array:
-        """Zero for a value that is not finite."""
-        return np.where(np.isfinite(values), np.clip(values - origin, -self.limit, self.limit), 0.0)
-
-    def memory_at_rest(self, signals: Array, move: Array) -> Array:
-        both = np.concatenate(
-            [self._departures(signals, self.signal_origin), self._departures(move, self._given.u_op)], axis=-1
-        )
-        return both @ self.resting.T
-
-    def corrected_by_matrices(self) -> tuple[Array, Array]:
-        """`corrected` as matrices on the memory and on the signals' departures, while those are finite and in range."""
-        p, predicted = self.n_measured, self.prediction.copy()
-        taken = np.zeros((len(predicted), len(self.signal_origin)))
-        predicted[self.given_places], taken[self.given_places, p:] = 0, np.eye(len(self.given_places))
-        update = np.eye(len(predicted)) - self.correction @ self.observation
-        return update @ predicted, update @ taken + self.correction @ np.eye(p, len(self.signal_origin))
-
-    def corrected(self, memory: Array, signals: Array) -> Array:
-        """The departure of this sample's input vector. If any measurement is not finite, it is the prediction."""
-        p, finite, values = self.n_measured, np.isfinite(signals), self._departures(signals, self.signal_origin)
-        vector = memory @ self.prediction.T
-        vector[..., self.given_places] = np.where(finite[..., p:], values[..., p:], vector[..., self.given_places])
-        errors = (values[..., :p] - vector @ self.observation.T) * finite[..., :p].all(axis=-1, keepdims=True)
-        return np.clip(vector + errors @ self.correction.T, -self.limit, self.limit)

@@ -58,19 +58,6 @@ def zero_order_hold(A: Array, B: Array, sample_time: float, state_scale: Array) 
     return frozen(held[:n, :n]), frozen(held[:n, n:])
 
 
-def split_input(A: Array, B: Array, Bd: Array, fractions: Array, time: float, scale: Array) -> tuple[Array, Array]:
-    """The parts of Bd that act on two successive moves, where a continuous plant's dead time ends between two samples.
-
-    With a fraction f of the sample time T, the older move acts for fT and then the newer one for (1 - f)T:
-    B_newer = B((1 - f)T) and B_older = A((1 - f)T) B(fT), where A(t) and B(t) hold the input over t.
-    """
-    newer, older = np.array(Bd), np.zeros_like(Bd)
-    for index in np.flatnonzero(fractions):
-        coasting, newer[:, [index]] = zero_order_hold(A, B[:, [index]], (1 - fractions[index]) * time, scale)
-        older[:, [index]] = coasting @ zero_order_hold(A, B[:, [index]], fractions[index] * time, scale)[1]
-    return newer, older
-
-
 def reachable_basis(A: Array, B: Array, tolerance: float) -> Array:
     """An orthonormal basis of the span of B, AB, A^2 B and so on."""
     step = A / max(float(np.linalg.norm(A, 2)), TINY)

@@ -55,8 +55,8 @@ class Prediction:
             state = self._A @ state + self._B @ moves[block] + drift
         yield state, moves[-1]
 
-    def _outputs(self, state: Array, move: Array, rows: Any = slice(None)) -> Array:
-        return self._C[rows] @ state + self._D[rows] @ move + self._output_shift[rows]
+    def _outputs(self, state: Array, move: Array) -> Array:
+        return self._C @ state + self._D @ move + self._output_shift
 
     def cost_terms(self, step: int, state: Array, move: Array) -> Iterator[tuple[Array, Array]]:
         """Signals with their weights. The step costs the sum of |signal|^2_weight / 2."""
@@ -73,21 +73,19 @@ class Prediction:
             yield move - self._cast(self._previous) @ state, self._cast(given.R_rate)
 
     def limited_rows(self, trajectory: Trajectory, add_cost: Callable[[Array, Array], None] | None = None) -> Array:
-        """The free moves, then their limited changes, then the limited outputs. Passes on each term of the cost."""
-        given, previous = self._given, self._cast(self._previous @ self.start)
-        moves, changes, outputs = [], [], []
+        """The rows of each constraint in turn, step by step. Passes on each term of the cost."""
+        constraints, previous = self._given.all_constraints, self._cast(self._previous @ self.start)
+        found: list[list[Array]] = [[] for _ in constraints]
         for step, (state, move) in enumerate(trajectory):
-            if step in given.timing.block_starts:
-                moves.append(move)
-                if given.rate_limited.any():
-                    changes.append((move - previous)[given.rate_limited])
-                previous = move
-            if given.timing.limited[step].any():
-                outputs.append(self._outputs(state, move, given.timing.limited[step]))
+            for rows, constraint in zip(found, constraints):
+                if (holds := constraint.holds[step]).any():
+                    outputs = {} if constraint.is_hard else {"y": self._outputs(state, move).T}
+                    rows.append(constraint.rows(self._cast, u=move.T, u_prev=previous.T, **outputs).T[holds])
+            previous = move
             if add_cost is not None:
                 for signal, weight in self.cost_terms(step, state, move):
                     add_cost(signal, weight)
-        return np.vstack(moves + changes + outputs)
+        return np.vstack([block for rows in found for block in rows])
 
 
 def whitened_rows(given: Specification, objective: Objective) -> Array:

@@ -3,6 +3,7 @@
 Both come from where the signals go in the unconstrained closed loop, from anywhere in the domain.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from htmpc.common.arrays import Array, Interval, frozen, magnitude, positive_or_one, spectral_radius
 from htmpc.errors import InputError
 from htmpc.problems import fields
+from htmpc.problems.constraints import INPUT_ROW, OUTPUT_ROW, RATE_ROW
 from htmpc.problems.layout import Layout
 from htmpc.problems.model import DiscreteModel
 from htmpc.problems.specification import Specification
@@ -77,6 +79,12 @@ class Scales:
         self.y_penalty = fields.vector("y_penalty", y_penalty, len(given.C), "output")
         if (self.y_penalty <= 0).any():
             raise InputError("y_penalty must be positive.", "y_penalty")
+        rate = np.where(near_du.bounded & (near_du.width > 0), near_du.width / 2, self.input)
+        hard = np.full(given.n_inputs, np.inf)
+        of_kind = {INPUT_ROW: (self.input, hard), RATE_ROW: (rate, hard), OUTPUT_ROW: (self.output, self.y_penalty)}
+        self.constraints = tuple(
+            replace(one, scale=of_kind[one.kind][0], penalty=of_kind[one.kind][1]) for one in given.all_constraints
+        )
 
 
 def _without_far_ends(limits: Interval, visited: Interval) -> Interval:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from htmpc.common.arrays import Array, Mask, frozen, magnitude, positive_or_one
+from htmpc.common.arrays import Array, Interval, Mask, frozen, magnitude, positive_or_one
 from htmpc.common.limits import MAX_DISTURBANCES, MAX_HORIZON, MAX_QP_ROWS, positive_number, whole_number
 from htmpc.errors import InputError, require_choice, suggestion
 from htmpc.problems import fields, plant
+from htmpc.problems.constraints import INPUT_ROW, OUTPUT_ROW, RATE_ROW, Constraint
 from htmpc.problems.detectability import Added, Distinguisher, Integrators, choose_integrators, require_detectable
 from htmpc.problems.timing import Timing, block_lengths, delays_in_steps, preview_steps
 
@@ -34,6 +35,7 @@ class Specification:
         self._set_cost(given)
         self._set_limits(given)
         self._set_sampling(given)
+        self._set_constraints()
         self._set_tracking(given)
         self._set_disturbances(given)
         self._set_operating_point(given)
@@ -97,7 +99,20 @@ class Specification:
         times = 0 if given.input_delay is None else given.input_delay
         self.input_delay = times = fields.vector("input_delay", times, self.n_inputs, "input")
         delays = delays_in_steps(times, self.inputs, self.sample_time, self.continuous, self.horizon)
-        self.timing = Timing(delays, self.blocks, self.D, self.output_limited)
+        self.timing = Timing(delays, self.blocks, self.D)
+
+    def _set_constraints(self) -> None:
+        eye, at_once, first = np.eye(self.n_inputs), np.zeros(self.n_inputs, dtype=int), self.timing.first_effect
+        steps = np.arange(self.horizon + 1)[:, None]
+        free = np.isin(steps, self.timing.block_starts) & (at_once == 0)
+        u, du, y = (Interval(getattr(self, f"{key}_min"), getattr(self, f"{key}_max")) for key in ("u", "du", "y"))
+        self.all_constraints: tuple[Constraint, ...] = (
+            Constraint(INPUT_ROW, {"u": eye}, u, free, at_once),
+            Constraint(RATE_ROW, {"u": eye, "u_prev": -eye}, du, free & self.rate_limited, at_once),
+            # A violation before a move can show is beyond help, and has no say in the optimum.
+            Constraint(OUTPUT_ROW, {"y": np.eye(len(first))}, y, self.output_limited & (steps >= first), first),
+        )
+        """In the order of the QP's rows. Where hard ones clash, the earlier wins."""
 
     def _set_tracking(self, given: SimpleNamespace) -> None:
         named = () if given.tracked is None else fields.name_list("tracked", given.tracked)
@@ -261,7 +276,7 @@ class Specification:
         return Integrators(declared, tuple(addable[place - count] for place in places[len(declared) :]))
 
     def _check_size(self) -> None:
-        rows = len(self.blocks) * int(self.n_inputs + self.rate_limited.sum()) + int(self.timing.limited.sum())
+        rows = sum(int(one.holds.sum()) for one in self.all_constraints)
         if rows > MAX_QP_ROWS:
             excess = f"{rows:,} moves and limits, above the limit of {MAX_QP_ROWS:,}"
             raise InputError(f"A horizon of {self.horizon} gives {excess}: shorten it.", "horizon")

@@ -1,49 +1,32 @@
 """What is counted in steps: dead times, blocks of held moves, and the preview."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from htmpc.common.arrays import Array, Indices, Mask
+from htmpc.common.arrays import Array
 from htmpc.common.limits import MAX_DELAYED, MAX_HORIZON, MAX_PREVIEWED, whole_number
 from htmpc.errors import InputError
 from htmpc.problems import fields
-
-_WHOLE = 1e-9
-"""In steps. 0.3 / 0.1 is not quite 3, and should not cost a fourth stored input."""
-
-
-class Delays(NamedTuple):
-    """Each input's dead time is `whole` + `fraction` steps, with a fraction below one."""
-
-    whole: Indices
-    fraction: Array
-
-    @property
-    def stored(self) -> Indices:
-        """How many past values of each input are still on their way to the plant."""
-        return self.whole + (self.fraction > 0)
+from htmpc.problems.dead_time import Delays
 
 
 class Timing:
-    """When along the horizon moves are free, and when output limits count."""
+    """When along the horizon moves are free, and when they show in the outputs."""
 
-    def __init__(self, delays: Delays, blocks: Sequence[int], D: Array, output_limited: Mask) -> None:
+    def __init__(self, delays: Delays, blocks: Sequence[int], D: Array) -> None:
         self.delays = delays
         self.block_of_step = np.repeat(np.arange(len(blocks)), blocks)
         self.block_starts = np.cumsum([0, *blocks[:-1]])
         self.first_effect = np.where(D != 0, delays.stored, delays.whole + 1).min(axis=1)
         """For each output, the first step at which a move can show in it. That is 0 only with feedthrough."""
-        self.limited: Mask = output_limited & (np.arange(sum(blocks) + 1)[:, None] >= self.first_effect)
-        """[step, output] for the steps 0 to N. An earlier violation is beyond help, and has no say in the optimum."""
 
 
 def delays_in_steps(times: Array, inputs: Sequence[str], sample_time: float, continuous: bool, horizon: int) -> Delays:
     with np.errstate(over="ignore"):
-        steps = np.minimum(times / sample_time, 2 * MAX_HORIZON)
-    steps = np.where(np.abs(steps - np.round(steps)) <= _WHOLE, np.round(steps), steps)
-    for name, time, count in zip(inputs, times, steps):
+        delays = Delays.of(np.clip(times / sample_time, 0, 2 * MAX_HORIZON))
+    for name, time, count in zip(inputs, times, delays.whole + delays.fraction):
         subject = f"The input_delay of {name!r} is {time:g}"
         if time < 0:
             raise InputError(f"{subject}, and a delay cannot be negative.", "input_delay")
@@ -53,7 +36,6 @@ def delays_in_steps(times: Array, inputs: Sequence[str], sample_time: float, con
         if count % 1 and not continuous:
             needed = f"a discrete plant needs a multiple of its sample time, {sample_time:g}"
             raise InputError(f"{subject}, but {needed}.", "input_delay")
-    delays = Delays(steps.astype(int), steps % 1)
     if delays.stored.sum() > MAX_DELAYED:
         excess = f"{delays.stored.sum():,} steps in all, above the limit of {MAX_DELAYED}"
         raise InputError(f"The delays are {excess}: use a longer sample time.", "input_delay")

@@ -16,7 +16,7 @@ from htmpc.common.arrays import Array, spectral_radius
 from htmpc.common.progress import Progress
 from htmpc.problems.definition import Problem
 from htmpc.problems.prediction import Prediction
-from htmpc.qp.parametric import row_limits, row_outputs
+from htmpc.qp.parametric import qp_rows
 
 Decimals: TypeAlias = NDArray[Any]
 
@@ -34,7 +34,7 @@ class ExtendedSolver:
     """Goldfarb and Idnani's dual active-set method, on a tableau of the rows' Gram matrix.
 
     The rows are the free moves, the limited changes and the limited outputs. With multipliers y they are
-    `gain` @ [q; 1] - `gram` @ y, where gram = rows H^-1 rows', plus 1 / y_penalty on the outputs' diagonal.
+    `gain` @ [q; 1] - `gram` @ y, where gram = rows H^-1 rows', plus 1 / penalty on the soft rows' diagonal.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -42,7 +42,7 @@ class ExtendedSolver:
         growth = problem.horizon * math.log10(max(spectral_radius(problem.Ad), 1.0))
         self._context = decimal.Context(prec=min(_SPARE_DIGITS + math.ceil(8 * growth), _MOST_DIGITS))
         self._built: tuple[Decimals, Decimals] | None = None
-        self._lower, self._upper, self._scale = map(_decimals, row_limits(problem))
+        self._lower, self._upper, self._scale, self._penalty = map(_decimals, qp_rows(problem)[:4])
 
     def solve(self, vector: Array, progress: Progress) -> Array:
         """The stacked free moves, or NaN unless they pass the optimality conditions. Both are departures."""
@@ -83,9 +83,7 @@ class ExtendedSolver:
             used = np.flatnonzero(row != 0)
             products.append(row[used] @ table[used, free:] + Decimal(0))
         gain, gram = rows[:, free:] - np.array(products)[:, :known], np.array(products)[:, known:]
-        softness = 1 / _decimals(problem.y_penalty[row_outputs(problem)])
-        soft = np.arange(len(rows) - len(softness), len(rows))
-        gram[soft, soft] += softness
+        gram[np.diag_indices(len(rows))] += [1 / penalty if penalty.is_finite() else 0 for penalty in self._penalty]
         return gain, gram
 
     def _optimal_rows(self, unconstrained: Decimals, gram: Decimals, progress: Progress) -> Decimals | None:

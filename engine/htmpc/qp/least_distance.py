@@ -11,7 +11,8 @@ import scipy.linalg
 
 from htmpc.common.arrays import Array, Indices, Mask, positive_or_one
 from htmpc.common.tolerances import EPSILON
-from htmpc.qp.parametric import INPUT_ROW, ParametricQP
+from htmpc.problems.constraints import INPUT_ROW
+from htmpc.qp.parametric import ParametricQP
 
 _LARGEST_DOUBT = 1e-6
 """Rounding may leave this much of a row's half range open. Beyond it, double precision is not enough."""

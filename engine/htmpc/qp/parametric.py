@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from htmpc.common.arrays import Array, Indices, Mask
+from htmpc.problems.constraints import OUTPUT_ROW, RATE_ROW
 from htmpc.problems.definition import Problem
 from htmpc.problems.prediction import whitened_rows
-
-INPUT_ROW, RATE_ROW, OUTPUT_ROW = range(3)
 
 TOLERANCE = 1e-8
 """The largest violation of the optimality conditions in a label, relative to each row's half range."""
@@ -73,17 +73,30 @@ class ParametricQP:
         return np.asarray(((rows < self.lower - slack) | (rows > self.upper + slack)).any(axis=-1))
 
 
-def row_limits(problem: Problem) -> tuple[Array, Array, Array]:
-    """The lower limit, the upper limit and the scale of every row, as departures in the user's units."""
-    near_rate, free_moves = problem.near_limits.du, len(problem.blocks)
-    rate_scale = np.where(near_rate.bounded & (near_rate.width > 0), near_rate.width / 2, problem.input_scale)
-    moves = np.array([problem.u_min - problem.u_op, problem.u_max - problem.u_op, problem.input_scale])
-    changes = np.array([problem.du_min, problem.du_max, rate_scale])[:, problem.rate_limited]
-    outputs = np.array([problem.y_min - problem.y_op, problem.y_max - problem.y_op, problem.output_scale])
-    lower, upper, scale = np.hstack(
-        [np.tile(moves, free_moves), np.tile(changes, free_moves), outputs[:, row_outputs(problem)]]
-    )
-    return lower, upper, scale
+class Rows(NamedTuple):
+    """Each row of the QP, in the user's units. Its limits are departures from the operating point.
+
+    `step` is that of the latest move which it can depend on. It is `idle` if only fixed inputs could break it.
+    """
+
+    lower: Array
+    upper: Array
+    scale: Array
+    penalty: Array
+    kind: Indices
+    step: Indices
+    idle: Mask
+
+
+def qp_rows(problem: Problem) -> Rows:
+    found = []
+    for one in problem.all_constraints:
+        times, rows = np.nonzero(one.holds)
+        lower, upper = one.limits.shifted(-one.rows(u=problem.u_op, u_prev=problem.u_op, y=problem.y_op))
+        idle = np.abs(one.weights["u"][rows]) @ ~problem.model.fixed_inputs == 0 if one.is_hard else rows < 0
+        kind, step = np.full(len(rows), one.kind), np.minimum(times - one.lag[rows], problem.horizon - 1)
+        found.append(Rows(lower[rows], upper[rows], one.scale[rows], one.penalty[rows], kind, step, idle))
+    return Rows(*map(np.concatenate, zip(*found)))
 
 
 def absolute_moves(problem: Problem, free_moves: Array) -> Array:
@@ -93,31 +106,23 @@ def absolute_moves(problem: Problem, free_moves: Array) -> Array:
     return np.minimum(np.maximum(moves + problem.u_op, problem.u_min), problem.u_max)
 
 
-def row_outputs(problem: Problem) -> Indices:
-    """Which output each output row limits."""
-    return np.nonzero(problem.timing.limited)[1]
-
-
 @lru_cache(maxsize=8)
 def parametric_qp(problem: Problem) -> ParametricQP:
-    m, size, timing, free_moves = problem.n_inputs, problem.vector_size, problem.timing, len(problem.blocks)
-    rate, (times, outputs) = problem.rate_limited, np.nonzero(timing.limited)
-    lower, upper, scale = row_limits(problem)
-    output_steps = np.minimum(times - timing.first_effect[outputs], problem.horizon - 1)
-    steps = [np.repeat(timing.block_starts, m), np.repeat(timing.block_starts, rate.sum()), output_steps]
-    kind, step = np.repeat([INPUT_ROW, RATE_ROW, OUTPUT_ROW], list(map(len, steps))), np.concatenate(steps)
-
-    rows, fixed = whitened_rows(problem, problem.model), problem.model.fixed_inputs
-    idle = np.concatenate(
-        [np.tile(fixed, free_moves), np.tile(fixed[rate], free_moves), np.zeros(len(outputs), dtype=bool)]
-    )
+    m, size, free_moves = problem.n_inputs, problem.vector_size, len(problem.blocks)
+    (lower, upper, scale, penalty, kind, step, idle), rows = qp_rows(problem), whitened_rows(problem, problem.model)
     lower[idle], upper[idle], rows[idle & (kind == RATE_ROW)] = -np.inf, np.inf, 0
-    slack = np.zeros((len(rows), len(outputs)))
-    slack[kind == OUTPUT_ROW] = np.diag(np.sqrt(problem.regulator.cost_scale / problem.y_penalty[outputs]))
+    slack = np.diag(np.sqrt(problem.regulator.cost_scale / penalty))[:, np.isfinite(penalty)]
     factor = np.hstack([rows[:, size + 1 :], slack]) / scale[:, None]
     factor /= np.linalg.norm(factor[:m], axis=1).max() or 1.0
     unconstrained = problem.layout.origin, rows[:, :size] / scale[:, None], rows[:, size] / scale
     limits = lower / scale, upper / scale, scale
     return ParametricQP(
-        *unconstrained, factor, factor @ factor.T, *limits, kind, step, free_moves * m, np.tile(rate, free_moves)
+        *unconstrained,
+        factor,
+        factor @ factor.T,
+        *limits,
+        kind,
+        step,
+        free_moves * m,
+        np.tile(problem.rate_limited, free_moves),
     )

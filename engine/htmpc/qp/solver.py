@@ -304,10 +304,8 @@ def optima_at(mpc: ExactMPC, vectors: Array, progress: Progress) -> Answers:
 
 def rates_can_be_met(problem: Problem, vectors: Array) -> bool:
     """Output limits are soft, so this is all that feasibility asks."""
-    if not problem.uses_previous_input:
-        return True
-    previous = problem.layout.part(vectors, "u_prev")
-    return not ((previous + problem.du_min > problem.u_max) | (previous + problem.du_max < problem.u_min)).any()
+    limits = [one.move_limits(problem.layout.part(vectors, "u_prev")) for one in problem.hard_constraints]
+    return not any((one.lower > other.upper).any() for one in limits for other in limits)
 
 
 def whole_vectors(problem: Problem, vectors: ArrayLike, field: str = "The input vector") -> Array:

@@ -6,9 +6,9 @@ import numpy as np
 
 from htmpc.common.arrays import Indices
 from htmpc.errors import InputError
-from htmpc.networks.c_layers import flash_needed
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
+from htmpc.program.footprint import flash_needed
 from htmpc.training.anchoring import FIRST_PENALTIES, Anchor
 from htmpc.training.lowering import anchored_network, operations
 from htmpc.training.steps import Step

@@ -32,11 +32,13 @@ def test_a_scenario_is_the_loop_of_a_rig_written_apart():
 def test_the_quick_way_for_one_loop_gives_what_the_general_way_does(problem, gain, is_calm, monkeypatch):
     noise = dict(zip(problem.measured_outputs, itertools.repeat(0.003)))
     scenario = replace(htmpc.default_scenarios(problem)[-1], duration=150 * problem.sample_time, gain=gain, noise=noise)
-    quick, answers = feedback._one_calm_loop, []
-    monkeypatch.setattr(feedback, "_one_calm_loop", lambda *given: answers.append(quick(*given)) or answers[-1])
+    confirms, answers = feedback._Estimation.confirms, []
+    monkeypatch.setattr(
+        feedback._Estimation, "confirms", lambda *given: answers.append(confirms(*given)) or answers[-1]
+    )
     found = htmpc.run_scenario(problem, {}, scenario)["MPC"]
-    assert (answers[-1] is not None) == is_calm
-    monkeypatch.setattr(feedback, "_one_calm_loop", lambda *_: None)
+    assert answers[-1] == is_calm
+    monkeypatch.setattr(feedback._Estimation, "confirms", lambda *_: False)
     expected = htmpc.run_scenario(problem, {}, scenario)["MPC"]
     for key in ("x", "y", "u", "measured"):
         assert getattr(found, key) == pytest.approx(getattr(expected, key), rel=1e-7, abs=1e-7, nan_ok=True)

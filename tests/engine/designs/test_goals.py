@@ -16,7 +16,7 @@ from htmpc.assessment.worst_start import with_worst_start
 from htmpc.cli.main import main
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.descriptions import trial_rows
-from htmpc.networks.c_layers import flash_needed
+from htmpc.program.footprint import flash_needed
 from htmpc.training.loop_oracle import with_longer_horizon
 from htmpc.training.oracle import Oracle
 from support import SMALL, errors, example, small_data, uniform

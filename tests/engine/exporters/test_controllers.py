@@ -11,7 +11,7 @@ import pytest
 
 import htmpc
 from _rig import Compiled, trial
-from htmpc.exporters import c_controller, m_controller, onnx_controller
+from htmpc.exporters import c_file, m_file, onnx_file
 from htmpc.exporters.names import identifier
 from support import STRICT, WITH_SENSORS, example, hostile_names, network_of, octave, result_of, tool
 
@@ -25,7 +25,8 @@ def network_for(name):
 
 class InOnnxruntime:
     def __init__(self, folder, stem="controller"):
-        self._sessions = [onnxruntime.InferenceSession(folder / f"{stem}_{name}.onnx") for name in ("reset", "update")]
+        names = "reset", "update", "override"
+        self._sessions = [onnxruntime.InferenceSession(folder / f"{stem}_{name}.onnx") for name in names]
 
     def _run(self, which, *parts):
         return self._sessions[which].run(None, {"input": np.concatenate(parts)[None].astype(np.float32)})[0][0]
@@ -36,6 +37,9 @@ class InOnnxruntime:
     def update(self, signals):
         u, self.memory = np.split(self._run(1, signals, self.memory), [-len(self.memory)])
         return u.astype(float)
+
+    def override(self, u):
+        self.memory = self._run(2, self.memory, u)
 
 
 @pytest.mark.slow
@@ -72,10 +76,8 @@ def test_all_treat_bad_signals_and_overrides_alike(tmp_path):
         moves.append([])
         for step, row in enumerate(signals):
             moves[-1].append(controller.update(row))
-            if step == 20 and hasattr(controller, "override"):
+            if step == 20:
                 controller.override([8, np.nan])
-            elif step == 20:
-                controller.memory[0] = 8 - 7
     np.savetxt(tmp_path / "signals.txt", signals)
     code = """s = load('signals.txt').'; memory = controller_reset(s(:, 1), [NaN 30.2]);
         for k = 1:40 [u, memory] = controller_update(s(:, k), memory); fprintf('%.17g ', u);
@@ -88,7 +90,7 @@ def test_all_treat_bad_signals_and_overrides_alike(tmp_path):
 def test_the_c_self_test_closes_the_loop_and_can_fail(precision, tmp_path):
     report = htmpc.export(network_for("every key"), tmp_path, "c", precision=precision)
     source = (tmp_path / "controller.c").read_text()
-    for text, status in ((source, 0), (source.replace("invalid += signals[i] - signals[i]", "invalid = 0"), 1)):
+    for text, status in ((source, 0), (re.sub(r"= .* \* signals\[.*zero if finite \*/", "= 0;", source), 1)):
         (tmp_path / "controller.c").write_text(text)
         subprocess.run(
             [tool("gcc"), *STRICT, "controller.c", "controller_selftest.c", "-o", "t"], cwd=tmp_path, check=True
@@ -105,24 +107,19 @@ def test_c_for_a_cortex_m4_calls_nothing(tmp_path):
     assert subprocess.check_output([tool("arm-none-eabi-nm"), "--undefined-only", tmp_path / "controller.o"]) == b""
 
 
-@pytest.mark.parametrize(
-    ("format", "module", "name"),
-    [("c", c_controller, "functions"), ("m", m_controller, "functions"), ("onnx", onnx_controller, "_times")],
-)
+@pytest.mark.parametrize(("format", "module"), [("c", c_file), ("m", m_file), ("onnx", onnx_file)])
 @pytest.mark.slow
-def test_a_controller_that_fails_in_the_loop_is_not_written(format, module, name, tmp_path, monkeypatch):
+def test_a_controller_that_fails_in_the_loop_is_not_written(format, module, tmp_path, monkeypatch):
     tool("gcc"), tool("octave-cli")
-    network, right = network_for("heater"), getattr(module, name)
+    network, right = network_for("heater"), module.controller_program
     estimator = network.problem.estimator
 
-    def with_a_wrong_gain(*arguments):
+    def with_a_wrong_gain(*arguments, **options):
         with monkeypatch.context() as patch:
-            if name == "_times" and arguments[1] is estimator.correction:
-                return right(arguments[0], 1.05 * arguments[1], *arguments[2:])
             patch.setattr(estimator, "correction", 1.05 * estimator.correction)
-            return right(*arguments)
+            return right(*arguments, **options)
 
-    monkeypatch.setattr(module, name, with_a_wrong_gain)
+    monkeypatch.setattr(module, "controller_program", with_a_wrong_gain)
     with pytest.raises(htmpc.ExportError, match="differs"):
         htmpc.export(network, tmp_path, format)
     assert not list(tmp_path.iterdir())
@@ -146,7 +143,7 @@ def test_the_simulink_folder(tmp_path):
     model = onnx.load(tmp_path / "controller_update.onnx")
     assert (model.ir_version, len(model.graph.input), len(model.graph.output)) == (7, 1, 1)
     update = tmp_path / "controller_update.m"
-    update.write_text(update.read_text().replace("* innovation", "* 1.01 * innovation"))
+    update.write_text(update.read_text().replace("memory(:) = ", "memory(:) = 1.01 * "))
     assert octave("controller_selfcheck;", tmp_path).splitlines()[-1] == "FAIL"
 
 

@@ -158,7 +158,7 @@ def test_the_simulink_folder_in_octave(case, tmp_path):
 def test_the_self_check_fails_when_a_weight_changes(architecture, tmp_path):
     htmpc.export(network_of(STAGE, architecture), tmp_path, "simulink")
     source = (tmp_path / "controller.m").read_text()
-    weight = re.search(r"h1 = \[.*?(\d\.\d{6,})", source, re.DOTALL)
+    weight = re.search(r"h3 = \[.*?(\d\.\d{6,})", source, re.DOTALL)
     (tmp_path / "controller.m").write_text(
         source[: weight.start(1)] + str(float(weight[1]) + 0.5) + source[weight.end(1) :]
     )
@@ -256,8 +256,10 @@ def test_c_for_a_cortex_m4_calls_nothing_and_has_the_size_reported(case, tmp_pat
         ).stdout
 
     assert output("nm", "--undefined-only") == ""
-    constants = int(re.search(r"\.rodata\s+(\d+)", output("size", "-A"))[1])
-    assert 0.7 * report.footprint["flash_bytes"] <= constants <= report.footprint["flash_bytes"] + 8
+    # Small networks have their constants among the code.
+    tables, whole = re.search(r"\.rodata\s+(\d+)", output("size", "-A")), int(output("size").split()[6])
+    assert (int(tables[1]) if tables else 0) <= report.footprint["flash_bytes"] <= whole
+    assert not tables or 0.7 * report.footprint["flash_bytes"] <= int(tables[1])
     _, stacks, kinds = zip(*map(str.split, (tmp_path / "controller.su").read_text().splitlines()))
     assert set(kinds) == {"static"} and sum(map(int, stacks)) <= report.footprint["ram_bytes"] + 150
 
@@ -326,7 +328,8 @@ def test_every_export_gives_the_unit_of_its_sample_time(problem, unit, words, tm
 def test_a_file_that_fails_its_check_is_not_written(tmp_path, monkeypatch):
     (path,) = htmpc.export(network_of(STAGE, "htnn"), tmp_path, "onnx").files
     before = path.read_bytes()
-    monkeypatch.setattr(onnx_file, "guarded_for_float32", lambda _: network_of(STAGE, "htnn"))
+    wrong = onnx_file.law_function(network_of(STAGE, "htnn"))
+    monkeypatch.setattr(onnx_file, "law_function", lambda *_, **__: wrong)
     with pytest.raises(htmpc.ExportError, match="differs from the network"):
         htmpc.export(network_of(STAGE, "anchored"), path)
     assert path.read_bytes() == before

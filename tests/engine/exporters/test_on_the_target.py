@@ -9,7 +9,7 @@ import pytest
 import _emulator
 import htmpc
 from _peers import RACE
-from htmpc.networks.c_layers import flash_needed
+from htmpc.program.footprint import flash_needed
 from htmpc.training.lowering import anchored_network
 from htmpc.training.steps import AnchoredWeights, Step
 from support import anchored_weights, example, network_of, octave, tool, uniform
@@ -32,7 +32,7 @@ def test_the_self_test_passes_on_the_emulator_and_fails_for_a_wrong_controller(n
     sources = ["-DHTMPC_NO_MAIN", "run.c", "controller.c", "controller_selftest.c"]
     assert _emulator.run(_emulator.build(tmp_path, sources)) == (0, "")
     source = tmp_path / "controller.c"
-    source.write_text(source.read_text().replace(" v = in[i];", " v = 0.9f * in[i];"))
+    source.write_text(source.read_text().replace("] = in[", "] = 0.9f * in["))
     assert _emulator.run(_emulator.build(tmp_path, sources)) == (1, "")
 
 

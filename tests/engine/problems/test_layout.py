@@ -81,4 +81,4 @@ def test_exports_find_the_previous_input_among_idle_parts(padded, tmp_path):
     network = htmpc.clipped_lqr(padded(LIMITED))
     htmpc.export_formats(network, tmp_path, ["m", "c"])
     assert float(octave("disp(controller([2 NaN 0 2 0 2 0.25 2]'))", tmp_path)) == 0.25
-    assert "in[6 + i]" in (tmp_path / "controller.c").read_text()
+    assert "? in[6] :" in (tmp_path / "controller.c").read_text()

@@ -11,6 +11,7 @@ from htmpc.common.tolerances import ROUNDING
 from htmpc.errors import InputError
 from htmpc.importers.models.lti import Lti, StateSpace
 from htmpc.importers.models.realisation import minimal, realise
+from htmpc.problems.dead_time import Delays, SampledPlant
 from htmpc.problems.plant import zero_order_hold
 
 
@@ -55,17 +56,12 @@ def channels(model: Lti) -> Channels:
     return Channels(system, sources.astype(int), late, np.zeros(outputs))
 
 
+def _balancing(A: Array) -> Array:
+    return scipy.linalg.matrix_balance(A, permute=False, separate=True)[1][0]
+
+
 def hold(A: Array, B: Array, time: float) -> tuple[Array, Array]:
-    if len(A) == 0:
-        return A, B
-    return zero_order_hold(A, B, time, scipy.linalg.matrix_balance(A, permute=False, separate=True)[1][0])
-
-
-def whole_steps(steps: Array) -> tuple[Indices, Array]:
-    """The whole and the fractional part. 0.3 / 0.1 is three steps."""
-    steps = np.minimum(steps, 1 / ROUNDING)
-    whole = np.floor(steps + ROUNDING)
-    return whole.astype(int), np.where(steps - whole > ROUNDING, steps - whole, 0)
+    return zero_order_hold(A, B, time, _balancing(A)) if len(A) else (A, B)
 
 
 def absorbed(model: Channels, sample_time: float, continuous: bool) -> tuple[StateSpace, list[tuple[bool, int, int]]]:
@@ -75,11 +71,10 @@ def absorbed(model: Channels, sample_time: float, continuous: bool) -> tuple[Sta
     part of its delay. An output with a fraction is read within the step, and then stored.
     """
     (A, B, C, D), n, count = model.system, len(model.system.A), len(model.least_delays)
-    whole, fraction = whole_steps(model.late_inputs / sample_time)
-    whole_out, fraction_out = whole_steps(model.late_outputs / sample_time)
+    late, late_out = Delays.of(model.late_inputs / sample_time), Delays.of(model.late_outputs / sample_time)
+    fraction, fraction_out, oldest, oldest_out = late.fraction, late_out.fraction, late.stored, late_out.stored
     if not continuous and (fraction.any() or fraction_out.any()):
         raise InputError(f"A discrete plant's delays must be multiples of the sample time, {sample_time:g}.")
-    oldest, oldest_out = whole + (fraction > 0), whole_out + (fraction_out > 0)
     lengths = [int(oldest[model.sources == source].max()) for source in range(count)]
     if (total := n + sum(lengths) + int(oldest_out.sum())) > MAX_STATES:
         excess = f"With its delays as states the plant has {total:,}, above the limit of {MAX_STATES}"
@@ -88,17 +83,18 @@ def absorbed(model: Channels, sample_time: float, continuous: bool) -> tuple[Sta
     stored += [(False, row, age + 1) for row, length in enumerate(oldest_out) for age in range(length)]
     basis = np.eye(total + count)
     rows = dict(zip([*stored, *((True, source, 0) for source in range(count))], basis[n:]))
-    newer, older = (np.array([rows[True, j, age] for j, age in zip(model.sources, ages)]) for ages in (whole, oldest))
+
+    def inputs(ages: Indices) -> Array:
+        return np.array([rows[True, source, age] for source, age in zip(model.sources, ages)])
 
     def state_after(part: float) -> Array:
-        x, times = basis[:n], [0.0, *np.unique(fraction[(fraction > 0) & (fraction < part)]), part]
-        for start, end in zip(times, times[1:] if part else ()):
-            step, drive = hold(A, B, (end - start) * sample_time) if continuous else (A, B)
-            x = step @ x + drive @ inputs_at(start)
-        return x
+        if not (part and n):
+            return basis[:n]
+        within, time = late._replace(fraction=np.minimum(fraction / part, 1)), part * sample_time
+        return SampledPlant(A, B, within, time if continuous else None, _balancing(A)).next_state(basis[:n], inputs)
 
     def inputs_at(part: float) -> Array:
-        return np.where((fraction <= part + ROUNDING)[:, None], newer, older)
+        return inputs(np.where(fraction <= part + ROUNDING, late.whole, oldest))
 
     readings = {part: C @ state_after(part) + D @ inputs_at(part) for part in np.unique((1 - fraction_out) % 1)}
     rows |= {(False, row, 0): readings[part][row] for row, part in enumerate((1 - fraction_out) % 1)}
@@ -109,7 +105,7 @@ def absorbed(model: Channels, sample_time: float, continuous: bool) -> tuple[Sta
 
 def sampled_whole(model: Channels, sample_time: float) -> tuple[StateSpace, Indices]:
     """A continuous model's zero-order hold, less the whole steps of delay that each input has to every output."""
-    kept = whole_steps(model.least_delays / sample_time)[0]
+    kept = Delays.of(model.least_delays / sample_time).whole
     rest = model._replace(late_inputs=np.maximum(model.late_inputs - kept[model.sources] * sample_time, 0))
     return absorbed(rest, sample_time, continuous=True)[0], kept
 

@@ -10,8 +10,9 @@ import scipy.linalg
 from htmpc.common.arrays import Array
 from htmpc.common.limits import MAX_NAME_LENGTH
 from htmpc.common.tolerances import ROUNDING
-from htmpc.importers.models.delays import Channels, absorbed, channels, resampled, whole_steps
+from htmpc.importers.models.delays import Channels, absorbed, channels, resampled
 from htmpc.importers.models.lti import MANIPULATED, MEASURED, Lti, NotAPlant, Signals, StateSpace, kind_of_group
+from htmpc.problems.dead_time import Delays
 from htmpc.problems.plant import plant_matrices
 
 _CANCELLED = 1e-8
@@ -60,7 +61,7 @@ def plant_of(model: Lti, continuous: bool, sample_time: float, input_target: Arr
         A, B, C, D = lanes.undelayed
     else:
         # A pure delay needs a state of its own.
-        kept = np.maximum(whole_steps(kept / sample_time)[0] - (n == 0), 0) * sample_time
+        kept = np.maximum(Delays.of(kept / sample_time).whole - (n == 0), 0) * sample_time
         rest = lanes._replace(late_inputs=lanes.late_inputs - kept[lanes.sources])
         (A, B, C, D), stored = absorbed(rest, sample_time, continuous)
         how = f"the plant is sampled at {sample_time:g}, with" if continuous else "the plant has"

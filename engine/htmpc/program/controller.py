@@ -9,6 +9,8 @@ from htmpc.common.arrays import Array, ControlLaw
 from htmpc.errors import InputError
 from htmpc.problems import fields
 from htmpc.problems.definition import Problem
+from htmpc.program.building import memory_functions
+from htmpc.program.interpreter import Interpreter
 
 
 def require_fit(problem: Problem, law: ControlLaw) -> None:
@@ -66,6 +68,7 @@ class Controller:
         require_fit(problem, law)
         self.law, self.problem = law, problem
         self.memory: Array = np.zeros(problem.estimator.memory_size)
+        self._run = {name: Interpreter(function) for name, function in memory_functions(problem).items()}
 
     @property
     def estimate(self) -> Array:
@@ -90,7 +93,7 @@ class Controller:
         InputError
             If an argument has the wrong length.
         """
-        self.memory = self.problem.estimator.memory_at_rest(self._signals(signals), self._move(u))
+        self.memory = self._run["reset"](self._signals(signals), self._move(u))
 
     def update(self, signals: ArrayLike) -> Array:
         """Take one sample's signals, and give its move.
@@ -113,12 +116,8 @@ class Controller:
         InputError
             If `signals` has the wrong length.
         """
-        problem = self.problem
-        vector = problem.estimator.corrected(self.memory, self._signals(signals))
-        move = self._move(np.ravel(self.law((vector + problem.layout.origin)[None])))
-        if not np.isfinite(move).all():
-            move = np.clip(self.memory[: problem.n_inputs] + problem.u_op, problem.u_min, problem.u_max)
-        self.memory = np.concatenate([move - problem.u_op, vector])
+        results = self._run["update"](self._signals(signals), self.memory, calls={"step": self._step})
+        move, self.memory = np.split(results, [self.problem.n_inputs])
         return move
 
     def override(self, u: ArrayLike) -> None:
@@ -134,9 +133,10 @@ class Controller:
         InputError
             If `u` has the wrong length.
         """
-        problem, limit = self.problem, self.problem.estimator.limit
-        applied, (move, vector) = self._move(u) - problem.u_op, np.split(self.memory, [problem.n_inputs])
-        self.memory = np.concatenate([np.where(np.isfinite(applied), np.clip(applied, -limit, limit), move), vector])
+        self.memory = self._run["override"](self.memory, self._move(u))
+
+    def _step(self, vector: Array) -> Array:
+        return self._move(np.ravel(self.law(vector[None])))
 
     def _signals(self, signals: ArrayLike) -> Array:
         return fields.along_last_axis(np.ravel(signals), self.problem.signal_names, "signals")

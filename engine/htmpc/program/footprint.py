@@ -1,0 +1,96 @@
+"""The flash, stack and operations that a program takes in C."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from htmpc.common import defaults
+from htmpc.errors import require_choice, require_type
+from htmpc.networks.network import Network
+from htmpc.program.building import controller_program, law_program
+from htmpc.program.schedule import Branch, Choice, Invoke, Loop, Place, Product, Schedule, Statement, Sum, Test, Walk
+
+REALS = {"float": np.float32, "double": np.float64}
+"""By their names in C."""
+_CODE: dict[type, int] = {Sum: 6, Test: 4, Choice: 24, Loop: 24, Product: 22, Walk: 170, Invoke: 12, Branch: 80}
+_FUNCTION, _KERNEL, _KERNEL_ROW, _OPERAND, _LIMIT = 60, 60, 18, 6, 14
+"""Bytes of code, with some to spare, from gcc -O2 for a Cortex-M4."""
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What the C export needs.
+
+    Attributes
+    ----------
+    constants, stack : int
+        Bytes of constants in flash, and bytes of stack for activations.
+    multiply_adds : int
+        Operations per step, at most.
+    """
+
+    constants: int
+    stack: int
+    multiply_adds: int
+
+
+def c_footprint(network: Network, precision: str = defaults.PRECISION) -> Footprint:
+    """What the C export of a law needs, apart from an estimator and the machine code, which depends on the compiler.
+
+    Parameters
+    ----------
+    network : Network
+        Any network.
+    precision : {"float", "double"}, default "float"
+        The C type of its numbers.
+
+    Returns
+    -------
+    Footprint
+        Bytes of flash and of stack, and operations per step.
+
+    Raises
+    ------
+    InputError
+        If an argument is none of those.
+    """
+    require_type("network", network, Network)
+    require_choice("precision", precision, REALS)
+    return footprint(Schedule(law_program(network, precision == "float"), REALS[precision]))
+
+
+def footprint(schedule: Schedule) -> Footprint:
+    """A sample is a step, and the update that calls it if there is one."""
+    size, routines = schedule.tables.real.itemsize, schedule.routines
+    literals = {abs(one) for statement in schedule.statements for one in _operands(statement) if isinstance(one, float)}
+    constants = sum(math.ceil(table.nbytes / size) * size for table in schedule.tables) + size * len(literals - {0, 1, np.inf})
+    stacks = {name: size * sum(routine.arrays.values()) for name, routine in routines.items()}
+    sample = [name for name in ("step", "update") if name in routines]
+    stack = max(sum(stacks[name] for name in sample), *stacks.values())
+    return Footprint(constants, stack, sum(routines[name].function.multiply_adds for name in sample))
+
+
+def _operands(statement: Statement) -> list[Place | float]:
+    match statement:
+        case Sum(_, terms, bias, lower, upper):
+            return [*(part for term in terms for part in term), bias, lower, upper]
+        case Test(_, places):
+            return [*places, *places]
+        case Choice(_, _, if_zero, otherwise):
+            return [if_zero, otherwise]
+        case Walk() | Branch():
+            return [statement.lower, statement.upper]
+    return []
+
+
+def flash_needed(network: Network) -> int:
+    """Bytes of the C export in single precision, with its estimator: the constants, and an allowance for the code."""
+    schedule = Schedule(controller_program(network, single=True), np.float32)
+    code = _FUNCTION * len(schedule.routines) + sum(_KERNEL + _KERNEL_ROW * rows for rows in schedule.blocks)
+    for statement in schedule.statements:
+        operands = [one for one in _operands(statement) if isinstance(one, Place) or abs(one) not in (0, 1, np.inf)]
+        code += _CODE[type(statement)] + _OPERAND * len(operands)
+        if isinstance(statement, Sum):
+            code += _LIMIT * sum(one not in (-np.inf, np.inf) for one in (statement.lower, statement.upper))
+    return footprint(schedule).constants + code

@@ -1,0 +1,356 @@
+"""A program as loops over arrays and constant tables. C is printed from this, and its size is counted from it.
+
+Small functions are written out entry by entry. In larger ones, a dense product keeps a block of sums in registers and
+adds one column at a time. That order needs no reassociation, so compilers vectorise it without fast math.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, NDArray
+
+from htmpc.common.arrays import Array
+from htmpc.networks.layer import Layer
+from htmpc.networks.min_of_max import MinOfMax, Tree, operation_count
+from htmpc.networks.weights import dense, diagonal_of, nonzeros, padded_rows
+from htmpc.program.operations import (
+    Call,
+    Function,
+    IsFinite,
+    Limit,
+    Operation,
+    Program,
+    Read,
+    Select,
+    is_constant,
+    sources,
+)
+
+_SMALL_FUNCTION, _SMALL_OPERATION = 130, 12
+"""Operations. Up to here loops cost more time than they save flash."""
+_BLOCK_BYTES = 128
+"""Of sums in registers: all that a Cortex-M4 has, and half of those of SSE."""
+_GATHER_COST = 4
+"""A product with an entry that is looked up takes as long as this many in a dense block."""
+
+
+class Place(NamedTuple):
+    """Entry `offset` of an array or a table. In a loop it is that plus i, or plus entry i of the table `through`."""
+
+    array: str | int
+    offset: int = 0
+    moves: bool = False
+    through: int | None = None
+
+
+Operand: TypeAlias = Place | float
+
+
+class Sum(NamedTuple):
+    """target = clip(bias + the sum of factor * place). A NaN takes a limit."""
+
+    target: Place
+    terms: list[tuple[Operand, Place]]
+    bias: Operand = 0.0
+    lower: Operand = -np.inf
+    upper: Operand = np.inf
+
+
+class Test(NamedTuple):
+    """The target is zero if the places are all finite. If it `goes_on`, then it must have been zero too."""
+
+    target: Place
+    places: list[Place]
+    goes_on: bool = False
+
+
+class Choice(NamedTuple):
+    target: Place
+    test: Place
+    if_zero: Operand
+    otherwise: Operand
+
+
+class Loop(NamedTuple):
+    count_: int
+    body: list["Statement"]
+    is_aligned: bool
+    """Whether pass i touches only entry i of each array, so that it can be joined with another such loop."""
+
+
+class Product(NamedTuple):
+    """target = start + table @ source, for a table that is stored column by column."""
+
+    target: Place
+    start: Place
+    table: Place
+    source: Place
+    rows: int
+    columns: int
+
+
+class Walk(NamedTuple):
+    """One entry of a `MinOfMax`, from the tables of its `Tree`."""
+
+    target: Place
+    pieces: Place
+    tables: tuple[int, ...]
+    nodes: int
+    lower: float
+    upper: float
+
+
+class Invoke(NamedTuple):
+    target: Place
+    function: str
+    source: Place
+
+
+class Branch(NamedTuple):
+    """Runs `inside` if all entries of the place are strictly between the limits, and otherwise `outside`."""
+
+    count_: int
+    place: Place
+    lower: Operand
+    upper: Operand
+    inside: list["Statement"]
+    outside: list["Statement"]
+
+
+Statement: TypeAlias = Sum | Test | Choice | Loop | Product | Walk | Invoke | Branch
+
+
+class Tables(list[NDArray[np.generic]]):
+    """Equal tables are stored once."""
+
+    def __init__(self, real: type) -> None:
+        super().__init__()
+        self.real, self._known = np.dtype(real), dict[tuple[str, bytes], int]()
+
+    def numbers(self, values: ArrayLike) -> int:
+        largest = np.finfo(self.real).max
+        return self._added(np.clip(np.ravel(values), -largest, largest).astype(self.real) + 0)
+
+    def indices(self, values: ArrayLike) -> int:
+        return self._added(np.ravel(values).astype(np.min_scalar_type(np.max(values))))
+
+    def _added(self, table: NDArray[np.generic]) -> int:
+        number = self._known.setdefault((table.dtype.str, table.tobytes()), len(self))
+        if number == len(self):
+            self.append(table)
+        return number
+
+
+class Routine:
+    """One function's `statements`, and the sizes of its local `arrays`."""
+
+    def __init__(self, function: Function, tables: Tables) -> None:
+        self.function, self.arrays, self.statements = function, dict[str, int](), list[Statement]()
+        self._tables, self._places = tables, dict[int, Place]()
+        self._is_small = function.multiply_adds <= _SMALL_FUNCTION
+        last_uses, shortcut, free, statements = function.last_uses, function.shortcut, list[str](), self.statements
+        for number, operation in enumerate(function.operations):
+            if isinstance(operation, Read):
+                self._places[number] = Place(operation.argument, operation.start)
+            elif not is_constant(operation):
+                # An array is used again once its value is no longer needed, which keeps the stack small.
+                name = min(free, key=lambda one: abs(self.arrays[one] - operation.size), default=f"h{len(self.arrays)}")
+                self.arrays[name], self._places[number] = max(self.arrays.get(name, 0), operation.size), Place(name)
+                _extend(statements, self._statements(Place(name), operation))
+                done = (self._places.get(one) for one in sources(operation) if last_uses[one] == number)
+                free = [one for one in free if one != name] + [
+                    str(p.array) for p in done if p and p.array in self.arrays
+                ]
+            if shortcut and number == shortcut.test:
+                self.statements.append(branch := self._branch(number))
+                statements = branch.outside
+            elif shortcut and number == shortcut.target:
+                _extend(branch.inside, self._statements(self._places[number], shortcut.layer))
+                statements = self.statements
+        # Results are written last, so that they may overlap the arguments. A loop here would become a call of memcpy.
+        for name, parts in function.results.items():
+            entries = (self._entry(part, row) for part in parts for row in range(function.operations[part].size))
+            self.statements += [_copy(Place(name, k), one) for k, one in enumerate(entries) if one != Place(name, k)]
+
+    def _branch(self, number: int) -> Branch:
+        layer = self.function.operations[number]
+        assert isinstance(layer, Layer)
+        limits = self._each(layer.lower, None), self._each(layer.upper, None)
+        return Branch(layer.size, _at(self._places[number], None), *limits, [], [])
+
+    def _each(self, values: Array, row: int | None) -> Operand:
+        """A constant's entry in that row, or with None in a loop."""
+        if row is not None or (values == values[0]).all():
+            return float(values[row or 0])
+        return Place(self._tables.numbers(values), moves=True)
+
+    def _entry(self, value: int, row: int | None) -> Operand:
+        operation = self.function.operations[value]
+        if isinstance(operation, Layer) and is_constant(operation):
+            return self._each(operation.bias, row)
+        return _at(self._places[value], row)
+
+    def _statements(self, target: Place, operation: Operation) -> Iterator[Statement]:
+        if isinstance(operation, Call):
+            yield Invoke(target, operation.function, self._places[operation.source])
+        elif isinstance(operation, MinOfMax):
+            for row, (tree, lower, upper) in enumerate(zip(operation.trees, operation.lower, operation.upper)):
+                yield from self._least_term(_at(target, row), self._places[operation.source], tree, lower, upper)
+        elif isinstance(operation, IsFinite) and operation.size == 1:
+            source, count = self._places[operation.source], self.function.operations[operation.source].size
+            if self._is_small or count <= _SMALL_OPERATION:
+                yield Test(target, [_at(source, row) for row in range(count)])
+            else:
+                yield from (Sum(target, []), Loop(count, [Test(target, [_at(source, None)], goes_on=True)], False))
+        elif self._is_unrolled(operation):
+            yield from (self._row(target, operation, row) for row in range(operation.size))
+        elif isinstance(operation, Layer):
+            for rows, part, first in _runs(operation):
+                yield from self._layer(_at(target, rows), part, first)
+        else:
+            is_aligned = all(self.function.operations[one].size == operation.size for one in sources(operation))
+            yield Loop(operation.size, [self._row(target, operation, None)], is_aligned)
+
+    def _least_term(self, target: Place, pieces: Place, tree: Tree, lower: float, upper: float) -> Iterator[Statement]:
+        if not self._is_small:
+            yield Walk(target, pieces, tuple(map(self._tables.indices, tree)), len(tree.piece), lower, upper)
+            return
+        # From the leaves up, a node is the larger of its piece and the least of its children.
+        least = dict[int, Place]()
+        for node in reversed(range(len(tree.piece))):
+            value, parent = _at(pieces, int(tree.piece[node])), node - int(tree.up[node] or node + 1)
+            if node in least:
+                yield Sum(least[node], [(1.0, least[node])], lower=value)
+                value = least[node]
+            if parent in least:
+                yield Sum(least[parent], [(1.0, least[parent])], upper=value)
+            else:
+                least[parent] = Place("least", len(least))
+                yield _copy(least[parent], value)
+        self.arrays["least"] = max(self.arrays.get("least", 0), len(least))
+        yield Sum(target, [(1.0, least[-1])], 0.0, lower, upper)
+
+    def _is_unrolled(self, operation: Operation) -> bool:
+        if not isinstance(operation, Layer):
+            return self._is_small or operation.size < 4
+        reads_constant = any(is_constant(self.function.operations[one]) for one in operation.weights)
+        is_small = operation.size < 4 and operation_count(operation) <= _SMALL_OPERATION
+        return self._is_small or is_small or reads_constant or _only_copies(operation)
+
+    def _row(self, target: Place, operation: Operation, row: int | None) -> Statement:
+        target = _at(target, row)
+        match operation:
+            case Limit(_, source, limit):
+                return Sum(target, [(1.0, _at(self._places[source], row))], 0.0, -limit, limit)
+            case IsFinite(_, source):
+                return Test(target, [_at(self._places[source], row)])
+            case Select(size, condition, chosen, otherwise):
+                test = _at(self._places[condition], row if self.function.operations[condition].size == size else 0)
+                return Choice(target, test, self._entry(chosen, row), self._entry(otherwise, row))
+        assert isinstance(operation, Layer) and row is not None
+        terms, bias = list[tuple[Operand, Place]](), float(operation.bias[row])
+        for source, weight in operation.weights.items():
+            factors = dense(weight[[row]])[0]
+            for column in np.flatnonzero(factors).tolist():
+                if isinstance(entry := self._entry(source, column), Place):
+                    terms.append((float(factors[column]), entry))
+                else:
+                    bias += factors[column] * entry
+        return Sum(target, terms, bias, float(operation.lower[row]), float(operation.upper[row]))
+
+    def _layer(self, target: Place, layer: Layer, first: int) -> Iterator[Statement]:
+        """Its weights begin at the entry `first` of their sources."""
+        terms, matrices, each = list[tuple[Operand, Place]](), list[tuple[Place, Array]](), _at(target, None)
+        for source, weight in layer.weights.items():
+            place, rows = _at(self._places[source], first), scipy.sparse.csr_array(weight)
+            if (diagonal := diagonal_of(weight)) is not None:
+                terms.append((self._each(diagonal, None), _at(place, None)))
+            elif _GATHER_COST * np.diff(rows.indptr).max() <= len(np.unique(rows.indices)):
+                for columns, factors in zip(*(part.T for part in padded_rows(rows))):
+                    terms.append((self._each(factors, None), place._replace(through=self._tables.indices(columns))))
+            else:
+                matrices.append((place, dense(weight)))
+        limits = self._each(layer.lower, None), self._each(layer.upper, None)
+        is_aligned, start = not (target.offset or first) and all(place.through is None for _, place in terms), None
+        if len(terms) == 1 and terms[0][0] == 1 and is_aligned and matrices and not layer.bias.any():
+            start = terms[0][1]._replace(moves=False)
+        elif terms or not matrices:
+            start, total = target, Sum(each, terms, self._each(layer.bias, None), *(() if matrices else limits))
+            yield Loop(layer.size, [total], is_aligned)
+        for source_place, matrix in matrices:
+            yield from self._products(target, start, layer.bias, matrix, source_place)
+            start = target
+        if matrices and layer.clips:
+            yield Loop(layer.size, [Sum(each, [(1.0, each)], 0.0, *limits)], True)
+
+    def _products(self, target: Place, start: Place | None, bias: Array, matrix: Array, x: Place) -> Iterator[Product]:
+        """They add to `start`, or with None to the bias."""
+        first, last = np.flatnonzero(matrix.any(axis=0))[[0, -1]].tolist()
+        block = _BLOCK_BYTES // self._tables.real.itemsize
+        for row in range(0, len(matrix), block):
+            part = matrix[row : row + block, first : last + 1]
+            begin = _at(start, row) if start else Place(self._tables.numbers(bias[row : row + block]))
+            yield Product(_at(target, row), begin, Place(self._tables.numbers(part.T)), _at(x, first), *part.shape)
+
+
+def _runs(layer: Layer) -> list[tuple[int, Layer, int]]:
+    """A layer that adds offsets to a few runs of entries, as one diagonal layer for each, with its row and column."""
+    (source, weight), *others = layer.weights.items()
+    rows = scipy.sparse.csr_array(weight)
+    starts = [0, *(np.flatnonzero(np.diff(rows.indices) != 1) + 1).tolist(), layer.size]
+    if others or (np.diff(rows.indptr) != 1).any() or not 2 < len(starts) <= layer.size / _SMALL_OPERATION + 1:
+        return [(0, layer, 0)]
+    runs = []
+    for run in map(slice, starts, starts[1:]):
+        diagonal = scipy.sparse.diags_array(rows.data[run], format="csr")
+        part = Layer.of({source: diagonal}, layer.bias[run], layer.lower[run], layer.upper[run])
+        runs.append((run.start, part, int(rows.indices[run.start])))
+    return [(0, layer, 0)] if any(_only_copies(part) for _, part, _ in runs) else runs
+
+
+def _only_copies(layer: Layer) -> bool:
+    """A compiler would turn such a loop into a call of memcpy or memset."""
+    diagonals = [diagonal_of(weight) for weight in layer.weights.values()]
+    is_identity = len(diagonals) == 1 and diagonals[0] is not None and bool((diagonals[0] == 1).all())
+    return not any(map(nonzeros, layer.weights.values())) or (is_identity and not (layer.clips or layer.bias.any()))
+
+
+def _at(place: Place, row: int | None) -> Place:
+    return place._replace(moves=True) if row is None else place._replace(offset=place.offset + row)
+
+
+def _copy(target: Place, entry: Operand) -> Sum:
+    return Sum(target, [(1.0, entry)]) if isinstance(entry, Place) else Sum(target, [], entry)
+
+
+def _extend(statements: list[Statement], more: Iterator[Statement]) -> None:
+    """Loops in a row are joined, so that their values stay in registers."""
+    for one in more:
+        last = statements[-1] if statements else None
+        if isinstance(one, Loop) and isinstance(last, Loop) and one.is_aligned and last[::2] == one[::2]:
+            last.body.extend(one.body)
+        else:
+            statements.append(one)
+
+
+def every_statement(statements: list[Statement]) -> Iterator[Statement]:
+    for one in statements:
+        yield one
+        if isinstance(one, Loop | Branch):
+            yield from every_statement(one.body if isinstance(one, Loop) else one.inside + one.outside)
+
+
+class Schedule:
+    """`real` is the NumPy type of its numbers. `blocks` are the numbers of rows that its products have.
+
+    `trees` has the number of nodes for the tables of each tree.
+    """
+
+    def __init__(self, program: Program, real: type) -> None:
+        self.tables = Tables(real)
+        self.routines = {name: Routine(function, self.tables) for name, function in program.items()}
+        self.statements = [one for routine in self.routines.values() for one in every_statement(routine.statements)]
+        self.blocks = sorted({one.rows for one in self.statements if isinstance(one, Product)})
+        self.trees = {one.tables: one.nodes for one in self.statements if isinstance(one, Walk)}
