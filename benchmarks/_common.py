@@ -13,6 +13,7 @@ import numpy as np
 import htmpc
 
 CACHE = Path(__file__).parent / ".cache"
+FIELD = Path(__file__).parent / "field"
 
 
 # A process inherits its parent's peak memory, so a small one stands between the benchmark and the command.
@@ -60,12 +61,13 @@ def largest_error(controller, problem, states):
 
 
 def goal_and_names(usual):
-    """From the command line: [--goal loop] [NAME ...]."""
+    """From the command line: [--goal loop] [NAME ...]. "field" stands for "field-NAME" of every file in that folder."""
     parser = argparse.ArgumentParser()
     parser.add_argument("--goal", choices=("error", "loop"), default="error")
     parser.add_argument("names", nargs="*", default=usual)
     options = parser.parse_args()
-    return options.goal, options.names
+    every = [f"field-{path.stem}" for path in sorted(FIELD.glob("*.toml"))]
+    return options.goal, [one for name in options.names for one in (every if name == "field" else [name])]
 
 
 def design_folder(name, goal="error"):
@@ -73,10 +75,11 @@ def design_folder(name, goal="error"):
 
 
 def default_design(name, goal="error"):
-    """The file of `htmpc design NAME --goal GOAL`. The designs benchmark leaves it in the cache."""
+    """The file of `htmpc design NAME --goal GOAL`. The designs and field benchmarks leave it in the cache."""
     path = design_folder(name, goal) / "design.htmpc"
     if not path.exists():
-        command("design", name, "--goal", goal, "--out", path.parent)
+        problem = FIELD / f"{name.removeprefix('field-')}.toml" if name.startswith("field-") else name
+        command("design", problem, "--goal", goal, "--out", path.parent)
     return path
 
 

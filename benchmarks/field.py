@@ -4,15 +4,11 @@ Each file in `field` names its source. A design is checked on uniform states, an
 random numbers.
 """
 
-from pathlib import Path
-
 import numpy as np
 
 import htmpc
-from _common import command, design_folder, fresh_states, goal_and_names, heading, row
+from _common import FIELD, command, design_folder, fresh_states, goal_and_names, heading, row
 from htmpc.descriptions import cost_text
-
-PROBLEMS = Path(__file__).parent / "field"
 
 
 def main(goal, names):
@@ -21,7 +17,7 @@ def main(goal, names):
     for name in names:
         folder = design_folder(f"field-{name}", goal)
         found, status, seconds, megabytes = command(
-            "design", PROBLEMS / f"{name}.toml", "--goal", goal, "--out", folder
+            "design", FIELD / f"{name}.toml", "--goal", goal, "--out", folder
         )
         result = htmpc.load_design(folder / "design.htmpc").result
         states = fresh_states(result.problem, 30_000)
@@ -36,4 +32,4 @@ def main(goal, names):
 
 
 if __name__ == "__main__":
-    main(*goal_and_names(sorted(path.stem for path in PROBLEMS.glob("*.toml"))))
+    main(*goal_and_names(sorted(path.stem for path in FIELD.glob("*.toml"))))

@@ -1,6 +1,6 @@
 """The generated C against DAQP and OSQP in C, with the same compiler and flags. Needs gcc.
 
-`bench speed [--goal loop] [EXAMPLE ...]`. DAQP's source package is fetched with pip.
+`bench speed [--goal loop] [EXAMPLE ... | field]`. DAQP's source package is fetched with pip.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ from _peers import RACE, daqp_source, write_qp
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.qp.parametric import parametric_qp
 
-OSQP_STATES = 150
+OSQP_STATES, ROUNDS = 150, 3
 FLAGS = {"-O2": ["-O2"], "-O3 -march=native": ["-O3", "-march=native"]}
 
 
@@ -81,7 +81,8 @@ def race(program, real, warm, states, problem, folder):
     subprocess.run([folder / f"{program}.out", folder / "states", folder / "results", str(warm)], check=True)
     results = np.fromfile(folder / "results")
     each = results[1:].reshape(len(states), -1)
-    errors = np.abs(each[:, 1:] + rest - htmpc.ExactMPC(problem)(states)) / (problem.u_max - problem.u_min)
+    true = htmpc.ExactMPC(problem)(states)
+    errors = np.abs(each[:, 1:] + rest - true) / problem.error_scale(true)
     return float(results[0]), float(each[:, 0].max()), float(errors.max())
 
 
@@ -105,7 +106,9 @@ def main(goal, names, folder):
         for label, flags in FLAGS.items():
             entries = contenders(problem, flags, folder)
             for kind, states in (("random states", fresh_states(problem, 2000)), ("closed loops", visited)):
-                results = [race(*entry, states, problem, folder) for entry in entries.values()]
+                # Rounds in turn, so that a busy moment of the machine does not fall on one contender alone.
+                rounds = [[race(*entry, states, problem, folder) for entry in entries.values()] for _ in range(ROUNDS)]
+                results = np.min(rounds, axis=0).tolist()
                 timings.setdefault(f"{label}, {kind}", {})[name] = results
             sizes = [kilobytes(entry[0], folder) for entry in entries.values()]
             qualities[name] = [

@@ -1,6 +1,6 @@
 """The generated C against DAQP in single precision, on an emulated Cortex-M4. Needs Linux, gcc, newlib and QEMU.
 
-`bench target [--goal loop] [EXAMPLE ...]`. DAQP's Python package leaves out its code generator, so that is taken
+`bench target [--goal loop] [EXAMPLE ... | field]`. DAQP's Python package leaves out its code generator, so that is taken
 from CasADi's, which holds DAQP 0.6. The latest DAQP runs too, set up on the target before the count begins.
 """
 
@@ -84,7 +84,8 @@ def race(name, sources, states, problem, folder, warm):
     origin, rest = (0, 0) if name == "network" else (problem.layout.origin, problem.u_op)
     overhead, _, _, own_sizes = idle(folder, states, problem.n_inputs)
     counts, moves, stack, sizes = measure(folder, sources, states - origin, problem.n_inputs, warm, libraries=NEWLIB)
-    errors = np.abs(moves + rest - htmpc.ExactMPC(problem)(states)) / (problem.u_max - problem.u_min)
+    true = htmpc.ExactMPC(problem)(states)
+    errors = np.abs(moves + rest - true) / problem.error_scale(true)
     counts = counts - overhead
     error = float(np.nan_to_num(errors, nan=np.inf).max())
     return Measured(float(counts.mean()), float(counts.max()), error, stack, *map(int, sizes - own_sizes))
@@ -113,13 +114,13 @@ def main(goal, names, folder):
                 for warm in ((False,) if who == "network" else (False, True))
             },
         )
-    columns = "network", "DAQP, slowest state", "ratio", "DAQP, mean", "DAQP, mean in loops", "DAQP's error"
+    columns = "slowest state", "DAQP", "ratio", "mean", "DAQP", "mean in loops", "DAQP", "ratio", "DAQP's error"
     heading(f"Instructions per step, goal {goal}. DAQP is the best of both versions, cold or warm", "problem", *columns)
     for name, (_, results) in found.items():
-        own, random, loops = results["network", "random", False].slowest, *(solvers(results, kind) for kind in kinds)
-        best = min(random, key=lambda one: one.slowest)
-        means = (round(min(one.mean for one in several)) for several in (random, loops))
-        row(name, round(own), round(best.slowest), best.slowest / own, *means, best.error)
+        own, peers = [results["network", kind, False] for kind in kinds], [solvers(results, kind) for kind in kinds]
+        slowest, best = max(one.slowest for one in own), min(peers[0], key=lambda one: one.slowest)
+        means = [round(mean) for one, others in zip(own, peers) for mean in (one.mean, min(o.mean for o in others))]
+        row(name, round(slowest), round(best.slowest), best.slowest / slowest, *means, means[3] / means[2], best.error)
     columns = "network flash", "allowed for", "stack", "DAQP flash", "stack", "static RAM"
     heading("Bytes. DAQP is the generated one", "problem", *columns)
     for name, (network, results) in found.items():

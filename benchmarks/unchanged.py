@@ -151,7 +151,8 @@ def compare(commit, sources, folder):
 
 
 def report_differences(before, after):
-    differing = [old[:2] for old, new in zip(before, after, strict=True) if old != new]
+    """What only this checkout makes, such as the files of a new format, is no difference."""
+    differing = [entry[:2] for entry in (Counter(map(tuple, before)) - Counter(map(tuple, after))).elements()]
     heading("Compared bit for bit", "what", "items", "different")
     for kind, count in Counter(entry[1] for entry in before).items():
         row(kind, count, sum(entry[1] == kind for entry in differing))
