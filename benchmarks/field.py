@@ -16,9 +16,7 @@ def main(goal, names):
     heading(f"Default designs, goal {goal}", "problem", "network", "ops", *errors, "worst start", "s", "MB", "exit")
     for name in names:
         folder = design_folder(f"field-{name}", goal)
-        found, status, seconds, megabytes = command(
-            "design", FIELD / f"{name}.toml", "--goal", goal, "--out", folder
-        )
+        found, status, seconds, megabytes = command("design", FIELD / f"{name}.toml", "--goal", goal, "--out", folder)
         result = htmpc.load_design(folder / "design.htmpc").result
         states = fresh_states(result.problem, 30_000)
         gaps = np.abs(result.network(states) - htmpc.ExactMPC(result.problem)(states)) / result.metrics.error_scale

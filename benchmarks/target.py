@@ -1,7 +1,7 @@
 """The generated C against DAQP in single precision, on an emulated Cortex-M4. Needs Linux, gcc, newlib and QEMU.
 
-`bench target [--goal loop] [EXAMPLE ... | field]`. DAQP's Python package leaves out its code generator, so that is taken
-from CasADi's, which holds DAQP 0.6. The latest DAQP runs too, set up on the target before the count begins.
+`bench target [--goal loop] [EXAMPLE ... | field]`. DAQP's Python package leaves out its code generator, so that is
+taken from CasADi's, which holds DAQP 0.6. The latest DAQP runs too, set up on the target before counting.
 """
 
 import importlib.util

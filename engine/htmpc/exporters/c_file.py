@@ -24,7 +24,8 @@ from htmpc.networks.single_precision import LARGEST_SINGLE, SMALLEST_SINGLE
 from htmpc.program.building import controller_program
 from htmpc.program.footprint import REALS, footprint
 from htmpc.program.operations import Function
-from htmpc.program.schedule import Operand, Place, Schedule, Sum
+from htmpc.program.schedule import Schedule
+from htmpc.program.statements import Operand, Place, Sum
 
 _TOLERANCES = {
     "float": (FLOAT32_TOLERANCE, FLOAT32_LOOP_TOLERANCE),

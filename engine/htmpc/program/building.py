@@ -29,7 +29,7 @@ class _Builder:
     def add(self, operation: Operation) -> int:
         if isinstance(operation, Layer):
             used = {source: weight for source, weight in operation.weights.items() if nonzeros(weight)}
-            operation = replace(operation, weights=used or operation.weights)
+            operation = replace(operation, weights=used)
         self._operations.append(operation)
         return len(self._operations) - 1
 

@@ -9,13 +9,14 @@ from htmpc.common import defaults
 from htmpc.errors import require_choice, require_type
 from htmpc.networks.network import Network
 from htmpc.program.building import controller_program, law_program
-from htmpc.program.schedule import Branch, Choice, Invoke, Loop, Place, Product, Schedule, Statement, Sum, Test, Walk
+from htmpc.program.schedule import Schedule
+from htmpc.program.statements import Branch, Choice, Invoke, Loop, Place, Product, Statement, Sum, Test, Walk
 
 REALS = {"float": np.float32, "double": np.float64}
 """By their names in C."""
-_CODE: dict[type, int] = {Sum: 6, Test: 4, Choice: 24, Loop: 24, Product: 22, Walk: 170, Invoke: 12, Branch: 80}
-_FUNCTION, _KERNEL, _KERNEL_ROW, _OPERAND, _LIMIT = 60, 60, 18, 6, 14
-"""Bytes of code, with some to spare, from gcc -O2 for a Cortex-M4."""
+_STATEMENT: dict[type, int] = {Sum: 0, Test: 10, Choice: 6, Loop: 10, Product: 22, Walk: 140, Invoke: 140, Branch: 120}
+_FUNCTION, _KERNEL, _KERNEL_ROW, _TERM, _FACTOR, _LIMIT, _TABLE, _GATHER = 40, 66, 23, 3, 8, 21, 13, 23
+"""Bytes of code from gcc -O2 for a Cortex-M4. They were fitted to a hundred networks, with some to spare."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,9 @@ def footprint(schedule: Schedule) -> Footprint:
     """A sample is a step, and the update that calls it if there is one."""
     size, routines = schedule.tables.real.itemsize, schedule.routines
     literals = {abs(one) for statement in schedule.statements for one in _operands(statement) if isinstance(one, float)}
-    constants = sum(math.ceil(table.nbytes / size) * size for table in schedule.tables) + size * len(literals - {0, 1, np.inf})
+    constants = sum(math.ceil(table.nbytes / size) * size for table in schedule.tables) + size * len(
+        literals - {0, 1, np.inf}
+    )
     stacks = {name: size * sum(routine.arrays.values()) for name, routine in routines.items()}
     sample = [name for name in ("step", "update") if name in routines]
     stack = max(sum(stacks[name] for name in sample), *stacks.values())
@@ -75,8 +78,6 @@ def _operands(statement: Statement) -> list[Place | float]:
     match statement:
         case Sum(_, terms, bias, lower, upper):
             return [*(part for term in terms for part in term), bias, lower, upper]
-        case Test(_, places):
-            return [*places, *places]
         case Choice(_, _, if_zero, otherwise):
             return [if_zero, otherwise]
         case Walk() | Branch():
@@ -88,9 +89,16 @@ def flash_needed(network: Network) -> int:
     """Bytes of the C export in single precision, with its estimator: the constants, and an allowance for the code."""
     schedule = Schedule(controller_program(network, single=True), np.float32)
     code = _FUNCTION * len(schedule.routines) + sum(_KERNEL + _KERNEL_ROW * rows for rows in schedule.blocks)
-    for statement in schedule.statements:
-        operands = [one for one in _operands(statement) if isinstance(one, Place) or abs(one) not in (0, 1, np.inf)]
-        code += _CODE[type(statement)] + _OPERAND * len(operands)
-        if isinstance(statement, Sum):
-            code += _LIMIT * sum(one not in (-np.inf, np.inf) for one in (statement.lower, statement.upper))
-    return footprint(schedule).constants + code
+    return footprint(schedule).constants + code + sum(map(_code, schedule.statements))
+
+
+def _code(statement: Statement) -> int:
+    total = _STATEMENT[type(statement)]
+    if isinstance(statement, Test):
+        total += _TERM * len(statement.places)
+    elif isinstance(statement, Sum):
+        _, terms, bias, lower, upper = statement
+        total += sum(_TERM + _FACTOR * (k not in (1, -1)) + _GATHER * (x.through is not None) for k, x in terms)
+        total += _FACTOR * (bias != 0) + _LIMIT * ((lower != -np.inf) + (upper != np.inf))
+        total += _TABLE * sum(isinstance(one, Place) and isinstance(one.array, int) for one in _operands(statement))
+    return total

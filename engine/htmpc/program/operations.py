@@ -36,7 +36,7 @@ class IsFinite(NamedTuple):
 
 
 class Select(NamedTuple):
-    """`chosen` where the condition holds, and `otherwise` elsewhere. Only `otherwise` may be a constant."""
+    """`chosen` where the condition holds, and `otherwise` elsewhere."""
 
     size: int
     condition: int
@@ -84,7 +84,7 @@ class Function:
         """The last operation that reads each value. Results are read after the end."""
         found = {source: number for number, one in enumerate(self.operations) for source in sources(one)}
         if self.shortcut:
-            found |= {source: max(found[source], self.shortcut.target) for source in self.shortcut.layer.weights}
+            found |= {source: max(found.get(source, 0), self.shortcut.target) for source in self.shortcut.layer.weights}
         return found | {part: len(self.operations) for parts in self.results.values() for part in parts}
 
     @property

@@ -5,11 +5,9 @@ adds one column at a time. That order needs no reassociation, so compilers vecto
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike, NDArray
 
 from htmpc.common.arrays import Array
 from htmpc.networks.layer import Layer
@@ -27,120 +25,30 @@ from htmpc.program.operations import (
     is_constant,
     sources,
 )
+from htmpc.program.statements import (
+    Branch,
+    Choice,
+    Invoke,
+    Loop,
+    Operand,
+    Place,
+    Product,
+    Statement,
+    Sum,
+    Tables,
+    Test,
+    Walk,
+    every_statement,
+)
 
 _SMALL_FUNCTION, _SMALL_OPERATION = 130, 12
 """Operations. Up to here loops cost more time than they save flash."""
+_LANES = 4
+"""Entries in a vector register. A shorter loop gains nothing."""
 _BLOCK_BYTES = 128
 """Of sums in registers: all that a Cortex-M4 has, and half of those of SSE."""
 _GATHER_COST = 4
 """A product with an entry that is looked up takes as long as this many in a dense block."""
-
-
-class Place(NamedTuple):
-    """Entry `offset` of an array or a table. In a loop it is that plus i, or plus entry i of the table `through`."""
-
-    array: str | int
-    offset: int = 0
-    moves: bool = False
-    through: int | None = None
-
-
-Operand: TypeAlias = Place | float
-
-
-class Sum(NamedTuple):
-    """target = clip(bias + the sum of factor * place). A NaN takes a limit."""
-
-    target: Place
-    terms: list[tuple[Operand, Place]]
-    bias: Operand = 0.0
-    lower: Operand = -np.inf
-    upper: Operand = np.inf
-
-
-class Test(NamedTuple):
-    """The target is zero if the places are all finite. If it `goes_on`, then it must have been zero too."""
-
-    target: Place
-    places: list[Place]
-    goes_on: bool = False
-
-
-class Choice(NamedTuple):
-    target: Place
-    test: Place
-    if_zero: Operand
-    otherwise: Operand
-
-
-class Loop(NamedTuple):
-    count_: int
-    body: list["Statement"]
-    is_aligned: bool
-    """Whether pass i touches only entry i of each array, so that it can be joined with another such loop."""
-
-
-class Product(NamedTuple):
-    """target = start + table @ source, for a table that is stored column by column."""
-
-    target: Place
-    start: Place
-    table: Place
-    source: Place
-    rows: int
-    columns: int
-
-
-class Walk(NamedTuple):
-    """One entry of a `MinOfMax`, from the tables of its `Tree`."""
-
-    target: Place
-    pieces: Place
-    tables: tuple[int, ...]
-    nodes: int
-    lower: float
-    upper: float
-
-
-class Invoke(NamedTuple):
-    target: Place
-    function: str
-    source: Place
-
-
-class Branch(NamedTuple):
-    """Runs `inside` if all entries of the place are strictly between the limits, and otherwise `outside`."""
-
-    count_: int
-    place: Place
-    lower: Operand
-    upper: Operand
-    inside: list["Statement"]
-    outside: list["Statement"]
-
-
-Statement: TypeAlias = Sum | Test | Choice | Loop | Product | Walk | Invoke | Branch
-
-
-class Tables(list[NDArray[np.generic]]):
-    """Equal tables are stored once."""
-
-    def __init__(self, real: type) -> None:
-        super().__init__()
-        self.real, self._known = np.dtype(real), dict[tuple[str, bytes], int]()
-
-    def numbers(self, values: ArrayLike) -> int:
-        largest = np.finfo(self.real).max
-        return self._added(np.clip(np.ravel(values), -largest, largest).astype(self.real) + 0)
-
-    def indices(self, values: ArrayLike) -> int:
-        return self._added(np.ravel(values).astype(np.min_scalar_type(np.max(values))))
-
-    def _added(self, table: NDArray[np.generic]) -> int:
-        number = self._known.setdefault((table.dtype.str, table.tobytes()), len(self))
-        if number == len(self):
-            self.append(table)
-        return number
 
 
 class Routine:
@@ -148,21 +56,18 @@ class Routine:
 
     def __init__(self, function: Function, tables: Tables) -> None:
         self.function, self.arrays, self.statements = function, dict[str, int](), list[Statement]()
-        self._tables, self._places = tables, dict[int, Place]()
+        self._tables, self._places, self._free = tables, dict[int, Place](), list[str]()
         self._is_small = function.multiply_adds <= _SMALL_FUNCTION
-        last_uses, shortcut, free, statements = function.last_uses, function.shortcut, list[str](), self.statements
+        stored, last_uses = _stored_values(function), function.last_uses
+        shortcut, statements = function.shortcut, self.statements
         for number, operation in enumerate(function.operations):
             if isinstance(operation, Read):
                 self._places[number] = Place(operation.argument, operation.start)
-            elif not is_constant(operation):
-                # An array is used again once its value is no longer needed, which keeps the stack small.
-                name = min(free, key=lambda one: abs(self.arrays[one] - operation.size), default=f"h{len(self.arrays)}")
-                self.arrays[name], self._places[number] = max(self.arrays.get(name, 0), operation.size), Place(name)
-                _extend(statements, self._statements(Place(name), operation))
-                done = (self._places.get(one) for one in sources(operation) if last_uses[one] == number)
-                free = [one for one in free if one != name] + [
-                    str(p.array) for p in done if p and p.array in self.arrays
-                ]
+            elif number in stored:
+                self._places[number] = self._array(operation.size)
+                _extend(statements, self._statements(self._places[number], operation))
+                done = [self._places[one] for one in sources(operation) if one in stored and last_uses[one] == number]
+                self._free += [name for name in self.arrays if Place(name) in done]
             if shortcut and number == shortcut.test:
                 self.statements.append(branch := self._branch(number))
                 statements = branch.outside
@@ -173,6 +78,12 @@ class Routine:
         for name, parts in function.results.items():
             entries = (self._entry(part, row) for part in parts for row in range(function.operations[part].size))
             self.statements += [_copy(Place(name, k), one) for k, one in enumerate(entries) if one != Place(name, k)]
+
+    def _array(self, size: int) -> Place:
+        """An array is used again once its value is no longer needed, which keeps the stack small."""
+        name = min(self._free, key=lambda one: abs(self.arrays[one] - size), default=f"h{len(self.arrays)}")
+        self.arrays[name], self._free = max(self.arrays.get(name, 0), size), [one for one in self._free if one != name]
+        return Place(name)
 
     def _branch(self, number: int) -> Branch:
         layer = self.function.operations[number]
@@ -187,10 +98,11 @@ class Routine:
         return Place(self._tables.numbers(values), moves=True)
 
     def _entry(self, value: int, row: int | None) -> Operand:
-        operation = self.function.operations[value]
-        if isinstance(operation, Layer) and is_constant(operation):
-            return self._each(operation.bias, row)
-        return _at(self._places[value], row)
+        if value in self._places:
+            return _at(self._places[value], row)
+        constant = self.function.operations[value]
+        assert isinstance(constant, Layer)
+        return self._each(constant.bias, row)
 
     def _statements(self, target: Place, operation: Operation) -> Iterator[Statement]:
         if isinstance(operation, Call):
@@ -234,10 +146,9 @@ class Routine:
 
     def _is_unrolled(self, operation: Operation) -> bool:
         if not isinstance(operation, Layer):
-            return self._is_small or operation.size < 4
-        reads_constant = any(is_constant(self.function.operations[one]) for one in operation.weights)
-        is_small = operation.size < 4 and operation_count(operation) <= _SMALL_OPERATION
-        return self._is_small or is_small or reads_constant or _only_copies(operation)
+            return operation.size < _LANES * (1 + self._is_small)
+        is_small = operation.size < _LANES and operation_count(operation) <= _SMALL_OPERATION
+        return self._is_small or is_small or _only_copies(operation)
 
     def _row(self, target: Place, operation: Operation, row: int | None) -> Statement:
         target = _at(target, row)
@@ -250,15 +161,11 @@ class Routine:
                 test = _at(self._places[condition], row if self.function.operations[condition].size == size else 0)
                 return Choice(target, test, self._entry(chosen, row), self._entry(otherwise, row))
         assert isinstance(operation, Layer) and row is not None
-        terms, bias = list[tuple[Operand, Place]](), float(operation.bias[row])
+        terms = list[tuple[Operand, Place]]()
         for source, weight in operation.weights.items():
-            factors = dense(weight[[row]])[0]
-            for column in np.flatnonzero(factors).tolist():
-                if isinstance(entry := self._entry(source, column), Place):
-                    terms.append((float(factors[column]), entry))
-                else:
-                    bias += factors[column] * entry
-        return Sum(target, terms, bias, float(operation.lower[row]), float(operation.upper[row]))
+            factors = dense(weight[[row]])[0].tolist()
+            terms += [(factor, _at(self._places[source], column)) for column, factor in enumerate(factors) if factor]
+        return Sum(target, terms, *(float(part[row]) for part in (operation.bias, operation.lower, operation.upper)))
 
     def _layer(self, target: Place, layer: Layer, first: int) -> Iterator[Statement]:
         """Its weights begin at the entry `first` of their sources."""
@@ -295,6 +202,17 @@ class Routine:
             yield Product(_at(target, row), begin, Place(self._tables.numbers(part.T)), _at(x, first), *part.shape)
 
 
+def _stored_values(function: Function) -> set[int]:
+    """Those that the results need, but for constants that a `Select` takes as they are."""
+    stored = {part for parts in function.results.values() for part in parts}
+    stored |= set(function.shortcut[:2]) if function.shortcut else set()
+    for number, operation in reversed(list(enumerate(function.operations))):
+        if number in stored:
+            is_select = isinstance(operation, Select)
+            stored |= {one for one in sources(operation) if not (is_select and is_constant(function.operations[one]))}
+    return stored
+
+
 def _runs(layer: Layer) -> list[tuple[int, Layer, int]]:
     """A layer that adds offsets to a few runs of entries, as one diagonal layer for each, with its row and column."""
     (source, weight), *others = layer.weights.items()
@@ -329,17 +247,16 @@ def _extend(statements: list[Statement], more: Iterator[Statement]) -> None:
     """Loops in a row are joined, so that their values stay in registers."""
     for one in more:
         last = statements[-1] if statements else None
-        if isinstance(one, Loop) and isinstance(last, Loop) and one.is_aligned and last[::2] == one[::2]:
+        if (
+            isinstance(one, Loop)
+            and isinstance(last, Loop)
+            and one.is_aligned
+            and last.is_aligned
+            and last.passes == one.passes
+        ):
             last.body.extend(one.body)
         else:
             statements.append(one)
-
-
-def every_statement(statements: list[Statement]) -> Iterator[Statement]:
-    for one in statements:
-        yield one
-        if isinstance(one, Loop | Branch):
-            yield from every_statement(one.body if isinstance(one, Loop) else one.inside + one.outside)
 
 
 class Schedule:
