@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import htmpc
-from support import ROOT, awkward
+from support import ROOT, awkward, tool
 
 VERSION_1 = ROOT / "tests" / "fixtures" / "version-1.htmpc"
 
@@ -106,3 +106,12 @@ def test_a_version_2_file_opens_whole():
         assert result.is_measured and result.findings.loops.starts == 300
         assert result.certificate.error.scale == result.metrics.error_scale
     assert design.results[1].certificate.stability.references == 50 and design.results[1].problem.rules == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(VERSION_1.parent.glob("version-*.htmpc")), ids=lambda path: path.stem)
+def test_every_stored_network_is_exported_with_its_moves(path, tmp_path):
+    tool("gcc"), tool("octave-cli")
+    for result in htmpc.load_design(path).results:
+        for report in htmpc.export_formats(result, tmp_path, ["c", "m", "onnx"]):
+            assert report.files and all(check.deviation < 1e-5 for check in report.checks), report

@@ -116,7 +116,7 @@ def render(task: ExportTask) -> Rendered:
     fill = partial(filled, task=task, name=name, NAME=name.upper(), real=real, types=_TYPES, numbers=_numbers)
     files = {
         f"{name}.c": fill("controller.c", schedule=schedule, prototypes=prototypes, c=c, total=partial(_total, c)),
-        f"{name}.h": fill("controller.h", size=size, prototypes=prototypes),
+        f"{name}.h": fill("controller.h", size=size, prototypes=prototypes, comparisons=program["step"].comparisons),
         f"{name}_selftest.c": fill("selftest.c", **_self_test(task)),
     }
     sizes = {"flash_bytes": size.constants, "ram_bytes": size.stack, "multiply_adds": size.multiply_adds}

@@ -91,6 +91,11 @@ class Function:
     def multiply_adds(self) -> int:
         return sum(operation_count(one) for one in self.operations if isinstance(one, Layer | MinOfMax))
 
+    @property
+    def comparisons(self) -> int:
+        """Their share of `multiply_adds`."""
+        return sum(operation_count(one) for one in self.operations if isinstance(one, MinOfMax))
+
 
 Program: TypeAlias = Mapping[str, Function]
 """Functions by name. One that is called comes before its caller."""

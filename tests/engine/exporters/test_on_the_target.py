@@ -66,6 +66,18 @@ def test_the_emulator_counts_instructions_and_gives_the_networks_moves(tmp_path)
     assert 0 < stack <= report.footprint["ram_bytes"] + 150
 
 
+@pytest.mark.parametrize(
+    ("name", "architecture", "least_share"), [("rate-limited-masses", "shared", 0.1), ("masses2", "min-max", 0.9)]
+)
+def test_a_step_leaves_early_where_it_can(name, architecture, least_share, tmp_path):
+    problem = example(name)
+    network, states = network_of(problem, architecture), uniform(problem, 60) * np.geomspace(1e-3, 3, 60)[:, None]
+    htmpc.export(network, tmp_path, "c")
+    counts, moves, _, _ = _emulator.measure(tmp_path, [RACE / "network.c", "controller.c"], states, problem.n_inputs)
+    np.testing.assert_allclose(moves, network(states), atol=1e-4 * np.ptp(moves))
+    assert counts.max() < 6 * network.multiply_adds and counts.min() < least_share * counts.max()
+
+
 @pytest.mark.slow
 def test_shared_weights_are_stored_once_in_every_file(tmp_path):
     problem, sizes = example("quadcopter"), {}
