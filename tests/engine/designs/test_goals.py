@@ -30,6 +30,12 @@ def searched(problem=PROBLEM, **options):
     return htmpc.train(small_data(problem), **options)
 
 
+@pytest.fixture
+def no_min_max(monkeypatch):
+    """For tests of trained networks, on problems whose exact min-max network is too small to leave room for them."""
+    monkeypatch.setattr("htmpc.search.min_max.MinMax.proposals", lambda _: [])
+
+
 def check(result, name):
     return next(one for one in result.review.checks if one.name == name)
 
@@ -100,7 +106,7 @@ def test_a_start_that_is_known_to_be_bad_counts_under_the_default_goal():
 
 
 @pytest.mark.slow
-def test_the_width_for_a_loop_covers_limits_that_are_active_only_outside_the_domain():
+def test_the_width_for_a_loop_covers_limits_that_are_active_only_outside_the_domain(no_min_max):
     problem, widths = example("cart-pole"), []
 
     def watch(update):
@@ -129,7 +135,7 @@ def test_a_network_that_failed_is_not_tested_until_it_passes(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_search_goes_on_after_a_warning_that_training_can_mend(monkeypatch):
+def test_the_search_goes_on_after_a_warning_that_training_can_mend(monkeypatch, no_min_max):
     measure, tested = FinalTest.measure, []
 
     def first_warns(test, network, *others):
@@ -144,7 +150,7 @@ def test_the_search_goes_on_after_a_warning_that_training_can_mend(monkeypatch):
 
 
 @pytest.mark.slow
-def test_with_no_time_to_mend_a_failure_the_safest_other_network_is_tested(monkeypatch):
+def test_with_no_time_to_mend_a_failure_the_safest_other_network_is_tested(monkeypatch, no_min_max):
     measure, tested = FinalTest.measure, []
 
     def first_fails(test, network, *others):
@@ -152,7 +158,7 @@ def test_with_no_time_to_mend_a_failure_the_safest_other_network_is_tested(monke
         tested.append(network.multiply_adds)
         return replace(metrics, max_error=0.02) if len(tested) == 1 else metrics, *rest
 
-    usual = searched()
+    usual = htmpc.train(small_data(PROBLEM))
     monkeypatch.setattr(FinalTest, "measure", first_fails)
     monkeypatch.setattr("htmpc.designs.pipeline._RETEST_MARGIN", 1e9)
     result = htmpc.train(small_data(PROBLEM))
