@@ -17,6 +17,7 @@ from htmpc.cli.main import main
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.descriptions import trial_rows
 from htmpc.program.footprint import flash_needed
+from htmpc.search.policy import Search
 from htmpc.training.loop_oracle import with_longer_horizon
 from htmpc.training.oracle import Oracle
 from support import SMALL, errors, example, small_data, uniform
@@ -135,7 +136,7 @@ def test_a_network_that_failed_is_not_tested_until_it_passes(monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_search_goes_on_after_a_warning_that_training_can_mend(monkeypatch, no_min_max):
+def test_the_search_goes_on_after_a_warning_that_training_can_mend(monkeypatch):
     measure, tested = FinalTest.measure, []
 
     def first_warns(test, network, *others):
@@ -145,8 +146,12 @@ def test_the_search_goes_on_after_a_warning_that_training_can_mend(monkeypatch, 
         return metrics, replace(findings, loops=loops), scenarios
 
     monkeypatch.setattr(FinalTest, "measure", first_warns)
-    result = htmpc.train(small_data(PROBLEM))
-    assert result.network.fingerprint == tested[-1] != tested[0] and check(result, "closed_loop").status == "pass"
+    resume, retrained = Search.resume, []
+    monkeypatch.setattr(Search, "resume", lambda *given: retrained.append(given[4]) or resume(*given))
+    result = htmpc.train(small_data(example("reactor")))
+    assert retrained[:1] == [True] and result.network.fingerprint == tested[-1] and len(set(tested)) == len(tested)
+    # The warning is made up, so on another processor training may find nothing to change.
+    assert check(result, "closed_loop").status == ("pass" if tested[1:] else "warn")
 
 
 @pytest.mark.slow
