@@ -89,7 +89,7 @@ def flash_needed(network: Network) -> int:
     """Bytes of the C export in single precision, with its estimator: the constants, and an allowance for the code."""
     schedule = Schedule(controller_program(network, single=True), np.float32)
     code = _FUNCTION * len(schedule.routines) + sum(_KERNEL + _KERNEL_ROW * rows for rows in schedule.blocks)
-    return footprint(schedule).constants + code + sum(map(_code, schedule.statements))
+    return footprint(schedule).constants + code + int(sum(map(_code, schedule.statements)))
 
 
 def _code(statement: Statement) -> int:
