@@ -70,7 +70,8 @@ def footprint(schedule: Schedule) -> Footprint:
     )
     stacks = {name: size * sum(routine.arrays.values()) for name, routine in routines.items()}
     sample = [name for name in ("step", "update") if name in routines]
-    stack = max(sum(stacks[name] for name in sample), *stacks.values())
+    # A product's block of sums displaces as many registers.
+    stack = max(sum(stacks[name] for name in sample), *stacks.values()) + size * max(schedule.blocks, default=0)
     return Footprint(constants, stack, sum(routines[name].function.multiply_adds for name in sample))
 
 

@@ -67,7 +67,7 @@ def test_the_emulator_counts_instructions_and_gives_the_networks_moves(tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("name", "architecture", "least_share"), [("rate-limited-masses", "shared", 0.1), ("masses2", "min-max", 0.9)]
+    ("name", "architecture", "least_share"), [("rate-limited-masses", "shared", 0.1), ("gantry", "min-max", 0.9)]
 )
 def test_a_step_leaves_early_where_it_can(name, architecture, least_share, tmp_path):
     problem = example(name)
