@@ -140,6 +140,7 @@ class Window(QMainWindow):
         body.setContentsMargins(8, 2, 8, 0)
         self.setCentralWidget(central := boxed(body))
         self.review = ReviewLine(central)
+        self.review.reachable_wanted.connect(self._use_reachable_states)
         if status := self.statusBar():
             status.addWidget(self.review)
             status.addWidget(self.activity, 1)
@@ -168,6 +169,11 @@ class Window(QMainWindow):
         with silently(self.steps):
             self.steps.setCurrentRow(STEPS.index(step))
         self._show(self._page(_PAGES[step]))
+
+    def _use_reachable_states(self) -> None:
+        self.review.setChecked(False)
+        self.show_step("Data")
+        self.bench.choose_domain(True)
 
     def show_start(self) -> None:
         self.review.setChecked(False)

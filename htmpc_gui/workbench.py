@@ -12,6 +12,7 @@ import htmpc
 from htmpc_gui.jobs import Job, JobRunner
 from htmpc_gui.model import exporting, tasks
 from htmpc_gui.model.field_texts import with_subject
+from htmpc_gui.model.history import Place
 from htmpc_gui.model.session import PROBLEM, RESULTS, Live, Session
 from htmpc_gui.model.status import QUEUED, RUNNING, status_of
 from htmpc_gui.signals import signal
@@ -93,6 +94,13 @@ class Workbench(QObject):
     def generate(self) -> None:
         if self.ready():
             self._submit(self._data_job(self.session.problem, self.session.recipe, again=True))
+
+    def choose_domain(self, reachable: bool) -> None:
+        """New data follows at once, so that the Data page shows the states."""
+        change = Place("Data", "a change of “Domain”", "reachable")
+        self.session.edit(self.session.draft | {"reachable": "yes" * reachable}, change)
+        self.session.history.seal()
+        self.generate()
 
     def _has_data(self, problem: htmpc.Problem, recipe: htmpc.Recipe) -> bool:
         data = self.session.data

@@ -62,7 +62,7 @@ def draft_of(problem: htmpc.Problem) -> Draft:
             draft[key] = _signal_field(problem, key, value)
         elif key == "estimated_disturbances":
             draft[key] = _joined([value] if isinstance(value, str) else list(value))
-        elif key == "continuous":
+        elif key in ("continuous", "reachable"):
             draft[key] = "yes" if value else ""
         elif key == "integral_action":
             draft[key] = "" if value else "no"
@@ -114,8 +114,8 @@ def whole_text(table: Table, key: str) -> str:
 def _whole_value(key: str, text: str, sizes: Mapping[str, int]) -> Any:
     if key in PLAIN_TEXTS:
         return text
-    if key in ("continuous", "integral_action"):
-        return key == "continuous"
+    if key in ("continuous", "reachable", "integral_action"):
+        return key != "integral_action"
     if key in NAME_LISTS:
         return split_names(text)
     if key in UNITS:

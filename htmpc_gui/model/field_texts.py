@@ -7,7 +7,10 @@ _WEIGHT = "A scalar, a diagonal or a matrix."
 _HARD = "A hard limit. Left empty, there is none."
 _SOFT = "A soft limit, which may be broken at a price. Left empty, there is none."
 _RATE = "A hard limit on the change in one step. Left empty, there is none."
-_DOMAIN = "The box of states on which networks are trained, tested and certified. It is not a limit."
+_DOMAIN = (
+    "The box of states on which networks are trained, tested and certified. It is not a limit. With a reachable domain "
+    "and a reference or a disturbance, it may be left empty."
+)
 _NAMES = "It labels the plots and the exported files."
 _UNITS = "A label: nothing is converted."
 _POINT = "The equilibrium about which the model holds. Limits, ranges and plots are all in absolute values."
@@ -120,6 +123,12 @@ CHOICES = {
         "Time",
         "Continuous plants are sampled with a zero-order hold.",
         {"": "Discrete", "yes": "Continuous"},
+    ),
+    "reachable": (
+        "Domain",
+        "Train and test on every state in the ranges, or only on those that the true MPC's loop visits. With dead time "
+        "or many states, the second gives a far smaller network.",
+        {"": "Whole box", "yes": "Reachable states"},
     ),
     "target": (
         "Target",

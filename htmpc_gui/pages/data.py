@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 from PyQt6.QtCore import Qt
-from PyQt6.QtWidgets import QWidget
+from PyQt6.QtWidgets import QCheckBox, QWidget
 
 import htmpc
 from htmpc_gui.model import session as topics
+from htmpc_gui.model.field_texts import CHOICES
 from htmpc_gui.model.history import Place
 from htmpc_gui.model.status import QUEUED, RUNNING
 from htmpc_gui.pages.base import Page
@@ -52,6 +53,9 @@ class DataPage(Page):
             "fill": spin(0, 5_000_000, 0, "Single states spread over the domain, its faces and its corners."),
             "seed": spin(0, 2**31 - 1, 0, "The same seed gives the same data."),
         }
+        self.reachable = QCheckBox("Reachable states only")
+        self.reachable.setToolTip(CHOICES["reachable"][1])
+        self.reachable.clicked.connect(bench.choose_domain)
         self.generate = button("Generate data", "Solve the MPC problem at every state.", bench.generate, primary=True)
         self.error, self.notice = label(role="error"), label(role="notice")
         self.summary, self.key = label(), label(wrap=False)
@@ -72,6 +76,7 @@ class DataPage(Page):
         )
         controls = column(
             intro,
+            self.reachable,
             form(("Recipe", self.preset), *zip(captions, self.numbers.values())),
             self.error,
             self.generate,
@@ -88,7 +93,7 @@ class DataPage(Page):
             self.schedule()
 
     def widget_of(self, place: Place) -> QWidget | None:
-        return self.numbers.get(place.field, self.preset)
+        return self.reachable if place.field == "reachable" else self.numbers.get(place.field, self.preset)
 
     def _recipe_edited(self, field: str) -> None:
         try:
@@ -104,6 +109,7 @@ class DataPage(Page):
         presets = [htmpc.Recipe.named(name, session.recipe.seed) for name in _PRESETS]
         with silently(self.preset):
             self.preset.setCurrentIndex([*presets, session.recipe].index(session.recipe))
+        self.reachable.setChecked(bool(session.draft["reachable"]))
         for key, box in self.numbers.items():
             show_value(box, min(getattr(session.recipe, key), box.maximum()))
         show_text(self.error, "")
@@ -114,6 +120,7 @@ class DataPage(Page):
             stale = [] if session.data_is_current else ["Out of date: this data is for an earlier problem or recipe."]
             notice = "\n".join([*stale, *data.warnings])
             rows = [
+                ("Domain", "the states that the true MPC's loop visits" if data.problem.reachable else "the whole box"),
                 ("States", f"{len(data):,}"),
                 ("A limit is active", f"at {data.active_share:.1%} of them"),
                 ("Split", "70% training, 10% validation and 20% test, by trajectory"),
@@ -134,6 +141,12 @@ class DataPage(Page):
         self.scatter.arrange([plane_labels(problem, axes)])
         self.scatter.begin()
         draw_domain(self.scatter, 0, problem, axes, fit=True)
+        if data is not None and problem.reachable:
+            # The visited states need not keep to the box.
+            x, y = in_plane(np.vstack([data.vectors, problem.domain_min, problem.domain_max]), axes)
+            self.scatter.plots[0].setRange(xRange=(x.min(), x.max()), padding=0.05)
+            if axes[0] != axes[1]:
+                self.scatter.plots[0].setRange(yRange=(y.min(), y.max()), padding=0.05)
         if data is not None:
             rows = np.random.default_rng(0).integers(len(data), size=min(_SHOWN, len(data)))
             for (name, colour), active in zip(entries, (True, False)):

@@ -93,7 +93,7 @@ class ProblemPage(Page):
         options = column(
             self._row("control_horizon", "P"),
             self._row("y_penalty", "target", "u_target"),
-            self._row("preview", "disturbance_preview"),
+            self._row("preview", "disturbance_preview", "reachable"),
             self.fields["rules"],
             label("Estimator", "heading"),
             self.no_estimator,

@@ -8,7 +8,8 @@ from PyQt6.QtCore import QEvent, QObject, Qt
 from PyQt6.QtWidgets import QTextBrowser, QToolButton, QWidget
 
 import htmpc
-from htmpc.descriptions import review_line
+from htmpc.descriptions import review_line, suggests_reachable
+from htmpc_gui.signals import signal
 from htmpc_gui.theme import Colours
 
 MARKS = {"pass": "✓", "warn": "⚠", "fail": "✗"}
@@ -22,11 +23,15 @@ def status_colour(status: str, colours: Colours) -> str:
 class ReviewLine(QToolButton):
     """The checks lie over the foot of `pages`, so that opening them moves nothing."""
 
+    reachable_wanted = signal()
+
     def __init__(self, pages: QWidget) -> None:
         super().__init__()
         self._pages, self.checks = pages, QTextBrowser(pages)
         self._shown: object = None
         self.checks.setProperty("role", "review")
+        self.checks.setOpenLinks(False)
+        self.checks.anchorClicked.connect(lambda _: self.reachable_wanted.emit())
         self.setProperty("role", "section")
         self.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextBesideIcon)
         self.setToolTip("Show or hide the checks (Ctrl+R).")
@@ -53,6 +58,8 @@ class ReviewLine(QToolButton):
                 for mark, shade, text in rows
             )
             colour, html = status_colour(review.status, colours), f"<table>{cells}</table>"
+            if suggests_reachable(review):
+                html = f'<p><a href="reachable" style="color:{colours.accent}">Use the reachable states</a></p>{html}'
         self.setText(line.replace("&", "&&"))
         self.setStyleSheet(f"QToolButton {{ color: {colour}; }}")
         self.checks.setHtml(html)

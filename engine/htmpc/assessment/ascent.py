@@ -9,6 +9,7 @@ from htmpc.assessment.vertices import walk
 from htmpc.common.arrays import Array, Indices
 from htmpc.common.progress import Progress
 from htmpc.common.tolerances import TINY
+from htmpc.domains.box import Domain
 from htmpc.errors import Cancelled
 from htmpc.networks.min_max_law import MinMaxLaw
 from htmpc.qp.gains import moves_and_gains
@@ -51,7 +52,13 @@ class Ascent(NamedTuple):
 
 
 def ascend(
-    law: MinMaxLaw, mpc: ExactMPC, starts: Labelled, scale: Array, random: np.random.Generator, progress: Progress
+    law: MinMaxLaw,
+    domain: Domain,
+    mpc: ExactMPC,
+    starts: Labelled,
+    scale: Array,
+    random: np.random.Generator,
+    progress: Progress,
 ) -> Ascent:
     """A step tries the far side of the cell, and a kink of the true law on the way. A cancel gives the starts back."""
     visited = [starts[:0]]
@@ -70,7 +77,7 @@ def ascend(
             rows = np.argsort(-peaks.heights, kind="stable")[:climbers]
             near = peaks.take(rows)
             inputs = np.abs(np.nan_to_num(near.errors)).argmax(axis=1)
-            far = solved(_far_sides(law, near, inputs, random))
+            far = solved(_far_sides(law, domain, near, inputs, random))
             share = _to_the_kink(near, far, inputs)
             peaks.improve(rows, far)
             if len(between := np.flatnonzero((share > 0) & (share < 1))):
@@ -81,17 +88,18 @@ def ascend(
     return Ascent(Labelled(peaks.vectors, peaks.moves)[peaks.heights >= 0], sum(visited[2:], visited[0]))
 
 
-def _far_sides(law: MinMaxLaw, near: _Points, inputs: Indices, random: np.random.Generator) -> Array:
+def _far_sides(law: MinMaxLaw, domain: Domain, near: _Points, inputs: Indices, random: np.random.Generator) -> Array:
     """Walks within each point's cell in a direction in which that input's error grows."""
     layout, shape, each = law.problem.layout, near.vectors.shape, np.arange(len(inputs))
-    starts = (near.vectors + _JOLT * layout.domain.width * random.normal(size=shape)).clip(*layout.domain)
+    room = domain.room(near.vectors)
+    starts = (near.vectors + _JOLT * room.width * random.normal(size=shape)).clip(*room)
     uphill = np.nan_to_num(((law.gains(starts) - near.gains) * near.errors[..., None])[each, inputs] * layout.scale)
     directions = uphill / (np.linalg.norm(uphill, axis=1, keepdims=True) + TINY)
     directions += _ASIDE * random.normal(size=shape) / np.sqrt(shape[1])
     edges = random.integers(1, shape[1] + 2, len(starts))
     for index in np.unique(inputs).tolist():
         own = inputs == index
-        starts[own] = walk(law, index, starts[own], directions[own], edges[own])
+        starts[own] = walk(law, domain, index, starts[own], directions[own], edges[own])
     return starts
 
 

@@ -6,16 +6,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from htmpc.assessment import sampling
 from htmpc.assessment.criteria import Goal, limit_sizes
 from htmpc.assessment.records import LoopFindings
-from htmpc.closed_loop.equilibria import holdable
 from htmpc.closed_loop.rollout import GROWTH, roll_out
 from htmpc.closed_loop.settling import LEG, SETTLED, LoopOutcomes, dead_steps, follow, longest_test
 from htmpc.common.arrays import Array, ControlLaw, Indices, Mask
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import batches
 from htmpc.common.tolerances import ROUNDING, TINY
+from htmpc.domains.box import Domain
+from htmpc.domains.reachable import domain_of
 from htmpc.errors import Cancelled
 from htmpc.problems.definition import Problem
 from htmpc.qp.parametric import parametric_qp
@@ -78,45 +78,35 @@ def held(true: LoopOutcomes) -> Indices:
     return np.flatnonzero(~true.lost & (true.still | (true.growth <= GROWTH)))
 
 
-def loop_starts(problem: Problem, count: int, random: np.random.Generator) -> Array:
-    """With tracking, a quarter are steps of the reference or the load. The rest are uniform."""
-    starts = sampling.with_paths(problem, sampling.uniform(problem, count, random), random)
-    if problem.tracked:
-        starts[::4] = sampling.reference_steps(problem, len(starts[::4]), random)
-    return within_reach(problem, starts)
-
-
-def within_reach(problem: Problem, starts: Array) -> Array:
-    """What integral action adds stays out of a start whose set point the limits rule out.
-
-    A start with no feasible move gets the parameters and the past inputs of one that has.
-    """
-    if (none := ~problem.feasible.exist(starts)).any():
-        others = sampling.uniform(problem, int(none.sum()), np.random.default_rng(0))
-        starts[none] = np.where(problem.feasible.conditions[:, :-1].any(axis=0), others, starts[none])
-    if problem.integrators.added and problem.has_set_point:
-        starts[~holdable(problem, starts), problem.layout.spans["added"]] = 0
-    return starts
-
-
 class ClosedLoopCost:
     """Runs the true MPC's loops once, from as many starts as `progress` leaves time for.
 
     Slow loops use fewer of the starts, but no fewer than `least`.
     """
 
-    def __init__(self, problem: Problem, starts: Array, progress: Progress, least: int = 0) -> None:
+    def __init__(
+        self, problem: Problem, starts: Array, progress: Progress, least: int = 0, domain: Domain | None = None
+    ) -> None:
+        self.start_domain = (domain or domain_of(problem)).starts
         self.problem, self._least, self._least_steps = problem, least, _LEAST_STEPS + dead_steps(problem)
         self._batches: list[_Batch] = []
         self._waiting = [starts[rows] for rows in batches(len(starts), _FIRST_BATCH)]
         self.extend(progress)
 
     @classmethod
-    def drawn(cls, problem: Problem, random: np.random.Generator, progress: Progress, least: int = 0) -> Self:
+    def drawn(
+        cls,
+        problem: Problem,
+        random: np.random.Generator,
+        progress: Progress,
+        least: int = 0,
+        domain: Domain | None = None,
+    ) -> Self:
         """From random starts in the domain. Large QPs get fewer."""
+        domain = domain or domain_of(problem)
         count = _STARTS_IF_UNSTABLE if problem.model.is_unstable else _STARTS
-        starts = loop_starts(problem, max(scaled_count(problem, count), _LEAST_STARTS, least), random)
-        return cls(problem, starts, progress, least)
+        starts = domain.starts.loop_starts(max(scaled_count(problem, count), _LEAST_STARTS, least), random)
+        return cls(problem, starts, progress, least, domain)
 
     @property
     def is_thorough(self) -> bool:
@@ -253,7 +243,7 @@ class ClosedLoopCost:
         starts = found.starts[np.argsort(-found.ratios)[: min(int((found.ratios > allowed).sum()), _RELEARNED_STARTS)]]
         if len(starts) == 0:
             return nothing
-        nearby = sampling.neighbours(problem, np.repeat(starts, 4, axis=0), np.random.default_rng(0))
+        nearby = self.start_domain.neighbours(np.repeat(starts, 4, axis=0), np.random.default_rng(0))
         starts = np.vstack([starts, nearby])[: max(scaled_count(problem, 5 * _RELEARNED_STARTS), 10)]
         try:
             true = roll_out(problem, bulk_solver(problem, progress), starts, self._least_steps, progress=progress)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from htmpc.assessment import sampling
 from htmpc.assessment.closed_loop_cost import LOOP_GOAL_STARTS, ClosedLoopCost
 from htmpc.assessment.criteria import Goal
 from htmpc.assessment.labels import Labelled
@@ -22,6 +21,8 @@ from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit
 from htmpc.common.workers import Workers
+from htmpc.domains.box import Domain
+from htmpc.domains.reachable import domain_of
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
 from htmpc.qp.solver import scaled_count
@@ -60,7 +61,9 @@ class FinalTest:
 
     def draw_loops(self, limit: TimeLimit, share: float) -> None:
         least, stage = LOOP_GOAL_STARTS * self._goal.is_for_loop, limit.stage(share, 2 * _LEAST_SECONDS)
-        self.loops = ClosedLoopCost.drawn(self._problem, self._worst_case.random, stage, least)
+        search = self._worst_case
+        search.domain = search.domain.renewed(self._episodes)
+        self.loops = ClosedLoopCost.drawn(self._problem, search.random, stage, least, search.domain)
 
     def measure(
         self,
@@ -120,13 +123,16 @@ class FinalTest:
         self, network: Network, known: Labelled, limit: TimeLimit, least: float, workers: Workers
     ) -> tuple[Labelled, SearchFindings]:
         worst_case, problem = self._worst_case, self._problem
-        near = sampling.near_set_points(problem, scaled_count(problem, _NEAR_SET_POINTS), worst_case.random)
+        near = worst_case.domain.near_set_points(scaled_count(problem, _NEAR_SET_POINTS), worst_case.random)
         before = worst_case.unsolved
         near_rest = worst_case.label(near, limit.stage(0.05, least / 5))
 
         def portions(seeds: Sequence[Labelled], count: int) -> list[_Portion]:
             randoms = worst_case.random.spawn(len(seeds))
-            return [_Portion(network, worst_case.error_scale, *own, count // len(seeds)) for own in zip(randoms, seeds)]
+            return [
+                _Portion(network, worst_case.domain, worst_case.error_scale, *own, count // len(seeds))
+                for own in zip(randoms, seeds)
+            ]
 
         drawing, stage = portions([near_rest[:0]] * _PORTIONS, FRESH_STATES), limit.stage(0.5, least)
         drawn = workers.in_order(_draw, drawing, stage) or [_draw(None, drawing[0], stage)]
@@ -138,8 +144,7 @@ class FinalTest:
         evaluations = round(SEARCH_EVALUATIONS * max(search.states / search.planned, _SHORTEST_SEARCH))
         seeds = self._test + near_rest + fresh
         if problem.lookahead:
-            points = sampling.covering(problem, scaled_count(problem, _PATH_STATES), worst_case.random)
-            points = sampling.with_paths(problem, points, worst_case.random, share=1)
+            points = worst_case.domain.with_usual_previews(scaled_count(problem, _PATH_STATES), worst_case.random)
             if len(on_paths := worst_case.label(points, limit.stage(0.1, least / 5))):
                 seeds += on_paths
                 search = replace(search, path_error=float(worst_case.errors(network, on_paths).max()))
@@ -152,13 +157,14 @@ class _Portion(NamedTuple):
     """A part of the search for the largest error, which any core can do."""
 
     network: Network
+    domain: Domain
     error_scale: Array
     random: np.random.Generator
     seeds: Labelled
     size: int
 
     def search(self) -> WorstCaseSearch:
-        return WorstCaseSearch(self.network.problem_or_error("tested"), self.error_scale, self.random)
+        return WorstCaseSearch(self.network.problem_or_error("tested"), self.error_scale, self.random, self.domain)
 
 
 class _Drawn(NamedTuple):
@@ -170,6 +176,7 @@ class _Drawn(NamedTuple):
 def _draw(_shared: object, portion: _Portion, progress: Progress) -> _Drawn:
     search = portion.search()
     fresh = search.fresh(portion.network, portion.size, progress)
+    fresh += search.along_own_loops(portion.network, portion.size // 4, progress)
     worst = fresh[np.argsort(-search.errors(portion.network, fresh), kind="stable")[:_SEEDS]]
     return _Drawn(worst, len(fresh) + search.unsolved, search.unsolved)
 
@@ -188,17 +195,17 @@ def _at_set_points(network: Network, problem: Problem) -> SetPointFindings:
     """The nominal set point, and with tracking others over the ranges of r and d, their corners included."""
     vectors, ruled_out = problem.layout.nominal[None], 0.0
     if not problem.has_set_point:
-        vectors = np.vstack([vectors, sampling.uniform(problem, _SET_POINTS, np.random.default_rng(0))])
+        vectors = np.vstack([vectors, Domain(problem).drawn(_SET_POINTS, np.random.default_rng(0))])
     elif problem.tracked or problem.integrators.added or problem.n_parameters:
         random = np.random.default_rng(0)
         # The user answers for the ranges that were given, and not for those that integral action adds.
         given = random.uniform(*problem.layout.domain, (2000, problem.vector_size))
         problem.layout.part(given, "added")[:] = 0
         ruled_out = 1 - float(holdable(problem, given).mean())
-        vectors = np.vstack([vectors, sampling.covering(problem, 50 * _SET_POINTS, random)])
+        vectors = np.vstack([vectors, Domain(problem).covering(50 * _SET_POINTS, random)])
     points, is_held = resting_points(problem, vectors)
     # A band can let the loop rest far outside the domain, where no network is meant to match it.
-    points = points[is_held & (problem.has_set_point | problem.contains(points))]
+    points = points[is_held & (problem.has_set_point | domain_of(problem).contains(points))]
     points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])][:_SET_POINTS]
     restless, radius, offset, pieces = False, 0.0, np.zeros(problem.n_states), set[bytes]()
     for point in points:

@@ -10,6 +10,7 @@ import numpy as np
 
 from htmpc.common.arrays import Array, Indices, Mask
 from htmpc.common.progress import Progress
+from htmpc.domains.reachable import domain_of
 from htmpc.errors import Cancelled
 from htmpc.problems.definition import Problem
 from htmpc.qp.solver import ExactMPC, scaled_count
@@ -43,7 +44,7 @@ class Labelled:
 
     def in_domain(self, problem: Problem) -> Labelled:
         """Closed loops may leave the domain. Such states are trained on, but errors are for the domain."""
-        inside = problem.contains(self.vectors)
+        inside = domain_of(problem).contains(self.vectors)
         return self[inside] if inside.any() else self
 
     def __add__(self, other: Labelled) -> Labelled:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from htmpc.assessment import sampling
-from htmpc.assessment.closed_loop_cost import THOROUGH_STARTS, ClosedLoopCost, within_reach
+from htmpc.assessment.closed_loop_cost import THOROUGH_STARTS, ClosedLoopCost
 from htmpc.assessment.records import LoopFindings
 from htmpc.common.arrays import Array
 from htmpc.common.time_limit import TimeLimit
+from htmpc.domains.reachable import domain_of
+from htmpc.domains.signals import with_paths
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
 from htmpc.qp.solver import scaled_count
@@ -17,12 +18,13 @@ _STARTS = 168
 
 def starts_outside(problem: Problem, count: int, random: np.random.Generator) -> Array:
     """The states and the declared disturbances have twice their ranges. References are clamped, and moves bounded."""
-    starts = sampling.with_paths(problem, sampling.uniform(problem, 4 * count, random), random)
+    domain = domain_of(problem)
+    starts = with_paths(problem, domain.starts.drawn(4 * count, random), random)
     middle = problem.layout.domain.middle
     for part in ("x", "d"):
         span = problem.layout.spans[part]
         starts[:, span] = 2 * starts[:, span] - middle[span]
-    return within_reach(problem, starts[~problem.contains(starts)][:count])
+    return domain.starts.as_starts(starts[~domain.contains(starts)][:count])
 
 
 def loops_from_outside(network: Network, limit: TimeLimit, least: float) -> LoopFindings:

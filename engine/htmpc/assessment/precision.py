@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from htmpc.assessment import sampling
 from htmpc.common.arrays import Array
+from htmpc.domains.reachable import domain_of
 from htmpc.networks.network import Network
 from htmpc.program.building import law_function
 from htmpc.program.interpreter import Interpreter
@@ -21,9 +21,10 @@ def probe_vectors(network: Network) -> Array:
     A saturated move hides every error, and with a high gain nearly all of the domain is saturated.
     """
     problem, random = network.problem_or_error("checked"), np.random.default_rng(0)
-    spread_out = sampling.covering(problem, _SPREAD_OUT, random)
-    in_the_band = sampling.transitions(problem, network, _IN_THE_BAND, random)
-    near_rest = sampling.near_set_points(problem, _NEAR_SET_POINTS, random)
+    domain = domain_of(problem)
+    spread_out = domain.covering(_SPREAD_OUT, random)
+    in_the_band = domain.transitions(network, _IN_THE_BAND, random)
+    near_rest = domain.near_set_points(_NEAR_SET_POINTS, random)
     return np.vstack([problem.set_point(), spread_out, in_the_band, near_rest])
 
 

@@ -1,13 +1,17 @@
 """The search for the input vectors at which a controller is furthest from the true MPC."""
 
+import contextlib
+
 import numpy as np
 
-from htmpc.assessment import sampling
 from htmpc.assessment.ascent import ascend
 from htmpc.assessment.labels import Labelled, label_until_cancelled
 from htmpc.assessment.vertices import vertices
 from htmpc.common.arrays import Array, ControlLaw, Indices
 from htmpc.common.progress import Progress
+from htmpc.domains.box import Domain
+from htmpc.domains.reachable import domain_of
+from htmpc.errors import Cancelled
 from htmpc.networks.network import min_max_law
 from htmpc.problems.definition import Problem
 from htmpc.qp.solver import bulk_solver, scaled_count
@@ -31,8 +35,11 @@ class WorstCaseSearch:
     `unsolved` counts the states so far with a feasible move for which no solution passed the optimality check.
     """
 
-    def __init__(self, problem: Problem, error_scale: Array, random: np.random.Generator) -> None:
+    def __init__(
+        self, problem: Problem, error_scale: Array, random: np.random.Generator, domain: Domain | None = None
+    ) -> None:
         self.problem, self.error_scale, self.random = problem, error_scale, random
+        self.domain = domain or domain_of(problem)
         self.mpc, self.unsolved = bulk_solver(problem), 0
 
     def label(self, vectors: Array, progress: Progress) -> Labelled:
@@ -47,14 +54,22 @@ class WorstCaseSearch:
         total, chunk = scaled_count(problem, count), scaled_count(problem, _FRESH_CHUNK)
         for start in range(0, total, chunk):
             size = min(chunk, total - start)
-            between = sampling.transitions(problem, controller, size // 3 + 1, self.random)
+            between = self.domain.transitions(controller, size // 3 + 1, self.random)
             if law is not None:
-                between = np.vstack([between, vertices(law, between[::_WALKS], _WALKS, self.random)])
-            spread_out = sampling.covering(problem, max(size - len(between), 0), self.random)
+                between = np.vstack([between, vertices(law, self.domain, between[::_WALKS], _WALKS, self.random)])
+            spread_out = self.domain.covering(max(size - len(between), 0), self.random)
             parts.append(self.label(np.vstack([spread_out, between]), progress))
             if progress.cancelled:
                 break
         return Labelled(np.vstack([part.vectors for part in parts]), np.vstack([part.moves for part in parts]))
+
+    def along_own_loops(self, controller: ControlLaw, count: int, progress: Progress) -> Labelled:
+        """States of the domain that depend on the controller. A cancel leaves none."""
+        with contextlib.suppress(Cancelled):
+            states = self.domain.visited_by(controller, scaled_count(self.problem, count), self.random, progress)
+            if len(states):
+                return self.label(states, progress)
+        return Labelled.none(self.problem)
 
     def errors(self, controller: ControlLaw, states: Labelled) -> Array:
         return (np.abs(controller(states.vectors) - states.moves) / self.error_scale).max(axis=1)
@@ -66,14 +81,14 @@ class WorstCaseSearch:
         chosen = np.argsort(-errors, kind="stable")[: per_generation // 2]
         peaks, errors = seeds[chosen], errors[chosen]
         if law := min_max_law(controller):
-            peaks = ascend(law, self.mpc, peaks, self.error_scale, self.random, progress).peaks or peaks
+            peaks = ascend(law, self.domain, self.mpc, peaks, self.error_scale, self.random, progress).peaks or peaks
             errors = self.errors(controller, peaks)
         for generation in range(_ROUNDS * _GENERATIONS_PER_ROUND):
             if progress.cancelled:
                 break
             climbers = max(len(peaks) // 3 ** (generation // _GENERATIONS_PER_ROUND), min(len(peaks), 4))
             parents = np.resize(np.argsort(-errors, kind="stable")[:climbers], per_generation)
-            children = sampling.neighbours(self.problem, peaks.vectors[parents], self.random)
+            children = self.domain.neighbours(peaks.vectors[parents], self.random)
             moves = label_until_cancelled(self.mpc, children, progress, least=0)[0]
             found = self.errors(controller, Labelled(children, moves))
             better = best_children(found, errors[parents])

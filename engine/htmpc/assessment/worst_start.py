@@ -1,21 +1,65 @@
 """The search for the start from which a network's closed loop is worst beside the true MPC's."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from htmpc.assessment import sampling
-from htmpc.assessment.closed_loop_cost import ClosedLoopCost, Comparison, held, loop_badness, within_reach
+from htmpc.assessment.closed_loop_cost import ClosedLoopCost, Comparison, held, loop_badness
 from htmpc.assessment.criteria import Goal
 from htmpc.assessment.worst_case import best_children
 from htmpc.closed_loop.settling import SETTLED, dead_steps, follow
 from htmpc.common.arrays import Array, ControlLaw
 from htmpc.common.progress import Progress
 from htmpc.errors import Cancelled
+from htmpc.problems.definition import Problem
 from htmpc.qp.solver import bulk_solver, scaled_count
 
 _MOST_STEPS, _GENERATIONS, _GENERATION, _FOLLOWED = 100, 6, 120, 30
+
+
+class Climbed(NamedTuple):
+    """Starts with their badness in short loops, the worst first, and how many were `tried`."""
+
+    starts: Array
+    badness: Array
+    tried: int
+
+
+def climb_starts(
+    loops: ClosedLoopCost,
+    network: ControlLaw,
+    goal: Goal,
+    seeds: Array,
+    random: np.random.Generator,
+    progress: Progress,
+) -> Climbed:
+    """From the `seeds` and from new starts. It can raise `Cancelled`."""
+    problem, steps = loops.problem, min(loops.usual_steps, _MOST_STEPS + dead_steps(loops.problem))
+    mpc, count, domain = bulk_solver(problem, progress), _generation(problem), loops.start_domain
+
+    def badness(starts: Array) -> Array:
+        true = follow(problem, mpc, starts, steps, progress, within=SETTLED / 10)
+        own = follow(problem, network, starts, true.steps, progress, counted_steps=true.steps)
+        progress.check()
+        values, kept = np.full(len(starts), -np.inf), held(true)
+        values[kept] = loop_badness(*loops.beside(own[kept], true[kept]), goal)
+        return values
+
+    starts = np.vstack([seeds, domain.as_starts(domain.covering(4 * count, random))])
+    values = badness(starts)
+    for generation in range(_GENERATIONS):
+        parents = np.resize(np.argsort(-values)[: max(count // (4 + 2 * generation), 4)], count)
+        children = domain.as_starts(domain.neighbours(starts[parents], random))
+        their_values = badness(children)
+        better = best_children(their_values, values[parents])
+        starts[parents[better]], values[parents[better]] = children[better], their_values[better]
+    order = np.argsort(-values)
+    return Climbed(starts[order], values[order], len(starts) + _GENERATIONS * count)
+
+
+def _generation(problem: Problem) -> int:
+    return max(scaled_count(problem, _GENERATION), _GENERATION // 8)
 
 
 def with_worst_start(
@@ -31,32 +75,14 @@ def with_worst_start(
 
     The search goes by short loops. What it finds is then followed to the end, with the first of `known`.
     """
-    problem, steps = loops.problem, min(loops.usual_steps, _MOST_STEPS + dead_steps(loops.problem))
-    mpc, count = bulk_solver(problem, progress), max(scaled_count(problem, _GENERATION), _GENERATION // 8)
-
-    def badness(starts: Array) -> Array:
-        true = follow(problem, mpc, starts, steps, progress, within=SETTLED / 10)
-        own = follow(problem, network, starts, true.steps, progress, counted_steps=true.steps)
-        progress.check()
-        values, kept = np.full(len(starts), -np.inf), held(true)
-        values[kept] = loop_badness(*loops.beside(own[kept], true[kept]), goal)
-        return values
-
-    worst = found.starts[np.argsort(-found.badness(goal))[: count // 4]]
-    new = within_reach(problem, sampling.covering(problem, 4 * count, random))
-    starts = np.vstack([worst, known[: count // 2], new])
+    count = _generation(loops.problem)
+    seeds = np.vstack([found.starts[np.argsort(-found.badness(goal))[: count // 4]], known[: count // 2]])
     try:
-        values = badness(starts)
-        for generation in range(_GENERATIONS):
-            parents = np.resize(np.argsort(-values)[: max(count // (4 + 2 * generation), 4)], count)
-            children = within_reach(problem, sampling.neighbours(problem, starts[parents], random))
-            their_values = badness(children)
-            better = best_children(their_values, values[parents])
-            starts[parents[better]], values[parents[better]] = children[better], their_values[better]
+        climbed = climb_starts(loops, network, goal, seeds, random, progress)
     except Cancelled:
         return found
-    more = loops.compare_from(network, np.vstack([known[:1], starts[np.argsort(-values)[:_FOLLOWED]]]), progress)
-    return _joined(found, more, len(starts) + _GENERATIONS * count) if more else found
+    more = loops.compare_from(network, np.vstack([known[:1], climbed.starts[:_FOLLOWED]]), progress)
+    return _joined(found, more, climbed.tried) if more else found
 
 
 def with_known_start(

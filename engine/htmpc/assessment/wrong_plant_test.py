@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from htmpc.assessment.episodes import hardest_episodes, review_episodes
 from htmpc.assessment.estimator_test import with_episodes
 from htmpc.assessment.records import EstimatorFindings, Findings, SettlingFindings, WrongPlantFindings
 from htmpc.assessment.scenario_test import default_offsets
@@ -17,6 +16,8 @@ from htmpc.closed_loop.true_plant import true_plant
 from htmpc.common.arrays import ControlLaw
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit
+from htmpc.domains.episodes import episode_steps
+from htmpc.domains.reachable import domain_of
 from htmpc.errors import Cancelled
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
@@ -36,12 +37,13 @@ def with_wrong_plants(
     with contextlib.suppress(Cancelled):
         found = replace(found, whole_loop=whole_loop(network, problem, limit.stage(0.5, least)), has_margins=True)
     count, estimator = max(scaled_count(problem, _EPISODES), _LEAST_EPISODES), None
-    episodes = review_episodes(problem, count, random)
+    domain, steps = domain_of(problem), episode_steps(problem)
+    episodes = domain.episodes(count, steps, random)
     if problem.has_estimator:
         estimator = EstimatorFindings(found.fingerprint, found.whole_loop)
         estimator = with_episodes(estimator, network, episodes, limit.stage(0.4, least))
         estimator = replace(estimator, offsets=default_offsets(network, limit.stage(0.5, least)))
-    episodes = episodes.joined(hardest_episodes(problem, count // 2, len(episodes.load) - 1))
+    episodes = episodes.joined(domain.hardest_episodes(count // 2, steps))
     return replace(
         findings, estimator=estimator, wrong_plant=replace(found, settling=_settling(network, episodes, limit, least))
     )

@@ -39,9 +39,9 @@ def error_parts(
 
     def with_witness(bracket: ErrorBracket, vector: Array) -> ErrorBracket:
         """The solver, and not the explicit law, has the last word on an error that is reported."""
-        if len(vector) == 0:
+        if len(vector) == 0 or len(inside := search.domain.inside(vector[None])) == 0:
             return bracket
-        vector = np.clip(vector, problem.domain_min, problem.domain_max)
+        vector = inside[0]
         found = float(search.errors(network, search.label(vector[None], Progress())).max(initial=0.0))
         return replace(bracket, lower=found, witness=vector) if found > bracket.lower else bracket
 
@@ -52,9 +52,8 @@ def error_parts(
             yield {"statistical": bounds, "error": bracket}
     if clips_its_input(network, problem):
         return
-    if not problem.feasible.exist_all_over(problem.layout.domain):
-        why = "no tighter proof is tried, as part of the domain has no feasible move, and so no true law"
-        yield {"error": replace(bracket, method=f"{bracket.method}; {why}")}
+    if why := search.domain.why_no_proof:
+        yield {"error": replace(bracket, method=f"{bracket.method}; no tighter proof is tried, as {why}")}
         return
     proof, witness = ErrorProof(network, problem, search.error_scale, bracket.lower), None
     for upper, share in proof.bounds(random, limit.stage()):
@@ -86,7 +85,7 @@ def _searched(
     search.error_scale = problem.error_scale(states.moves) if error_scale is None else error_scale
     if worst_vector is not None:
         known = np.array([worst_vector])
-        states += search.label(known[problem.contains(known)], stage)
+        states += search.label(known[search.domain.contains(known)], stage)
     worst = search.climb(network, states, _SEARCH_STATES, limit.stage(_SEARCH_SHARE))[:1]
     lower, last = float(search.errors(network, worst)[0]), network.layers[-1]
     bracket = ErrorBracket(lower, None, worst.vectors[0], "not proved", tuple(search.error_scale.tolist()))

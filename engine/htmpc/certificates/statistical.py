@@ -1,4 +1,4 @@
-"""Guarantees from independent uniform draws, which hold at any size and with a stated confidence. None is a proof.
+"""Guarantees from independent draws, which hold at any size and with a stated confidence. None is a proof.
 
 The counts at which drawing may stop are fixed beforehand, and each has its own part of the risk. So a guarantee holds
 whatever made the drawing stop, the clock included.
@@ -11,16 +11,16 @@ from dataclasses import replace
 import numpy as np
 import scipy.special
 
-from htmpc.assessment import sampling
 from htmpc.assessment.labels import label_until_cancelled
 from htmpc.certificates.attraction.fates import STEPS, network_fates
 from htmpc.certificates.records import StatisticalBounds
 from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
+from htmpc.domains.reachable import domain_of
 from htmpc.errors import Cancelled
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
-from htmpc.qp.solver import bulk_solver
+from htmpc.qp.solver import ExactMPC, bulk_solver
 
 RISK = 1e-6
 _STATES = tuple(250 * 2**k for k in range(10))
@@ -41,6 +41,7 @@ class Draws:
 
     def __init__(self, network: Network, problem: Problem, error_scale: Array, risk: float = RISK) -> None:
         self._network, self._problem, self._scale, self._risk = network, problem, error_scale, risk
+        self._domain = domain_of(problem)
         self._randoms = np.random.default_rng(int(network.fingerprint, 16)).spawn(2)
         self.bounds = StatisticalBounds(1 - risk, tuple(error_scale.tolist()), steps=STEPS)
         self.worst = np.zeros(0)
@@ -48,14 +49,14 @@ class Draws:
 
     def states(self, progress: Progress) -> Iterator[StatisticalBounds]:
         """The largest of n errors leaves a share above it that has the law of the least of n uniform numbers."""
-        problem, mpc = self._problem, bulk_solver(self._problem, progress)
         largest, unsolved, risk = -np.inf, 0, self._risk / 2 / len(_STATES) / 3
+        mpc = bulk_solver(self._problem, progress)
         for before, count in zip((0, *_STATES), _STATES):
-            vectors = sampling.uniform(problem, count - before, self._randoms[0])
-            moves, done = label_until_cancelled(mpc, vectors, progress, least=0)
-            if done < len(vectors):
+            try:
+                batches = self._domain.independent(count - before, self._randoms[0], progress)
+                errors, vectors = map(np.concatenate, zip(*(self._worst_of(one, mpc, progress) for one in batches)))
+            except Cancelled:
                 return
-            errors = (np.abs(self._network(vectors) - moves) / self._scale).max(axis=1)
             unsolved += int(np.isnan(errors).sum())
             if unsolved < count:
                 errors[np.isnan(errors)] = -np.inf
@@ -66,13 +67,24 @@ class Draws:
                 self.bounds = replace(self.bounds, error=largest, share=min(share, 1.0), states=count)
                 yield self.bounds
 
+    def _worst_of(self, draws: Array, mpc: ExactMPC, progress: Progress) -> tuple[Array, Array]:
+        """The largest error of each draw, and its state. It is NaN if a state with a feasible move has no label."""
+        states = draws.reshape(-1, draws.shape[-1])
+        moves, done = label_until_cancelled(mpc, states, progress, least=0)
+        if done < len(states):
+            raise Cancelled
+        errors = (np.abs(self._network(states) - moves) / self._scale).max(axis=1)
+        errors = np.where(self._problem.feasible.exist(states), errors, 0).reshape(draws.shape[:2])
+        return errors.max(axis=1), draws[np.arange(len(draws)), errors.argmax(axis=1)]
+
     def starts(self, progress: Progress) -> Iterator[StatisticalBounds]:
         unsettled, risk, fates_of = 0, self._risk / 2 / len(_STARTS), network_fates(self._network, self._problem)
         with contextlib.suppress(Cancelled):
             for before, count in zip((0, *_STARTS), _STARTS):
                 for done in range(before, count, _STARTS_AT_ONCE):
-                    starts = sampling.uniform(self._problem, min(count - done, _STARTS_AT_ONCE), self._randoms[1])
-                    unsettled += int((fates_of(starts, progress) < 1).sum())
+                    wanted = min(count - done, _STARTS_AT_ONCE)
+                    for draws in self._domain.independent(wanted, self._randoms[1], progress):
+                        unsettled += int((fates_of(draws[:, 0], progress) < 1).sum())
                     progress.check()
                 share = share_bound(unsettled, count, risk)
                 self.bounds = replace(self.bounds, starts=count, unsettled=unsettled, unsettled_share=share)

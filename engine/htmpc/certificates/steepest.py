@@ -8,12 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from htmpc.assessment import sampling
 from htmpc.assessment.vertices import vertices
 from htmpc.certificates.clip_form import ClipForm, clip_count
 from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
 from htmpc.common.tolerances import ROUNDING, TINY
+from htmpc.domains.box import Domain
 from htmpc.networks.linearise import jacobians, piece_at
 from htmpc.networks.network import Network, min_max_law
 from htmpc.problems.definition import Problem
@@ -39,16 +39,16 @@ class SlopeSearch:
     def __init__(self, network: Network, problem: Problem, random: np.random.Generator) -> None:
         self._network, self._problem, self._random = network, problem, random
         self._middle, self._half = problem.layout.domain.middle, problem.layout.domain.width / 2
-        law = min_max_law(network)
+        self._box, law = Domain(problem), min_max_law(network)
         is_guided = law is None and 0 < clip_count(network) <= _GUIDED_CLIPS
         self._form = ClipForm.of(network, self._middle, self._half) if is_guided else None
         self.entries = np.zeros((network.output_size, network.input_size))
         # A gain takes a pass through the network for each output.
         count = int(np.clip(2e7 / (sum(network.sizes) * max(network.output_size, 4)), 500, _SEEDS))
-        seeds = [sampling.covering(problem, count, random), sampling.near_set_points(problem, 10, random)]
+        seeds = [self._box.covering(count, random), self._box.near_set_points(10, random)]
         if law is not None:
             # Its steepest cells are the thinnest, and several cells meet at each vertex.
-            corners = vertices(law, sampling.transitions(problem, law, count // 10, random), 5, random)
+            corners = vertices(law, self._box, self._box.transitions(law, count // 10, random), 5, random)
             seeds += [corners + _BESIDE_A_VERTEX * self._half * random.normal(size=corners.shape)]
         points, values = self._tried(np.vstack(seeds))
         kept = np.argsort(-values)[:_CLIMBERS]
@@ -69,7 +69,7 @@ class SlopeSearch:
         for generation in range(1, generations + 1):
             if progress.cancelled:
                 break
-            drawn = sampling.neighbours(self._problem, np.tile(points, (_RANDOM_CHILDREN, 1)), self._random)
+            drawn = self._box.neighbours(np.tile(points, (_RANDOM_CHILDREN, 1)), self._random)
             children, found = self._tried(np.vstack([drawn, *self._towards_kinks(points)]))
             best = found.reshape(-1, len(points)).argmax(axis=0) * len(points) + places
             moved, higher = found[best] >= _SETBACK * values, found[best] > self._heights

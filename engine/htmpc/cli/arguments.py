@@ -66,6 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--max-steps", type=int, metavar="N", help="training steps; 0 gives the untrained network")
     add("--no-momentum", action="store_true", help="unfold PGD in place of APGD")
     add("--no-precondition", action="store_true", help="unfold on H as it is")
+    add("--reachable", action="store_true", help="design for the states that the loop can reach, and not the whole box")
     add("--widen", type=float, metavar="FACTOR", help="stretch the state domain about its middle")
     add("--max-regions", type=int, metavar="N", default=defaults.MAX_REGIONS, help="for exact (default: %(default)d)")
     summary = "for exact (default: %(default)g)"

@@ -55,7 +55,8 @@ def run(options: argparse.Namespace) -> Outcome:
     data = asdict(replace(certificate, stability=None))
     del data["stability"]
     if certificate.statistical is not None:
-        data["statistical"]["distribution"] = "uniform over the domain"
+        drawn = "episodes of the true MPC" if problem.reachable else "uniform over the domain"
+        data["statistical"]["distribution"] = drawn
     if certificate.stability is not None:
         data["stability"] = _stability_data(problem, certificate.stability)
     input_band = bands.lipschitz * bands.epsilon

@@ -14,6 +14,7 @@ from htmpc.common.files import writable_file, writable_folder
 from htmpc.common.locations import default_output_folder
 from htmpc.common.threads import one_thread
 from htmpc.designs.design import Design
+from htmpc.designs.domain_words import domain_words
 from htmpc.designs.file import load_design
 from htmpc.designs.pipeline import make_result
 from htmpc.designs.request import TrainingRequest
@@ -37,6 +38,7 @@ def run(options: argparse.Namespace) -> Outcome:
 def _designed(options: argparse.Namespace, started: float) -> Outcome:
     """Building a large problem takes seconds, which count towards the time limit."""
     problem = load_problem(options.problem)
+    problem = problem.replace(reachable=True) if options.reachable else problem
     problem = problem if options.widen is None else problem.widened(options.widen)
     recipe = Recipe.named(options.recipe, options.seed)
     counts = {"trajectories": options.trajectories, "fill": options.fill}
@@ -79,6 +81,7 @@ def _designed(options: argparse.Namespace, started: float) -> Outcome:
     summary |= asdict(result.metrics) | {k: v for k, v in result.facts.items() if k not in summary}
     summary |= {
         "goal": options.goal,
+        "domain": domain_words(problem).kind,
         "cost_tolerance": result.cost_tolerance,
         "meets_tolerance": result.meets_tolerance,
         "path_error": result.findings.search.path_error if result.findings and result.findings.search else None,

@@ -16,6 +16,7 @@ from htmpc.common.arrays import ControlLaw
 from htmpc.common.files import writable_file
 from htmpc.common.progress import Progress
 from htmpc.designs.design import Design
+from htmpc.designs.domain_words import domain_words
 from htmpc.designs.retesting import completed
 from htmpc.designs.storing import update_design
 from htmpc.errors import InputError, suggestion
@@ -90,9 +91,10 @@ def run(options: argparse.Namespace) -> Outcome:
         warnings.append("Here the law is given the true state. --scenario puts the estimator in the loop.")
     if outside := [some[result.name] for some in runs.values() if some[result.name].left_domain]:
         claim = "exact" if isinstance(result.facts, ExactFacts) else "tested"
+        advice = f"{domain_words(problem).wider}." if problem.reachable else "'htmpc design --widen 2' covers more."
         warnings.append(
             f"The loop is outside the domain at step {outside[0].left_domain_at}, and the network is {claim} only "
-            "inside it. Its output stays within the bounds. 'htmpc design --widen 2' covers more."
+            f"inside it. Its output stays within the bounds. {advice}"
         )
     each = {title: _data(problem, some, result.name) for title, some in runs.items()}
     data = {"network": result.name, **next(iter(each.values())), **({"scenarios": each} if wanted else {})}

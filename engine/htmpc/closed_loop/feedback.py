@@ -13,6 +13,7 @@ from htmpc.closed_loop.true_plant import TruePlant
 from htmpc.common.arrays import Array, ControlLaw, Indices, Mask, positive_or_one
 from htmpc.common.progress import Progress
 from htmpc.common.tolerances import ROUNDING
+from htmpc.networks.envelope import Envelope, envelope_of
 from htmpc.problems.definition import Problem
 from htmpc.program.building import status_function
 from htmpc.program.estimation import estimate_function, reset_function
@@ -77,12 +78,13 @@ class WholeLoops:
     memories: Array
     believed: Rollout
     resumed: Resumed
+    envelope: Envelope | None
 
     @cached_property
     def status(self) -> Indices:
         """[step, loop]. It is 0 once a loop has stopped."""
         rows = self.memories.reshape(-1, self.memories.shape[-1])
-        found = _estimation(self.believed.problem).status(rows).reshape(self.x.shape[:2])
+        found = Interpreter(status_function(self.believed.problem, self.envelope))(rows).reshape(self.x.shape[:2])
         return np.where(np.isnan(self.x[..., 0]), 0, found).astype(int)
 
     @cached_property
@@ -127,7 +129,7 @@ class _Estimation:
 
     def __init__(self, problem: Problem) -> None:
         self.reset, self.estimate = Interpreter(reset_function(problem)), Interpreter(estimate_function(problem))
-        self.status, estimator, m = Interpreter(status_function(problem)), problem.estimator, problem.n_inputs
+        estimator, m = problem.estimator, problem.n_inputs
         self._origin, size, p = estimator.signal_origin, problem.vector_size, estimator.n_measured
         signals, memory = np.vsplit(np.eye(len(self._origin) + estimator.memory_size), [len(self._origin)])
         vector = estimator.prediction @ memory[: m + size]
@@ -172,7 +174,8 @@ def close_loops(
     x = states[..., : len(plant.x_op)] + plant.x_op
     believed = Rollout(problem, vectors, moves[:-1], vectors[:-1])
     sensed = np.concatenate([states, d], axis=-1) @ plant.sensors.T
-    return WholeLoops(x, y, sensed, signals, memories[1:], believed, (states[-1].copy(), memories[-2].copy()))
+    resumed = states[-1].copy(), memories[-2].copy()
+    return WholeLoops(x, y, sensed, signals, memories[1:], believed, resumed, envelope_of(law))
 
 
 def _reset(problem: Problem, plant: TruePlant, episodes: Episodes) -> Resumed:

@@ -22,6 +22,7 @@ from htmpc.common.limits import MAX_SIMULATION_STEPS
 from htmpc.common.progress import Progress
 from htmpc.common.tolerances import ROUNDING
 from htmpc.errors import InputError, require_type, suggestion
+from htmpc.networks.envelope import was_tested_at
 from htmpc.problems import fields
 from htmpc.problems.definition import Problem
 from htmpc.program.controller import require_fit
@@ -224,7 +225,7 @@ def one_run(problem: Problem, law: ControlLaw, ready: Prepared, progress: Progre
     require_fit(problem, law)
     loops, (rows, sizes) = close_loops(problem, law, ready.plant, ready.episode, progress), watched_outputs(problem)
     seen, y, wanted = loops.believed, loops.y[:, 0], wanted_outputs(problem, ready.episode)
-    time, outside = np.arange(len(y)) * problem.sample_time, ~problem.contains(seen.vectors[:, 0])
+    time, outside = np.arange(len(y)) * problem.sample_time, ~was_tested_at(law, problem, seen.vectors[:, 0])
     wanted = np.vstack([problem.split(problem.set_point())[1] if problem.tracked else wanted[0], wanted])
     noise = dict(zip(problem.signal_names, ready.episode.noise[:, 0].std(axis=0)))
     bands = np.maximum(_NO_ERROR * sizes, [3 * noise.get(problem.outputs[row], 0) for row in rows])

@@ -18,6 +18,7 @@ from htmpc.common.arrays import Array, ControlLaw, Indices, Mask
 from htmpc.common.limits import MAX_SIMULATION_STEPS, random_seed, whole_number
 from htmpc.common.progress import Progress
 from htmpc.errors import InputError
+from htmpc.networks.envelope import was_tested_at
 from htmpc.networks.layer import Layer
 from htmpc.networks.lowering import controller_network
 from htmpc.networks.network import Network
@@ -211,7 +212,7 @@ def simulate(
         progress=progress,
     )
     vectors = loop.vectors[:-1, 0]
-    outside = ~problem.contains(loop.vectors[:, 0])
+    outside = ~was_tested_at(controller, problem, loop.vectors[:, 0])
     return Run(
         time=np.arange(steps + 1) * problem.sample_time,
         x=loop.x[:, 0].copy(),

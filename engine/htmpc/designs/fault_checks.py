@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from htmpc.assessment.closed_loop_cost import THOROUGH_STARTS
 from htmpc.assessment.records import LoopFindings
+from htmpc.designs.domain_words import domain_words
 from htmpc.designs.grades import PASS, WARN, Grade, about_percent, percent
 from htmpc.problems.definition import Problem
 from htmpc.problems.sensor_loss import EVERY_COMBINATION, Loss
@@ -46,7 +47,7 @@ def _names(names: Sequence[str], places: Sequence[int], most: int = 4) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def outside_check(found: LoopFindings) -> Grade:
+def outside_check(problem: Problem, found: LoopFindings) -> Grade:
     """No design promises anything there, so this never fails."""
     where = "Outside the domain, up to twice its size,"
     if not found.drawn:
@@ -58,7 +59,7 @@ def outside_check(found: LoopFindings) -> Grade:
     if found.runaways or found.restless:
         counts = {"runs away": found.runaways, "does not settle": found.restless}
         what = " and ".join(f"{verb} from {count}" for verb, count in counts.items() if count)
-        advice = "Widen the domain if the plant can get there, or have the caller act on status bit 1."
+        advice = f"{domain_words(problem).wider} if the plant can get there, or have the caller act on status bit 1."
         return Grade(WARN, f"{where} the closed loop {what} of {starts}.{others} {advice}")
     extra = percent(max(found.worst_relative_cost - 1, 0.0))
     text = f"{where} the closed loop runs away from none of {starts}. From the worst it costs {extra} more.{others}"

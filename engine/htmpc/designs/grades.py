@@ -46,19 +46,6 @@ def tuning_at_fault(problem: Problem, swings: bool) -> str:
     )
 
 
-def over_previews(problem: Problem) -> str:
-    if problem.disturbance_preview:
-        return " over all previews in their ranges"
-    return " over all previews in the reference range" if problem.preview else ""
-
-
-def sampled_domain(problem: Problem) -> str:
-    """What a share that was sampled is a share of."""
-    if problem.feasible.exist_all_over(problem.layout.domain):
-        return "the domain"
-    return "the part of the domain that has a feasible move"
-
-
 def where_linearised(problem: Problem) -> str:
     return "clear of the limits" if problem.has_set_point else "at the point of rest with the strongest feedback"
 

@@ -15,7 +15,9 @@ from htmpc.designs.grades import FAIL
 from htmpc.designs.request import TrainingRequest
 from htmpc.designs.result import Result, with_warnings
 from htmpc.designs.trade_off import earlier_weights, search_notes
+from htmpc.domains.reachable import domain_of
 from htmpc.exact.compiler import exact_network
+from htmpc.networks.network import with_envelope
 from htmpc.search.policy import Search, run_task
 from htmpc.search.settings import SearchSettings
 from htmpc.training.architectures.registry import network_name
@@ -36,6 +38,7 @@ _RETEST_MARGIN = 1.2
 _LEAST_SECONDS = 1.0
 _LEAST_SEARCH_SECONDS = 2.0
 _GRACE_SECONDS = 2.0
+_WORTH_RESUMING = 10.0
 _LOOP_GRACE_SECONDS = 5.0
 """The test for the goal "loop" passes no network in a shorter form."""
 
@@ -122,7 +125,11 @@ class _Pipeline:
             warns = review.meets_goals and is_beyond_allowance(result.problem, goal, findings.loops)
             if review.meets_goals and not (warns and spare > 0):
                 break
-            if not (search.best.metrics.passed and tests_left) or self._progress.cancelled:
+            # A search that its deadline stopped short of a pass can still use what the final test has left.
+            if (
+                not ((search.best.metrics.passed or (made.stopped and spare > _WORTH_RESUMING)) and tests_left)
+                or self._progress.cancelled
+            ):
                 break
             if spare <= 0:
                 safer = search.fall_back(result.metrics, findings)
@@ -148,7 +155,7 @@ class _Pipeline:
         result = Result(
             network_name(*size),
             *size,
-            made.network,
+            with_envelope(made.network, domain_of(self._data.problem).envelope),
             replace(metrics, seconds=self._limit.spent - self._started),
             request.settings,
             self._data.recipe,

@@ -230,7 +230,9 @@ class Result:
         # A scenario that did not fit the old names may fit these.
         scenarios = tuple(KeptScenario(one.scenario) if one.error else one for one in self.scenarios)
         renamed = replace(
-            self, network=Network(old.input_size, old.layers, problem, old.input_limit), scenarios=scenarios
+            self,
+            network=Network(old.input_size, old.layers, problem, old.input_limit, old.envelope),
+            scenarios=scenarios,
         )
         if problem.estimator.fingerprint != self.problem.estimator.fingerprint:
             return with_warnings(renamed, work_notes(self))

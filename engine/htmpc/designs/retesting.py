@@ -17,7 +17,9 @@ from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit
 from htmpc.common.workers import Workers
 from htmpc.designs.result import Result, goal_of, trusted_error_scale, with_warnings, work_notes
+from htmpc.domains.reachable import domain_of
 from htmpc.errors import InputError, require_type
+from htmpc.networks.network import with_envelope
 from htmpc.problems.definition import Problem
 from htmpc.training.data import generate_data
 
@@ -60,12 +62,13 @@ def retest(
         if (stored := trusted_error_scale(result)) is not None:
             scale = stored
         worst, search = np.array([before.worst_vector]), WorstCaseSearch(problem, scale, np.random.default_rng(0))
-        known = search.label(worst[problem.contains(worst)], Progress())
+        known = search.label(worst[search.domain.contains(worst)], Progress())
     test = FinalTest(problem, data.in_domain(data.split.test), scale, goal_of(result), random_seed(seed), limit, 0.4)
     parameters = before.parameters if result.is_measured else result.network.multiply_adds
     loops = result.findings.loops if result.is_measured and result.findings else None
     start = loops.worst_start if loops else ()
     untested = [KeptScenario(one.scenario) for one in result.scenarios]
+    result = replace(result, network=with_envelope(result.network, domain_of(problem).envelope))
     metrics, findings, scenarios = test.measure(result.network, parameters, known, start, untested, limit, Workers())
     limit.progress.check()
     metrics, fingerprint = replace(metrics, seconds=before.seconds), result.network.fingerprint

@@ -18,6 +18,7 @@ from htmpc.assessment.scenario_test import OFFSET_TOLERANCE
 from htmpc.closed_loop.settling import SETTLED
 from htmpc.common import defaults
 from htmpc.common.tolerances import ON_THE_UNIT_CIRCLE
+from htmpc.designs.domain_words import SUGGESTION, domain_words, would_gain_from_reachable
 from htmpc.designs.estimator_checks import episodes_check, noise_check
 from htmpc.designs.fault_checks import outside_check, sensor_loss_check
 from htmpc.designs.grades import (
@@ -29,10 +30,8 @@ from htmpc.designs.grades import (
     for_each_input,
     graded,
     not_tested,
-    over_previews,
     percent,
     ranges_text,
-    sampled_domain,
     tuning_at_fault,
     with_unit,
 )
@@ -48,6 +47,8 @@ _THOROUGH_SHARE = 0.1
 _LEAST_STATES = 200
 _LEAST_STARTS = 5
 _NEVER_GOALS = ("single_precision", "sensor_loss", "outside_domain")
+_OF_THE_NETWORK = ("error", "closed_loop", "output_limits")
+"""The checks that a smaller domain can mend."""
 _ONLY_IF_TESTED = ("settling", "margins", "scenarios")
 """These take as long as the plant is slow or large, whatever the network. Lack of time for them fails no goal."""
 
@@ -128,9 +129,13 @@ def review(
     if problem.has_estimator:
         judged["sensor_loss"] = sensor_loss_check(problem)
     if findings and findings.outside:
-        judged["outside_domain"] = outside_check(findings.outside)
+        judged["outside_domain"] = outside_check(problem, findings.outside)
     if scenarios:
         judged["scenarios"] = scenarios_check(problem, goal, scenarios)
+    failed = next((name for name in _OF_THE_NETWORK if judged[name].status == FAIL), None)
+    if goal.searched and metrics and would_gain_from_reachable(problem, bool(failed), metrics.multiply_adds):
+        name = failed or "error"
+        judged[name] = judged[name]._replace(text=f"{judged[name].text} {SUGGESTION}")
     checks = []
     for name, one in judged.items():
         if name != "output_limits" or problem.has_soft_limits:
@@ -166,7 +171,7 @@ def _error(problem: Problem, goal: Goal, metrics: Metrics | None, search: Search
     if search is None and is_inflated(problem, metrics.error_scale):
         return not_tested("The error, over the range that the input really uses,")
     error, amounts = metrics.max_error, metrics.max_error * np.array(metrics.error_scale)
-    where = over_previews(problem)
+    where = domain_words(problem).errors
     text = f"The largest error found{where} is {error:.3g} of the input range (up to {for_each_input(problem, amounts)}"
     window = problem.near_limits.du.width
     windowed = np.isfinite(window) & ~problem.model.fixed_inputs
@@ -203,11 +208,12 @@ def _closed_loop(problem: Problem, goal: Goal, loops: LoopFindings | None) -> Gr
     if loops.restless:
         text = f"The closed loop does not settle from {loops.restless:,} of {starts}, so the network is at fault."
         return Grade(FAIL, f"{text} {goal.advice}")
-    extra = max(loops.worst_relative_cost - 1, 0.0)
+    extra, words = max(loops.worst_relative_cost - 1, 0.0), domain_words(problem)
     status = graded(extra, goal.extra_cost)
     status = FAIL if goal.is_for_loop and status == WARN else status
     text = f"The closed loop costs {percent(extra)} more than the true MPC's from the worst of {loops.starts:,} starts"
-    lost = f"from {about_percent(loops.mpc_lost)} of {sampled_domain(problem)} even the true MPC runs away"
+    text += words.starts
+    lost = f"from {about_percent(loops.mpc_lost)} of {words.all_starts} even the true MPC runs away"
     swinging = ""
     if loops.mpc_swinging:
         also = f", and {lost}" if loops.mpc_lost else ""

@@ -33,6 +33,7 @@ from htmpc.closed_loop.scenario import Scenario
 from htmpc.designs.design import Design
 from htmpc.designs.result import Result
 from htmpc.errors import require_choice
+from htmpc.networks.envelope import Envelope
 from htmpc.networks.layer import Layer
 from htmpc.networks.min_max import MinMax
 from htmpc.networks.network import Network
@@ -40,6 +41,7 @@ from htmpc.networks.weights import Weight
 from htmpc.problems.definition import Problem, under_rules
 from htmpc.training.architectures.registry import ARCHITECTURES
 from htmpc.training.data import Recipe
+from htmpc.training.gated.weights import Front, GatedWeights
 from htmpc.training.records import Checkpoint, Trial
 from htmpc.training.settings import TrainingSettings
 from htmpc.training.steps import AnchoredWeights, Step
@@ -102,7 +104,7 @@ def _problem(arguments: str) -> Problem:
 def _trial(**stored: Any) -> Trial:
     trial = Trial(**stored)
     require_choice("a trial's architecture", trial.architecture, ARCHITECTURES)
-    if isinstance(trial.weights, AnchoredWeights) and (trial.weights.layers, trial.weights.width) != (
+    if isinstance(trial.weights, AnchoredWeights | GatedWeights) and (trial.weights.layers, trial.weights.width) != (
         trial.layers,
         trial.width,
     ):
@@ -124,7 +126,12 @@ WEIGHTS = Codec(
 )
 LAYER = _record(Layer.of, ("weights", WEIGHTS), ("bias lower upper", ARRAY), ("guard", Codec(bool, bool)))
 NETWORK = _record(
-    Network, ("input_size", WHOLE), ("input_limit", NUMBER), ("problem", PROBLEM), ("layers", _several(LAYER))
+    Network,
+    ("input_size", WHOLE),
+    ("input_limit", NUMBER),
+    ("problem", PROBLEM),
+    ("layers", _several(LAYER)),
+    ("envelope", _optional(_record(Envelope, ("directions lower upper", ARRAY)))),
 )
 RECIPE = _record(Recipe, ("trajectories steps fill seed", WHOLE))
 SETTINGS = _record(
@@ -139,9 +146,14 @@ CHECKPOINT = _record(Checkpoint, ("step", WHOLE), ("train_rms validation_rms val
 STEP = _record(Step, ("matrix", ARRAY), ("gains", _optional(ARRAY)))
 ANCHORED = _record(AnchoredWeights, ("rows", ARRAY), ("steps", _several(STEP)), ("shared", FLAG))
 MIN_MAX_FORMS = _several(_record(MinMax, ("gains offsets", ARRAY), ("terms", _several(_several(WHOLE)))))
+FRONT = _record(Front, ("directions rows to_rows scales gains", ARRAY))
+GATED = _record(GatedWeights, ("front", FRONT), ("first middle last soft soft_limits", ARRAY))
+_KINDS_OF_WEIGHTS = {tuple: MIN_MAX_FORMS, AnchoredWeights: ANCHORED, GatedWeights: GATED}
 TRIAL_WEIGHTS = Codec(
-    lambda weights: (MIN_MAX_FORMS if isinstance(weights, tuple) else ANCHORED).write(weights),
-    lambda stored: (MIN_MAX_FORMS if isinstance(stored, list) else ANCHORED).read(stored),
+    lambda weights: _KINDS_OF_WEIGHTS[type(weights)].write(weights),
+    lambda stored: (MIN_MAX_FORMS if isinstance(stored, list) else GATED if "front" in stored else ANCHORED).read(
+        stored
+    ),
 )
 TRIAL = _record(
     _trial,

@@ -21,6 +21,7 @@ from htmpc.problems.definition import Problem
 from htmpc.qp.parametric import parametric_qp
 from htmpc.search.family import Start
 from htmpc.training.architectures.registry import network_name
+from htmpc.training.gated.weights import GatedWeights, gated_network
 from htmpc.training.lowering import anchored_network
 from htmpc.training.records import Trial
 from htmpc.training.steps import AnchoredWeights
@@ -81,9 +82,11 @@ def pick(
         layers, width, parameters = facts.layers, facts.width, network.multiply_adds
     elif not _fit(trial.weights, problem):
         raise InputError(f"This design does not hold the weights of {name}: design it again.", "name")
-    elif isinstance(trial.weights, AnchoredWeights):
-        network, layers, width = anchored_network(problem, trial.weights), trial.layers, trial.width
-        parameters = trial.weights.parameter_count
+    elif isinstance(weights := trial.weights, AnchoredWeights | GatedWeights):
+        network = (
+            gated_network(problem, weights) if isinstance(weights, GatedWeights) else anchored_network(problem, weights)
+        )
+        layers, width, parameters = trial.layers, trial.width, weights.parameter_count
     else:
         facts = min_max_facts(network := min_max_controller(law := MinMaxLaw(problem, trial.weights)))
         layers, width, parameters = int(facts["layers"]), int(facts["width"]), law.parameter_count
@@ -109,8 +112,10 @@ def pick(
     return retest(picked, time_limit=time_limit, seed=seed, progress=progress)
 
 
-def _fit(weights: AnchoredWeights | tuple[MinMax, ...] | None, problem: Problem) -> bool:
+def _fit(weights: AnchoredWeights | GatedWeights | tuple[MinMax, ...] | None, problem: Problem) -> bool:
     """Whether stored weights are whole, and of the problem's sizes."""
+    if isinstance(weights, GatedWeights):
+        return weights.fits(problem)
     if not isinstance(weights, AnchoredWeights):
         return [form.gains.shape[1] for form in weights or ()] == [problem.vector_size] * problem.n_inputs
     rows, m, width = weights.rows, problem.n_inputs, weights.width

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from htmpc.assessment import sampling
 from htmpc.common.arrays import Array
+from htmpc.domains.box import Domain
 from htmpc.errors import SolverError
 from htmpc.exact.budget import Meter
 from htmpc.exact.law import CubeCoordinates, ExplicitLaw, Region
@@ -41,7 +41,7 @@ class CoverCheck:
     def __init__(self, problem: Problem, meter: Meter) -> None:
         self._problem, self._meter, self._cube = problem, meter, CubeCoordinates(problem)
         random, count = np.random.default_rng(1), scaled_count(problem, _STATES)
-        draws = sampling.covering(problem, count, random), sampling.near_set_points(problem, count, random)
+        draws = Domain(problem).covering(count, random), Domain(problem).near_set_points(count, random)
         self._states, self._mpc = np.vstack(draws), bulk_solver(problem, meter.progress)
         self._points = self._cube.to_points(self._states)
         self._heights, self._moves = np.full(2 * count, np.inf), np.zeros((2 * count, problem.n_inputs))

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.common.arrays import Array
+from htmpc.designs.domain_words import domain_words
 from htmpc.exporters.mat_text import text_variable
 from htmpc.exporters.matlab_text import quoted
 from htmpc.exporters.task import FLOAT64_TOLERANCE, ExportTask, Rendered
@@ -86,7 +87,8 @@ def content(task: ExportTask) -> bytes:
         "Ts": problem.sample_time,
         "N": problem.horizon,
         "n_references": problem.n_references,
-        **{key: getattr(problem, key) for key in ("C", "Q", "R", "P", "u_min", "u_max", "domain_min", "domain_max")},
+        **{key: getattr(problem, key) for key in ("C", "Q", "R", "P", "u_min", "u_max")},
+        **dict(zip(("domain_min", "domain_max"), task.tested_ranges)),
         "E": problem.Ed,
         **{key: getattr(problem, key) for key in ("D", "F", "Q_y", "input_delay", "x_op", "u_op", "d_op", "y_op")},
         "blocks": np.array(problem.blocks),
@@ -116,6 +118,7 @@ def content(task: ExportTask) -> bytes:
     texts: dict[str, str | Sequence[str]] = {
         "htmpc_version": __version__,
         "name": problem.name,
+        "domain": domain_words(problem).kind,
         "input_names": problem.vector_names,
         "output_names": problem.inputs,
         "input_units": problem.vector_units,

@@ -14,6 +14,7 @@ from onnx import helper
 
 from htmpc.assessment.precision import FLOAT32_TOLERANCE
 from htmpc.common.arrays import Array
+from htmpc.designs.domain_words import domain_words
 from htmpc.errors import ExportError
 from htmpc.exporters.matlab_text import quoted
 from htmpc.exporters.onnx_graph import Graph
@@ -36,8 +37,9 @@ def _models(task: ExportTask, relu: bool, guarded: bool) -> dict[str, onnx.Model
     metadata |= {"input_units": problem.vector_units, "output_units": problem.input_units}
     limits = {
         key: [value if np.isfinite(value) else None for value in getattr(problem, key).tolist()]
-        for key in ("domain_min", "domain_max", "u_min", "u_max", "du_min", "du_max")
+        for key in ("u_min", "u_max", "du_min", "du_max")
     }
+    limits["domain_min"], limits["domain_max"] = (end.tolist() for end in task.tested_ranges)
     limits |= {"input_op": problem.layout.origin.tolist(), "u_op": problem.u_op.tolist()}
     if task.has_memory:
         for title, output in _OUTPUTS.items():
@@ -45,6 +47,7 @@ def _models(task: ExportTask, relu: bool, guarded: bool) -> dict[str, onnx.Model
         metadata |= {"signal_names": problem.signal_names, "signal_units": problem.signal_units}
     entries = {key: json.dumps(value) for key, value in (metadata | limits).items()}
     entries |= {"name": problem.name, "sample_time": repr(problem.sample_time), "time_unit": problem.time_unit}
+    entries["domain"] = domain_words(problem).kind
     for model in models.values():
         helper.set_model_props(model, entries)
     return models

@@ -76,7 +76,7 @@ def finished(plant: Plant, draft: Draft) -> Problem:
                 f"The tracked output {name!r} is not an output: {suggestion(name, plant.output_names)}", "use"
             )
     try:
-        return with_ranges(draft)
+        return with_ranges(draft, plant.model.realised and bool(plant.model.delays.any()))
     except InputError as error:
         assumed = {key for key, match in draft.matches.items() if match.remark.startswith("default") and key in keys}
         if error.field in OF_THE_ESTIMATOR and "measured_outputs" in assumed:

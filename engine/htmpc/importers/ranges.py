@@ -253,8 +253,11 @@ def _settled(loops: Rollout) -> Mask:
     return ~loops.diverged & (pace[-late:].max(axis=0) <= pace[:-late].max(axis=0) + ROUNDING)
 
 
-def with_ranges(draft: Draft) -> Problem:
-    """The problem, with a proposal for each range that is missing."""
+def with_ranges(draft: Draft, states_have_no_meaning: bool) -> Problem:
+    """The problem, with a proposal for each range that is missing.
+
+    If the `states_have_no_meaning` and something drives the loop, they get no range, and the domain is reachable.
+    """
     proposal = _Proposal(draft)
     missing = [signal for signal in "rdx" if not proposal.given[signal].bounded.all()]
     problem = draft.problem(**proposal.keys())
@@ -279,6 +282,11 @@ def with_ranges(draft: Draft) -> Problem:
         if share
         else "where steps of the inputs take the state",
     }
+    if states_have_no_meaning and (problem.tracked or problem.disturbances) and not proposal.given["x"].bounded.any():
+        missing.remove("x")
+        draft.assume("reachable", True, "default")
+        reason = "The states are those of a realisation with delays, so they need no range"
+        draft.notes.append(f"{reason}: the network is made for those that the loop can reach (reachable = true).")
     for signal in missing:
         ends = f"{signal}_min", f"{signal}_max"
         for key, given in zip(ends, proposal.given[signal]):
@@ -289,4 +297,4 @@ def with_ranges(draft: Draft) -> Problem:
     if share != 1:
         outcome = f"settle only in {share:.2g} of the first proposal" if share else failure
         draft.notes.append(f"PROPOSED: the true MPC's loops {outcome}.")
-    return draft.problem() if missing else problem
+    return draft.problem() if missing or "reachable" in draft.keys else problem

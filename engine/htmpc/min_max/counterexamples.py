@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from htmpc.assessment import sampling
 from htmpc.assessment.ascent import ascend
-from htmpc.assessment.closed_loop_cost import loop_starts
 from htmpc.assessment.labels import Labelled
 from htmpc.assessment.vertices import vertices
 from htmpc.assessment.worst_case import WorstCaseSearch
@@ -37,17 +35,19 @@ def over_the_domain(fit: MinMaxFit, search: WorstCaseSearch, count: int, progres
     # A repair is most likely to have gone wrong where it was last made. Many laws are odd, so the mirror image too.
     known = np.vstack([fit.missed, states.vectors[: count // 10 + 1]])
     earlier = known[(len(known) * random.random(count // 2 + 1) ** 3).astype(int)]
-    earlier[::2] = 2 * problem.layout.origin - earlier[::2]
-    states += around(fit, search, earlier.clip(*problem.layout.domain), progress)
+    earlier[::2] = search.domain.mirrored(earlier[::2])
+    states += around(fit, search, search.domain.inside(earlier), progress)
     chosen = np.argsort(-excess(fit, states).clip(max=_ALIKE) * random.random(len(states)))[: count // 6 + 1]
-    ascent = ascend(fit.law, search.mpc, states[chosen], positive_or_one(fit.tolerance), random, progress)
+    ascent = ascend(
+        fit.law, search.domain, search.mpc, states[chosen], positive_or_one(fit.tolerance), random, progress
+    )
     return states + ascent.visited
 
 
 def around(fit: MinMaxFit, search: WorstCaseSearch, vectors: Array, progress: Progress) -> Labelled:
     """Twice as many states near them: at random, and at vertices of the law's cells."""
-    near = sampling.neighbours(fit.problem, vectors, fit.random)
-    corners = vertices(fit.law, vectors[: len(vectors) // _WALKS + 1], _WALKS, fit.random)
+    near = search.domain.neighbours(vectors, fit.random)
+    corners = vertices(fit.law, search.domain, vectors[: len(vectors) // _WALKS + 1], _WALKS, fit.random)
     return search.label(np.vstack([near, corners]), progress)
 
 
@@ -59,11 +59,8 @@ def along_loops(
     They may be far outside the domain. A new start from which the loop runs away is left out, since the true MPC may
     lose it too.
     """
-    problem, random = fit.problem, fit.random
-    others = (
-        sampling.neighbours(problem, np.tile(costly, (2, 1)), random),
-        loop_starts(problem, 3 * len(costly), random),
-    )
+    problem, random, starts = fit.problem, fit.random, search.domain.starts
+    others = starts.neighbours(np.tile(costly, (2, 1)), random), starts.loop_starts(3 * len(costly), random)
     loops = roll_out(problem, fit.law, np.vstack([costly, *others]), steps, progress=progress)
     is_wanted = (np.arange(loops.u.shape[1]) < len(costly)) | ~loops.diverged
     vectors = loops.measured[is_wanted & (loops.excursion[:-1] <= _FAR_OUT * np.maximum(loops.excursion[0], 1))]

@@ -5,13 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from htmpc.assessment import sampling
 from htmpc.assessment.criteria import fitting_scale
 from htmpc.assessment.labels import Labelled
 from htmpc.assessment.vertices import vertices
 from htmpc.assessment.worst_case import WorstCaseSearch
 from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
+from htmpc.domains.reachable import domain_of
 from htmpc.min_max.counterexamples import along_loops, around, excess, over_the_domain
 from htmpc.min_max.fit import MinMaxFit
 from htmpc.networks.min_max_law import MinMaxLaw
@@ -84,8 +84,9 @@ class Refinement:
 
     def start_from(self, earlier: MinMaxLaw) -> None:
         """The first rounds search around the vertices of a law for a similar problem."""
-        starts = sampling.transitions(earlier.problem, earlier, _STATES, self._fit.random)
-        self._fit.missed = vertices(earlier, starts, 2, self._fit.random)
+        domain = domain_of(earlier.problem)
+        starts = domain.transitions(earlier, _STATES, self._fit.random)
+        self._fit.missed = vertices(earlier, domain, starts, 2, self._fit.random)
 
     def learn(self, states: Labelled, progress: Progress) -> None:
         """Repairs the law if it has a fault at any of them."""

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from htmpc.common.arrays import Array
 from htmpc.common.tolerances import INPUT_HEADROOM
 from htmpc.errors import InputError
+from htmpc.networks.envelope import Envelope
 from htmpc.networks.evaluation import BatchEvaluator, step_evaluator
 from htmpc.networks.layer import Layer
 from htmpc.networks.min_max_law import MinMaxLaw
@@ -37,6 +38,9 @@ class Network:
     input_limit : float, optional
         Inputs are first clipped to plus or minus this, so that no finite input can overflow into a NaN. The default is
         1e9 times the domain's size.
+    envelope : optional
+        What `train` gives a network of a reachable domain: a bound on the input vectors that were tested, for bit 1 of
+        the status. Its form is not part of the interface. Without one, that bit goes by the problem's box.
 
     Attributes
     ----------
@@ -62,9 +66,14 @@ class Network:
     """
 
     def __init__(
-        self, input_size: int, layers: Sequence[Layer], problem: Problem | None = None, input_limit: float | None = None
+        self,
+        input_size: int,
+        layers: Sequence[Layer],
+        problem: Problem | None = None,
+        input_limit: float | None = None,
+        envelope: Envelope | None = None,
     ) -> None:
-        self.input_size, self.layers, self.problem = input_size, tuple(layers), problem
+        self.input_size, self.layers, self.problem, self.envelope = input_size, tuple(layers), problem, envelope
         if input_limit is None:
             input_limit = INPUT_HEADROOM * (1.0 if problem is None else float(problem.layout.magnitude.max()))
         self.input_limit = float(input_limit)
@@ -88,6 +97,8 @@ class Network:
         problem = self.problem
         if problem and (self.input_size, self.output_size) != (problem.vector_size, problem.n_inputs):
             raise InputError("The network's input and output sizes do not fit its problem.")
+        if self.envelope is not None and not self.envelope.fits(self.input_size):
+            raise InputError("The network's envelope does not fit its input.")
 
     def __call__(self, vectors: ArrayLike) -> Array:
         """The output.
@@ -175,7 +186,7 @@ class Network:
         InputError
             If the layers do not fit each other, or the problem.
         """
-        return Network(self.input_size, layers, self.problem, self.input_limit)
+        return Network(self.input_size, layers, self.problem, self.input_limit, self.envelope)
 
     def problem_or_error(self, action: str) -> Problem:
         """The network's problem, for work that needs one.
@@ -206,6 +217,12 @@ class Network:
     def __repr__(self) -> str:
         size = f"{self.depth} clip layers, {self.multiply_adds} multiply-adds"
         return f"<Network {self.input_size} -> {self.output_size}: {size}>"
+
+
+def with_envelope(network: Network, envelope: Envelope | None) -> Network:
+    if envelope is network.envelope:
+        return network
+    return Network(network.input_size, network.layers, network.problem, network.input_limit, envelope)
 
 
 def min_max_law(controller: object) -> MinMaxLaw | None:

@@ -62,8 +62,8 @@ class Problem(Specification):
     horizon : int
         N, in steps.
     x_min, x_max : float or array_like, shape (n_states,)
-        The box of states on which networks are trained and certified. They must be given, and finite. They are not
-        limits: for those use `y_min` and `y_max`.
+        The box of states on which networks are trained and certified. They must be finite, and be given unless the
+        domain is `reachable`. They are not limits: for those use `y_min` and `y_max`.
     u_min, u_max : float or array_like, shape (n_inputs,), optional
         Hard bounds on the input. A missing one is infinite.
     P : {"riccati", "stage", "lyapunov"} or float or array_like, default "riccati"
@@ -160,6 +160,10 @@ class Problem(Specification):
         this, a disturbance, or no Q and no Q_y makes the target a direct one.
     disturbance_preview : int, default 0
         j, the number of steps for which the measured disturbances are known ahead. Step t has d_min(t, j).
+    reachable : bool, default False
+        Whether networks are trained and tested on the states that the true MPC's loop visits, with a margin, and not on
+        the whole box. With tracking or disturbances the loop starts at rest, and `x_min` and `x_max` only set the
+        states' scales, and may be left out. Otherwise it starts anywhere between them.
 
     Attributes
     ----------
@@ -174,7 +178,7 @@ class Problem(Specification):
     signal_names, signal_units : tuple of str
         The same for the signals that a `Controller` takes.
     domain_min, domain_max : ndarray, shape (vector_size,)
-        The domain: the box of input vectors on which errors are measured and proved.
+        The box of input vectors on which errors are proved, and measured unless the domain is `reachable`.
     state_scale, input_scale, output_scale, domain_scale : ndarray, shape (count,)
         A positive size for each state, input, output and entry of the input vector, in its own unit.
     state_width : ndarray, shape (n_states,)
@@ -287,6 +291,7 @@ class Problem(Specification):
         parameters: Parameters | None = None,
         u_target: ArrayLike | None = None,
         disturbance_preview: int | None = None,
+        reachable: bool | None = None,
     ) -> None:
         arguments = {key: value for key, value in locals().items() if key != "self"}
         Specification.__init__(self, arguments)
@@ -295,6 +300,9 @@ class Problem(Specification):
             P, arguments["P"] = "stage", None
         if isinstance(constraints, Constraint | Mapping):
             arguments["constraints"] = [constraints]
+        if self.lacks_box:
+            x_min, x_max = DiscreteModel(self, Layout(parts_of(self)), P).states_after_steps()
+            Specification.__init__(self, arguments | {"x_min": x_min, "x_max": x_max})
         layout = Layout(parts_of(self))
         self.model = model = DiscreteModel(self, layout, P)
         self.scales = scales = Scales(self, layout, model, y_penalty)
@@ -415,7 +423,8 @@ class Problem(Specification):
         digest = hashlib.sha256(repr((self.horizon, self.sample_time, self.continuous, self.tracked_rows)).encode())
         # Only what was given goes in, because computed matrices differ in the last bit between machines.
         terminal = self._given.get("P", "stage")
-        arrays = [self.A, self.B, self.C, self.Q, self.R, self.R_rate, self.x_min, self.x_max, self.u_min]
+        box = (self.x_min, self.x_max) if "x_min" in self._given else ()
+        arrays = [self.A, self.B, self.C, self.Q, self.R, self.R_rate, *box, self.u_min]
         arrays += [self.u_max, self.du_min, self.du_max, self.y_min, self.y_max, self.r_min, self.r_max]
         arrays.append(self.y_penalty if "y_penalty" in self._given else np.zeros(0))
         if isinstance(terminal, str):
@@ -435,6 +444,7 @@ class Problem(Specification):
         numbers = {key: getattr(self, key) for key in ("D", "Q_y", "input_delay", "x_op", "u_op", "d_op")}
         numbers["held steps"] = np.array(self.blocks) - 1
         numbers["preview"] = np.array(self.preview)
+        numbers["reachable"] = np.array(self.reachable)
         numbers["direct"] = np.array(self.target == "direct")
         used = {key: array for key, array in numbers.items() if array.any()}
         if self.disturbances:
@@ -490,7 +500,7 @@ class Problem(Specification):
         return {name: self.layout.part(vectors, name) for name in self.layout.parts}
 
     def contains(self, vectors: Array) -> Mask:
-        """Whether input vectors are in the domain, to rounding.
+        """Whether input vectors are in the box from `domain_min` to `domain_max`, to rounding.
 
         Parameters
         ----------

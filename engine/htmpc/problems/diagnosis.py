@@ -84,6 +84,9 @@ def _about_the_set_points(problem: Problem) -> Iterator[str]:
             yield f"The bounds {bounds} of {name!r} exclude zero, so the state cannot rest at the origin."
     for index, _ in _beyond(y_s, Interval(problem.y_min, problem.y_max), problem.output_scale):
         yield f"At some set points the output {problem.outputs[index]!r} is beyond its limits."
+    # With references or disturbances, the box of a reachable domain only sets the states' scales.
+    if problem.reachable and (problem.tracked or problem.disturbances):
+        return
     for index, needed in _beyond(x_s, Interval(problem.x_min, problem.x_max), problem.state_scale):
         name, cause = problem.states[index], "set points" if problem.disturbances else "references"
         if problem.tracked:

@@ -10,6 +10,7 @@ from htmpc.problems.layout import Layout
 from htmpc.problems.objective import Objective
 from htmpc.problems.prediction import whitened_rows
 from htmpc.problems.specification import Specification
+from htmpc.problems.state_box import after_steps
 
 _UNSTABLE = 1 + 1e-6
 """A pole below this magnitude takes a million steps to show, and may be a rounded integrator."""
@@ -103,6 +104,14 @@ class DiscreteModel(Objective):
         """The ranges of those three over a layout's domain."""
         ends = layout.departures.image(self.rest[:, :-1], self.rest[:, -1] + self._origin)
         return [Interval(*pair) for pair in np.split(np.array(ends), self._ends, axis=1)]
+
+    def states_after_steps(self) -> Interval:
+        """Where the unconstrained loop takes the states, as references and disturbances step across their ranges."""
+        given, layout, dynamics = self._given, self.layout, self.dynamics
+        step = np.eye(layout.size + 1)
+        step[:-1] = np.pad(dynamics.transition, ((0, 0), (0, 1))) + dynamics.control @ self.unconstrained_law
+        ranges = Interval(*(np.append(end, 1) for end in layout.departures))
+        return after_steps(step, layout.loop_state, ranges, 2 * given.horizon, given.state_scale).shifted(given.x_op)
 
     def rest_at(self, vectors: Array) -> Array:
         """The vectors at rest with the last references, disturbances, constant states and frozen inputs of these."""

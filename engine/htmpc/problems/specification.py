@@ -14,6 +14,7 @@ from htmpc.problems import fields, plant
 from htmpc.problems.constraint_rows import INPUT_ROW, OUTPUT_ROW, RATE_ROW, ConstraintRows
 from htmpc.problems.constraints import checked_constraints, checked_parameters
 from htmpc.problems.detectability import Added, Distinguisher, Integrators, choose_integrators, require_detectable
+from htmpc.problems.state_box import open_loop_sizes
 from htmpc.problems.timing import Timing, block_lengths, delays_in_steps, preview_steps
 
 RULES = 3
@@ -79,15 +80,12 @@ class Specification:
         self.R_rate = fields.weight("R_rate", 0 if given.R_rate is None else given.R_rate, self.n_inputs, "input")
 
     def _set_limits(self, given: SimpleNamespace) -> None:
-        self.x_min, self.x_max = fields.interval("x", given.x_min, given.x_max, self.states, "state", finite=True)
         self.u_min, self.u_max = fields.interval("u", given.u_min, given.u_max, self.inputs, "input")
         self.du_min, self.du_max = fields.interval("du", given.du_min, given.du_max, self.inputs, "input")
         self.y_min, self.y_max = fields.interval("y", given.y_min, given.y_max, self.outputs, "output")
         for field, wrong in (("du_min", self.du_min > 0), ("du_max", self.du_max < 0)):
             if wrong.any():
                 raise InputError(f"{field} must allow a change of zero, or the input can never rest.", field)
-        if (self.x_min == self.x_max).all():
-            raise InputError("x_min equals x_max, so the domain is a single point: widen it.", "x_max")
         has_rate_limit = np.isfinite(self.du_min) | np.isfinite(self.du_max)
         self.rate_limited: Mask = has_rate_limit & (self.u_min < self.u_max)
         self.output_limited: Mask = np.isfinite(self.y_min) | np.isfinite(self.y_max)
@@ -205,6 +203,7 @@ class Specification:
         self.d_op = point("d_op", self.n_disturbances, "disturbance")
         self.y_op = point("y_op", len(self.C), "output", self.C @ self.x_op + self.D @ self.u_op + self.F @ self.d_op)
         self.has_operating_point = any(values.any() for values in (self.x_op, self.u_op, self.d_op, self.y_op))
+        self._set_box(given)
         self.state_scale = frozen(positive_or_one(magnitude(self.x_min - self.x_op, self.x_max - self.x_op)))
         self.state_width = frozen(np.where(self.x_min < self.x_max, self.x_max - self.x_min, 2 * self.state_scale))
         for field, names, widths in (
@@ -215,6 +214,26 @@ class Specification:
                 if 0 < _FARTHEST_OPERATING_POINT * width < abs(value):
                     ratio = f"over {_FARTHEST_OPERATING_POINT:g} times its range, which leaves too few digits"
                     raise InputError(f"The operating point of {name!r} is {ratio}: measure it from nearer by.", field)
+
+    def _set_box(self, given: SimpleNamespace) -> None:
+        """One that is left out gets a first size from the plant alone, with which `Problem` works out a better one."""
+        if not isinstance(given.reachable, bool | np.bool_ | None):
+            raise InputError(f"reachable must be true or false, not {given.reachable!r}.", "reachable")
+        self.reachable, ends = bool(given.reachable), (given.x_min, given.x_max)
+        self.lacks_box = self.reachable and given.x_min is None and given.x_max is None
+        if self.lacks_box and not (self.tracked or self.disturbances):
+            reason = "with no reference and no disturbance, the loop starts anywhere from x_min to x_max"
+            raise InputError(f"x_min is missing: {reason}.", "x_min")
+        if self.lacks_box:
+            inputs = positive_or_one((self.u_max - self.u_min) / 2)
+            effects: Array = np.hstack([self.B * inputs, self.E * (self.d_max - self.d_min) / 2])
+            A = self.A
+            if self.continuous:
+                A, effects = plant.zero_order_hold(A, effects, self.sample_time, np.ones(self.n_states))
+            ends = Interval.around(self.x_op, open_loop_sizes(A, effects, self.horizon))
+        self.x_min, self.x_max = fields.interval("x", *ends, self.states, "state", finite=True)
+        if (self.x_min == self.x_max).all():
+            raise InputError("x_min equals x_max, so the domain is a single point: widen it.", "x_max")
 
     def _set_aim(self, given: SimpleNamespace) -> None:
         """Without tracking, a disturbance or an input target leaves no steady state that the cost aims at."""

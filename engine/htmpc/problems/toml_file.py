@@ -22,7 +22,7 @@ _TABLES = {
     "disturbances": ("names", "units", "measured", "E", "F", "d_min", "d_max", "preview"),
     "cost": ("horizon", "control_horizon", "Q", "Q_y", "R", "R_rate", "P", "u_target"),
     "bounds": ("u_min", "u_max", "du_min", "du_max", "y_min", "y_max", "y_penalty"),
-    "domain": ("x_min", "x_max"),
+    "domain": ("reachable", "x_min", "x_max"),
     "tracking": ("outputs", "r_min", "r_max", "preview", "target"),
     "estimator": (
         *("measured", "integral_action", "estimated"),
@@ -136,12 +136,14 @@ def _arguments(document: dict[str, Any]) -> dict[str, Any]:
             for key, value in entries.items():
                 if key not in _TABLES[table]:
                     raise _unknown(key, f"in [{table}]", _TABLES[table])
-                if _holds_boolean(value) and key not in ("continuous", "integral_action"):
+                if _holds_boolean(value) and key not in ("continuous", "integral_action", "reachable"):
                     raise InputError(f"{key} cannot hold true or false.", key)
                 arguments[_argument_name(table, key)] = value
     if document.get("estimator") == {}:
         arguments["integral_action"] = True
     required = _REQUIRED | {table: keys for table, keys in _REQUIRED_IN_ITS_TABLE.items() if table in document}
+    if "reachable" in arguments and arguments["reachable"] is not False:
+        del required["domain"]
     for table, keys in required.items():
         for key in keys:
             if _argument_name(table, key) not in arguments:

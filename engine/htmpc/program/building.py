@@ -4,6 +4,7 @@ import numpy as np
 
 from htmpc.common.arrays import Interval
 from htmpc.common.tolerances import SINGLE_EPSILON
+from htmpc.networks.envelope import Envelope
 from htmpc.networks.layer import Layer
 from htmpc.networks.network import Network
 from htmpc.networks.single_precision import round_inward
@@ -69,12 +70,22 @@ def _override(problem: Problem) -> Function:
     return build.function(memory=(move, build.read("memory", slice(m, None))))
 
 
-def status_function(problem: Problem) -> Function:
+def _is_tested(build: Builder, problem: Problem, envelope: Envelope) -> int:
+    (directions, *ends), origin = envelope, problem.layout.origin
+    box, along = (Interval(*part) for part in np.hsplit(np.array(ends), [len(origin)]))
+    vector = build.read("memory", problem.estimator.memory.vector)
+    in_box = build.is_within(vector, *with_rounding(box.shifted(origin), origin).shifted(-origin), together=True)
+    if not len(directions):
+        return in_box
+    values = build.affine(len(directions), {vector: directions})
+    return build.select(in_box, build.is_within(values, *along, together=True), np.zeros(1))
+
+
+def status_function(problem: Problem, envelope: Envelope | None = None) -> Function:
     """The domain is tested here, so that an update does not pay for it."""
     build, parts, layout = Builder({"memory": problem.estimator.memory_size}), problem.estimator.memory, problem.layout
-    domain = with_rounding(layout.domain, layout.origin).shifted(-layout.origin)
     clear_if = {
-        OUTSIDE_DOMAIN: build.is_within(build.read("memory", parts.vector), *domain, together=True),
+        OUTSIDE_DOMAIN: _is_tested(build, problem, envelope or Envelope.of_box(problem)),
         MEASUREMENT_UNUSED: build.is_within(build.read("memory", parts.unused), 0, 0),
         REFERENCE_CLAMPED: build.is_within(build.read("memory", parts.clamped), 0, 0),
     }
@@ -92,13 +103,15 @@ def status_function(problem: Problem) -> Function:
     return build.function(status=(build.affine(1, terms, sum(clear_if)),))
 
 
-def memory_functions(problem: Problem, single: bool = False, may_fail: bool = True) -> Program:
+def memory_functions(
+    problem: Problem, single: bool = False, may_fail: bool = True, envelope: Envelope | None = None
+) -> Program:
     """All that uses the memory. The update calls a function "step" for the law."""
     return {
         "reset": reset_function(problem),
         "update": _update(problem, single, may_fail),
         "override": _override(problem),
-        "status": status_function(problem),
+        "status": status_function(problem, envelope),
     }
 
 
@@ -112,5 +125,5 @@ def controller_program(network: Network, single: bool = False, with_memory: bool
     problem, program = network.problem, dict(law_program(network, single))
     if problem and (problem.needs_memory or with_memory):
         # A network's move is finite unless it overflows, and bounds rule that out.
-        program |= memory_functions(problem, single, may_fail=not _bounds(problem, single).bounded.all())
+        program |= memory_functions(problem, single, not _bounds(problem, single).bounded.all(), network.envelope)
     return program

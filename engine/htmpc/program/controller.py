@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from htmpc.common.arrays import Array, ControlLaw
 from htmpc.errors import InputError
+from htmpc.networks.envelope import envelope_of
 from htmpc.problems import fields
 from htmpc.problems.definition import Problem
 from htmpc.program.building import memory_functions
@@ -71,7 +72,8 @@ class Controller:
         require_fit(problem, law)
         self.law, self.problem = law, problem
         self.memory = np.zeros(problem.estimator.memory_size)
-        self._run = {name: Interpreter(function) for name, function in memory_functions(problem).items()}
+        functions = memory_functions(problem, envelope=envelope_of(law))
+        self._run = {name: Interpreter(function) for name, function in functions.items()}
 
     @property
     def memory(self) -> Array:

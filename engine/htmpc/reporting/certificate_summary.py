@@ -10,8 +10,9 @@ from htmpc.certificates.records import NO_ERROR, Certificate, ErrorBracket, Lips
 from htmpc.closed_loop.margins import WholeLoop
 from htmpc.closed_loop.settling import counts_as_settled
 from htmpc.common.arrays import Array
+from htmpc.designs.domain_words import domain_words
 from htmpc.designs.estimator_checks import noise_text
-from htmpc.designs.grades import sampled_domain, with_unit
+from htmpc.designs.grades import with_unit
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import absolute_text
 from htmpc.reporting.words import Rows, in_digits
@@ -40,6 +41,9 @@ def certificate_summary(problem: Problem, certificate: Certificate) -> Rows:
         A label and a text. Each label ends in the kind of its statement, such as proved, statistical or found.
     """
     rows: Rows = []
+    if problem.reachable:
+        box = "Proofs are for the box of input vectors, which the loop can leave, and for no other states."
+        rows.append(("Domain, tested", f"Errors and statistics are for {domain_words(problem).description}. {box}"))
     if certificate.stability is not None:
         rows += _stability(problem, certificate.stability, certificate.statistical)
     if certificate.error is not None and certificate.error.scale:
@@ -80,12 +84,12 @@ def _by_input(problem: Problem, values: Array, direction: str, word: str) -> str
 
 
 def _stability(problem: Problem, stability: Stability, bounds: StatisticalBounds | None) -> Iterator[tuple[str, str]]:
-    basin, share = stability.basin, stability.region_share
+    basin, share, words = stability.basin, stability.region_share, domain_words(problem)
     is_all = basin is not None and basin._is_whole_domain
     if basin is None and stability.region is None and not share:
         yield "Stability, not proved", stability.note
     else:
-        where = "every start in the domain" if is_all else f"{about(share)} of {sampled_domain(problem)}"
+        where = f"every start in {words.box}" if is_all else f"{about(share)} of {words.sampled_box}"
         given = ", given the true state" if problem.has_estimator else ""
         text = f"The loop is proved to come to rest from {where}{given}.{_references(problem, stability)}"
         known = [np.abs(one) for one in (stability.offset, stability.largest_offset) if one is not None]
@@ -98,11 +102,14 @@ def _stability(problem: Problem, stability: Stability, bounds: StatisticalBounds
     if bounds is not None and bounds.unsettled_share is not None and not (is_all and bounds.unsettled == 0):
         least = f"{math.floor(10_000 * (1 - bounds.unsettled_share)) / 100:g}%"
         verb = "reaches the set point" if problem.has_set_point else "comes to rest"
-        text = f"It {verb} from at least {least} of {sampled_domain(problem)}"
-        yield "Stability, statistical", f"{text}, for uniform starts, with {confidence_text(bounds)}."
+        text = f"It {verb} from at least {least} of {words.all_starts}"
+        yield "Stability, statistical", f"{text}, for {words.how_drawn} starts, with {confidence_text(bounds)}."
     if count := len(stability.starts):
         fates = stability.mpc_fates
-        text = f"The true MPC settles from {(fates > 0).mean():.0%} of {count} starts"
+        text = (
+            f"The true MPC settles from {(fates > 0).mean():.0%} of {count} starts"
+            + f" in {words.box}" * problem.reachable
+        )
         yield "True MPC, sampled", f"{text}, and the network from {(stability.network_fates > 0).mean():.0%} of them."
 
 
@@ -133,20 +140,24 @@ def _error(problem: Problem, error: ErrorBracket, bounds: StatisticalBounds | No
     def within(size: float, scale: Iterable[float]) -> str:
         return f"The network keeps {_by_input(problem, size * np.array(scale), 'up', 'within')} of the true MPC's move"
 
+    words = domain_words(problem)
     if error.upper is not None and error.upper < 1:
-        yield "Error, proved", f"{within(error.upper, error.scale)}, everywhere in the domain."
+        yield "Error, proved", f"{within(error.upper, error.scale)}, everywhere in {words.box}."
     if error.partial_upper is not None:
-        part = f"{about(error.partial_share)} of the domain"
+        part = f"{about(error.partial_share)} of {words.box}"
         yield "Error on a part, proved", f"{within(error.partial_upper, error.scale)}, on {part}."
     is_close = error.upper is not None and error.upper < 1 and error.upper <= max(_CLOSE * error.lower, NO_ERROR)
     if bounds is not None and bounds.error is not None and bounds.share is not None and not is_close:
-        where = f"on all but {most_percent(bounds.share)} of {sampled_domain(problem)}, for uniform states"
+        where = words.guarantee.format(most_percent(bounds.share))
         yield "Error, statistical", f"{within(bounds.error, bounds.scale)} {where}, with {confidence_text(bounds)}."
     if error.lower > NO_ERROR or not is_close:
         sizes = zip(error.lower * np.array(error.scale), problem.input_units, problem.inputs)
         amounts = [f"{in_digits(size, 'down', 2)} {unit}".strip() + f" in {name!r}" for size, unit, name in sizes]
         share = f"{in_digits(100 * error.lower, 'down', 2)}% of the input range"
-        yield "Error, found", f"The largest that a search found is {share}: {' or '.join(amounts)}."
+        yield (
+            "Error, found",
+            f"The largest that a search found{words.errors * problem.reachable} is {share}: {' or '.join(amounts)}.",
+        )
 
 
 def _is_useful(problem: Problem, changes: Array) -> bool:
@@ -159,10 +170,8 @@ def _sensors(problem: Problem, slope: LipschitzBracket, loop: WholeLoop) -> Iter
         changes = slope.entry_upper @ np.array(loop.entry_errors)
         if _is_useful(problem, changes):
             text = f"{errors} {_by_input(problem, changes, 'up', 'by at most')}, for the same past moves"
-            yield (
-                "Sensor noise, proved",
-                f"{text}, if no measurement is dropped and the estimates with and without them are in the domain.",
-            )
+            inside = f"the estimates with and without them are in {domain_words(problem).box}"
+            yield "Sensor noise, proved", f"{text}, if no measurement is dropped and {inside}."
     if loop.noise_peak and np.isfinite(loop.noise_peak).all():
         text = f"{errors} {_by_input(problem, np.array(loop.noise_peak), 'up', 'by at most')} in the closed loop"
         yield "Sensor noise at rest, computed", f"{text}, while {same_limits(problem)}."
@@ -187,7 +196,7 @@ def _noise(problem: Problem, slope: LipschitzBracket) -> Iterator[tuple[str, str
         cause = f"An error of {size} in {'the estimate of ' * problem.has_estimator}{problem.states[state]!r}"
         if _is_useful(problem, most[:, state]):
             moved = _by_input(problem, most[:, state], "up", "by at most")
-            yield "Noise, proved", f"{cause} moves {moved}, if both values are in the domain."
+            yield "Noise, proved", f"{cause} moves {moved}, if both values are in {domain_words(problem).box}."
         else:
             moved = _by_input(problem, found[:, state], "down", "by")
             yield "Noise, found", f"{cause} would move {moved} at the steepest slopes found. No useful bound is proved."

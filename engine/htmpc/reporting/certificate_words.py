@@ -9,8 +9,9 @@ from htmpc.certificates.attraction.sets import PROVED, Basin
 from htmpc.certificates.noise import NoiseBands
 from htmpc.certificates.records import Certificate, ErrorBracket, StatisticalBounds
 from htmpc.closed_loop.margins import WholeLoop
+from htmpc.designs.domain_words import DomainWords, domain_words
 from htmpc.designs.estimator_checks import noise_text
-from htmpc.designs.grades import sampled_domain, where_linearised
+from htmpc.designs.grades import where_linearised
 from htmpc.designs.margin_check import margin_text
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import finite_text
@@ -43,10 +44,11 @@ def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
     list of (str, str)
         A label and a text for each figure.
     """
-    slope, error = certificate.lipschitz, certificate.error
+    slope, error, words = certificate.lipschitz, certificate.error, domain_words(problem)
+    over = slope.over.replace("the domain", words.box)
     rows = [
         ("Lipschitz, at least", f"{rounded(slope.lower, 'down')}, found by search"),
-        ("Lipschitz, at most", f"{rounded(slope.upper, 'up')}, proved over {slope.over} ({slope.method})"),
+        ("Lipschitz, at most", f"{rounded(slope.upper, 'up')}, proved over {over} ({slope.method})"),
         (
             "Product of norms",
             f"{finite_text(slope.product_of_norms, 4)}, the paper's estimate, which is not a bound in general",
@@ -55,12 +57,12 @@ def certificate_rows(problem: Problem, certificate: Certificate) -> Rows:
     if slope.domain_upper is not None and slope.domain_upper < _WORTH_SHOWING * slope.upper:
         found = f", where {rounded(slope.domain_lower, 'down')} was found" if slope.domain_lower else ""
         rows.insert(
-            2, ("On the domain, at most", f"{rounded(slope.domain_upper, 'up')}, proved over the domain{found}")
+            2, (f"On {words.box}, at most", f"{rounded(slope.domain_upper, 'up')}, proved over {words.box}{found}")
         )
     if error is not None:
         rows += _error_rows(problem, error)
     if certificate.statistical is not None:
-        rows += _statistical_rows(certificate.statistical, sampled_domain(problem))
+        rows += _statistical_rows(certificate.statistical, words)
     if certificate.stability is not None:
         rows += _stability_rows(problem, certificate.stability)
     if certificate.whole_loop is not None:
@@ -84,10 +86,11 @@ def _error_rows(problem: Problem, error: ErrorBracket) -> Rows:
     return rows
 
 
-def _statistical_rows(bounds: StatisticalBounds, domain: str) -> Rows:
-    rows, how = [], f"independent uniform draws, with {confidence_text(bounds)}"
+def _statistical_rows(bounds: StatisticalBounds, words: DomainWords) -> Rows:
+    rows, domain = [], words.all_starts
+    how = f"independent {words.how_drawn} draws, with {confidence_text(bounds)}"
     if bounds.error is not None and bounds.share is not None:
-        where = f"on all but {most_percent(bounds.share)} of {domain}"
+        where = words.guarantee.format(most_percent(bounds.share)).removesuffix(", for uniform states")
         text = f"at most {rounded(bounds.error, 'up')} {where}: the largest of {bounds.states:,} {how}"
         rows.append(("Error, statistical", text))
     if bounds.unsettled_share is not None:
@@ -138,7 +141,7 @@ def _stability_rows(problem: Problem, stability: Stability) -> Rows:
         point = "the set point" if problem.has_set_point else "the true MPC's, at the nominal signals"
         where = f"{point}, to rounding" if negligible else f"off {point} by {_listed(stability.offset)}"
         rows += [("Equilibrium", where + at_one), ("Largest pole there", f"{stability.spectral_radius:.6g}")]
-    domain = sampled_domain(problem)
+    domain = domain_words(problem).sampled_box
     covering = f"covering about {stability.region_share:.1%} of {domain}"
     if stability.basin is not None:
         held = f" over the {ranges}, held constant" if problem.tracked else ""
@@ -157,6 +160,7 @@ def _stability_rows(problem: Problem, stability: Stability) -> Rows:
         for name, outcomes in (("the network", stability.network_fates), ("the true MPC", stability.mpc_fates))
     ]
     over = f" over the whole {ranges}" if stability.references else at_one if problem.tracked else ""
+    over = " in the box" * problem.reachable + over
     sampled = f"of {len(stability.starts)}{over}, within {stability.steps} steps {'; '.join(counts)}"
     sampled = sampled if len(stability.starts) else "none, for lack of time"
     return [*rows, ("Region of attraction", proved), ("Sampled starts", sampled)]

@@ -15,6 +15,7 @@ from htmpc.common.arrays import Array
 from htmpc.common.files import PathLike, write_file
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit
+from htmpc.designs.domain_words import domain_words
 from htmpc.designs.result import Result
 from htmpc.designs.review import Review
 from htmpc.errors import Cancelled, InputError
@@ -141,7 +142,8 @@ def _problem_rows(problem: Problem) -> Rows:
         timing += f"; dead time: {values(problem.inputs, problem.input_delay)}"
     rows = [
         ("Timing", timing),
-        ("Domain", intervals(entries, problem.domain_min, problem.domain_max)),
+        *[("Domain", domain_words(problem).description)] * problem.reachable,
+        ("Box" if problem.reachable else "Domain", intervals(entries, problem.domain_min, problem.domain_max)),
         ("Input bounds", intervals(inputs, problem.u_min, problem.u_max)),
     ]
     kinds = [f"{one.name} ({'hard' if one.penalty is None else 'soft'})" for one in problem.constraints]

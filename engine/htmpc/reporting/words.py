@@ -8,7 +8,8 @@ import numpy as np
 
 from htmpc.closed_loop.simulation import Run, lacks_a_move
 from htmpc.common.tolerances import ROUNDING
-from htmpc.designs.grades import over_previews, with_unit
+from htmpc.designs.domain_words import SUGGESTION, domain_words
+from htmpc.designs.grades import with_unit
 from htmpc.designs.result import Result
 from htmpc.designs.review import Review
 from htmpc.errors import require_choice
@@ -110,6 +111,22 @@ def review_rows(review: Review) -> Rows:
     return [(check.status.upper() if check.status == "fail" else check.status, check.text) for check in review.checks]
 
 
+def suggests_reachable(review: Review) -> bool:
+    """Whether a review advises designing again for the states that the loop can reach.
+
+    Parameters
+    ----------
+    review : Review
+        A result's review.
+
+    Returns
+    -------
+    bool
+        It does so if a search on a box fails, or gives a very large network.
+    """
+    return any(check.text.endswith(SUGGESTION) for check in review.checks)
+
+
 def result_rows(result: Result) -> Rows:
     """A result's figures as a table.
 
@@ -130,11 +147,12 @@ def result_rows(result: Result) -> Rows:
     if metrics.relative_cost is not None:
         cost += f" over the true MPC; worst start {cost_text(metrics.worst_relative_cost)}"
     problem, search = result.problem, result.findings.search if result.findings else None
-    where = over_previews(problem)
+    words = domain_words(problem)
     origin = "Output at the operating point" if problem.has_operating_point else "Output at the origin"
     rows = [
         ("Network", result.name + (" (ended by a cancel or the time limit)" if result.stopped else "")),
-        ("Largest error", f"{finite_text(metrics.max_error, 3)} of the input range, found by search{where}"),
+        ("Tested on", words.description),
+        ("Largest error", f"{finite_text(metrics.max_error, 3)} of the input range, found by search{words.errors}"),
         (
             "Test split",
             f"RMS error {finite_text(metrics.rms_error, 3)}, largest {finite_text(metrics.test_max_error, 3)}",
@@ -148,7 +166,7 @@ def result_rows(result: Result) -> Rows:
         rows.append(("Started from", f"{result.started_from} of an earlier design"))
     if search is not None and search.path_error is not None:
         rows.insert(
-            2, ("On real previews", f"{finite_text(search.path_error, 3)}, sampled over steps, ramps and smooth paths")
+            3, ("On real previews", f"{finite_text(search.path_error, 3)}, sampled over steps, ramps and smooth paths")
         )
     if result.architecture == "min-max" and "literals" in facts:
         rows.append(_form_row(facts))

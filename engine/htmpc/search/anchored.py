@@ -8,7 +8,6 @@ from functools import cached_property
 
 import numpy as np
 
-from htmpc.assessment import sampling
 from htmpc.assessment.criteria import fitting_scale
 from htmpc.qp.solver import scaled_count
 from htmpc.search import shapes
@@ -54,7 +53,7 @@ class Anchored(Family):
             self._cut.add(job.name)
             self._efforts[job.name] = job.effort
         self._efforts[job.name] = max(job.effort, self._efforts.get(job.name, 0))
-        if outcome is None:
+        if outcome is None or outcome.candidate is None:
             self._broken.add(job.name)
         elif job.parent and job.effort >= 2:
             self._retrained_scores.append(outcome.candidate.metrics.score)
@@ -122,7 +121,8 @@ class Anchored(Family):
         problem, oracle, stop = self._problem, self._search.oracle(), self._search.stop
         count, (hard, along, _) = scaled_count(problem, _GUIDE_STATES), oracle.counterexamples
         known = hard.drawn(count // 4, oracle.random) + along.drawn(count // 2, oracle.random)
-        vectors = sampling.covering(problem, count, oracle.random), known.vectors(problem), oracle.visited(stop)[:count]
+        spread = oracle.search.domain.covering(count, oracle.random)
+        vectors = spread, known.vectors(problem), oracle.visited(stop)[:count]
         states, scale = oracle.search.label(np.vstack(vectors), stop), fitting_scale(problem, oracle.setup.error_scale)
         guide = WidthGuide(problem, states, scale, stop)
         return guide, oracle.affordable_error(self._search.simplest)

@@ -16,9 +16,9 @@ from htmpc.training.setup import TrainingSetup, ValidationMetrics
 
 
 class Outcome(NamedTuple):
-    """`state` is what the family needs to go on from here."""
+    """`state` is what the family needs to go on from here. A job that only trains has no candidate."""
 
-    candidate: Candidate
+    candidate: Candidate | None
     work: float
     state: Any = None
 

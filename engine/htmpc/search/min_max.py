@@ -17,7 +17,7 @@ from htmpc.networks.min_max_law import MinMaxLaw
 from htmpc.networks.min_max_layers import operations
 from htmpc.search.candidates import Candidate
 from htmpc.search.family import Family, Outcome, Proposal, SearchState, validation_work
-from htmpc.training.oracle import KEPT_STARTS, Oracle, with_grace
+from htmpc.training.oracle import KEPT_STARTS, Oracle
 from htmpc.training.records import Checkpoint, Snapshot
 from htmpc.training.setup import Counterexamples, ValidationMetrics
 
@@ -57,7 +57,12 @@ class _Fitting(NamedTuple):
                     shown = refinement.work + 1
         law = refinement.law
         if metrics is None:
-            metrics = oracle.largest_error(law, oracle.setup.training[:0], with_grace(progress))
+            metrics = oracle.unfinished(law, progress)
+            if metrics.cost is not None and not metrics.passed:
+                with contextlib.suppress(Cancelled):
+                    refinement.reject(
+                        _labelled(oracle, oracle.found, progress), oracle.found.starts[:KEPT_STARTS], progress
+                    )
         candidate = _candidate(law, oracle.ranked(law, metrics, progress), history, progress.cancelled)
         return Outcome(candidate, refinement.work - begun + validation_work(0), refinement)
 
@@ -130,6 +135,7 @@ class MinMax(Family):
             self._search.candidates.given_up.add(NAME)
             return
         candidate, size, factors = outcome.candidate, self._search.size, self._factors
+        assert candidate is not None
         self._refinement, self._history = outcome.state, candidate.history
         is_too_large = not size.admits(candidate.network) or operations(outcome.state.law) >= job.ceiling
         self._is_done = is_too_large or outcome.state.is_ready or outcome.state.is_stuck

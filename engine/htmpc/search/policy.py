@@ -72,6 +72,8 @@ class Search:
         kinds = [pkgutil.resolve_name(f"{__package__}.{name}") for name in families]
         self._spent: dict[Family, float] = {kind(self._state): 0.0 for kind in kinds}
         self._spent_to_pass: dict[Family, float] = {}
+        self._scores: dict[Family, float] = {}
+        self._broke_down: set[Family] = set()
         self._seeds, self._stopped = itertools.count(), False
 
     def _is_over(self) -> bool:
@@ -142,6 +144,16 @@ class Search:
         allowed = max(allowed, self._settings.work_after_a_pass * self._spent_to_pass.get(family, 0))
         return work <= allowed or self._saves_much(operations)
 
+    def _standing(self, family: Family, proposal: Proposal) -> float:
+        """The best score of all over the family's own, for a network that would be larger than the best too."""
+        least = oracle_type(self._state.setup.goal).least_promise
+        if family not in self._scores:
+            return least if family in self._broke_down else 1.0
+        if proposal.operations <= self.best.operations:
+            return 1.0
+        best = max(min(self._scores.values()), 1)
+        return max(best / max(self._scores.get(family, best), 1), least) if math.isfinite(best) else 1.0
+
     def _next_round(self, is_wanted: Callable[[Family, float, float], bool]) -> list[tuple[Family, Proposal]]:
         """At least two proposals, for two cores. It ends with a family's last, since that one may then have more.
 
@@ -152,7 +164,7 @@ class Search:
             own = []
             for one in [] if self._is_over() else family.proposals():
                 if one.operations < self._state.ceiling and is_wanted(family, one.operations, spent + one.work):
-                    own.append(((spent := spent + one.work) / one.promise, family, one))
+                    own.append(((spent := spent + one.work) / (one.promise * self._standing(family, one)), family, one))
             ranked += [(*entry, entry is own[-1]) for entry in own]
         self._stopped |= self._is_over()
         ranked.sort(key=lambda entry: entry[0])
@@ -169,14 +181,14 @@ class Search:
         self._announce(chosen[0][1].name)
 
         def suffices(done: tuple[Outcome | None, Counterexamples]) -> bool:
-            return done[0] is not None and self._candidates.suffices(done[0].candidate)
+            return bool(done[0] and done[0].candidate and self._candidates.suffices(done[0].candidate))
 
         results: Sequence[tuple[Outcome | None, Counterexamples]]
         if always:
             oracle = oracle_type(state.setup.goal)(state.setup, tasks[0].known, tasks[0].seed)
             results = [(first := tasks[0].job.run(oracle, state.stop), oracle.found)]
             # No network is smaller than one of a single layer.
-            if first.candidate.size[1] == 1:
+            if first.candidate and first.candidate.size[1] == 1:
                 state.size.require(first.candidate.network)
         else:
             least = 1 + bool(state.sufficient or chosen[-1][1].operations < chosen[0][1].operations)
@@ -185,8 +197,10 @@ class Search:
             self._learn(found)
             self._spent[family] += outcome.work if outcome else proposal.work
             family.record(proposal.job, outcome)
+            self._broke_down |= set() if outcome else {family}
             self._candidates.doubted = [name for name in self._candidates.doubted if name != proposal.name]
-            if outcome and state.size.admits(outcome.candidate.network):
+            if outcome and outcome.candidate and state.size.admits(outcome.candidate.network):
+                self._scores[family] = min(outcome.candidate.metrics.score, self._scores.get(family, math.inf))
                 self._candidates.enter(outcome.candidate)
                 if self._candidates.suffices(outcome.candidate):
                     self._spent_to_pass.setdefault(family, self._spent[family])

@@ -56,3 +56,23 @@ class SearchSettings:
     """Of a first min-max job, which is enough for most small problems. Later ones triple what has been spent."""
     hardening_share: float = 0.15
     """Of the time: the work that a min-max fit may spend on faults that are too rare for validation to find."""
+
+    gated_shapes: tuple[tuple[int, int], ...] = (2, 8), (3, 12), (4, 16), (5, 22), (6, 32), (7, 48), (8, 72), (9, 108)
+    """Layers and width. Each has about twice the operations of the last."""
+    gradient_steps: tuple[tuple[int, int], ...] = (1, 7), (2, 10), (3, 13), (4, 16)
+    """Layers, and the steps of the horizon whose moves they have, of networks that start as gradient steps."""
+    gated_steps: tuple[float, float] = 22.0, 0.65
+    """A turn of training has a * weights^b steps, or fewer from gradient steps."""
+    gated_turn_share: float = 0.08
+    """Of the time, at most, for one turn. A larger network learns no more than a smaller one from so few turns."""
+    rows_per_neuron: float = 1.25
+    gate_rows: int = 10
+    """The limits that a gated network reads: for each neuron, or with gradient steps, beside two for each input."""
+    least_gated_size: int = 40
+    """Operations for each entry of the vector. No gated network is smaller."""
+    gated_near_miss: float = 2.0
+    gated_patience: int = 4
+    """The turns of a shape whose last score is within `gated_near_miss`. Any other has one, unless it is the largest."""
+    states_per_step: int = 8
+    """New states for each step of training. With half as many, a network learns its states and not the law."""
+    first_rate: float = 0.006

@@ -9,17 +9,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from htmpc.assessment import sampling
-from htmpc.assessment.episodes import random_episodes
 from htmpc.assessment.labels import Labelled, label_until_cancelled
-from htmpc.closed_loop.feedback import close_loops
-from htmpc.closed_loop.rollout import roll_out
-from htmpc.closed_loop.settling import runs_away
-from htmpc.closed_loop.true_plant import true_plant
 from htmpc.common.arrays import Array, Indices, Mask
 from htmpc.common.limits import MAX_SAMPLES, random_seed, whole_number
 from htmpc.common.progress import Progress
-from htmpc.common.time_limit import TimeLimit, batches
+from htmpc.common.time_limit import TimeLimit
+from htmpc.domains.reachable import domain_of
 from htmpc.errors import Cancelled, InputError, SolverError, require_choice
 from htmpc.problems.definition import Problem
 from htmpc.qp.parametric import parametric_qp
@@ -29,7 +24,6 @@ _STAGE = "Generating data"
 _LEAST_GROUPS = 10
 _LEAST_FILL = 300
 _CHUNK = 2000
-_FIRST_BATCH = 25
 _LOOP_SHARE = 0.4
 
 
@@ -41,6 +35,7 @@ class Recipe:
     ----------
     trajectories : int, default 400
         Closed loops of the true MPC, from uniform starts. With an estimator, half are the estimates of random episodes.
+        For a reachable domain they are its episodes.
     steps : int, default 50
         The length of each.
     fill : int, default 50000
@@ -195,8 +190,9 @@ class Dataset:
         """Sentences on the runaway loops and the unsolved states that are missing from the data."""
         found = []
         if self.unstabilised_share > 0:
+            whole = "the starts" if self.problem.reachable else "the domain"
             found.append(
-                f"From about {self.unstabilised_share:.1%} of the domain even the true MPC does not stabilise "
+                f"From about {self.unstabilised_share:.1%} of {whole} even the true MPC does not stabilise "
                 "the plant within the limits. Those closed loops are not in the data."
             )
         if self.unsolved:
@@ -256,7 +252,7 @@ def generate_data(
     loops = _closed_loops(problem, recipe, random, limit.stage(_LOOP_SHARE if recipe.fill else 1.0))
     progress.check()
     wanted = recipe.fill if loops.run == recipe.trajectories else max(recipe.fill, _LEAST_FILL)
-    spread = sampling.covering(problem, wanted, random)
+    spread = domain_of(problem).covering(wanted, random)
     spread = spread[problem.feasible.exist(spread)]
     single = _single_states(problem, spread, limit.stage())
     progress.check()
@@ -286,38 +282,14 @@ class _Loops(NamedTuple):
 
 
 def _closed_loops(problem: Problem, recipe: Recipe, random: np.random.Generator, progress: Progress) -> _Loops:
-    count, steps, mpc = recipe.trajectories, recipe.steps, bulk_solver(problem, progress)
-    starts = sampling.uniform(problem, count, random)
-    # Each loop sees one step of the reference, the disturbances and the parameters. With a preview, half follow a path.
-    later = problem.layout.part(sampling.uniform(problem, count, random), "r")
-    stepped = np.arange(steps)[:, None] >= random.integers(steps // 4, steps, count)
-    outside = {"r": np.where(stepped[:, :, None], later, problem.layout.part(starts, "r"))}
-    sampling.along_paths(problem, "r", outside["r"], random)
-    for name in ("d", "p"):
-        outside[name] = np.tile(problem.layout.part(starts, name), (steps, 1, 1))
-        if problem.layout.parts[name].labels:
-            stepped = np.arange(steps)[:, None] >= random.integers(steps // 4, steps, count)
-            later = problem.layout.part(sampling.uniform(problem, count, random), name)
-            outside[name] = np.where(stepped[:, :, None], later, outside[name])
-            sampling.along_paths(problem, name, outside[name], random)
-    episodes = random_episodes(problem, count, steps, random) if problem.has_estimator else None
     done = _Loops(Labelled.none(problem), np.zeros(0, dtype=int), 0, 0)
     with contextlib.suppress(Cancelled):
-        for rows in batches(count, _FIRST_BATCH):
-            r, d, p = (values[:, rows] for values in outside.values())
-            loops = roll_out(problem, mpc, starts[rows], steps, reference=r, d=d, p=p, progress=progress)
-            lost = runs_away(mpc, loops, progress)
-            keep = np.repeat(~lost[:, None], steps, axis=1)
-            if episodes is not None:
-                # Every second loop gives way to the estimates of one on a plant that differs from the model.
-                some = episodes.of_loops(slice(rows.start, rows.stop, 2))
-                seen = close_loops(problem, mpc, true_plant(problem), some, progress).believed
-                loops.measured[:, ::2], loops.u[:, ::2], keep[::2] = seen.measured, seen.u, ~seen.diverged[:, None]
-            keep &= problem.feasible.exist(loops.measured).T
-            states = Labelled(loops.measured.swapaxes(0, 1)[keep], loops.u.swapaxes(0, 1)[keep])
-            trajectory = np.concatenate([done.trajectory, rows.start + np.nonzero(keep)[0]])
-            done = _Loops(done.states + states, trajectory, rows.stop, done.lost + int(lost.sum()))
-            progress.report(_STAGE, _LOOP_SHARE * rows.stop / count)
+        for loops in domain_of(problem).true_loops(recipe.trajectories, recipe.steps, random, progress):
+            keep = loops.held[:, None] & problem.feasible.exist(loops.vectors)
+            states, numbers = Labelled(loops.vectors[keep], loops.moves[keep]), done.run + np.nonzero(keep)[0]
+            run, lost = done.run + len(keep), done.lost + int(loops.lost.sum())
+            done = _Loops(done.states + states, np.concatenate([done.trajectory, numbers]), run, lost)
+            progress.report(_STAGE, _LOOP_SHARE * run / recipe.trajectories)
     return done
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from htmpc.assessment.labels import Labelled
 from htmpc.common.arrays import Array, Indices
+from htmpc.domains.reachable import domain_of
 from htmpc.problems.definition import Problem
 from htmpc.training.steps import Step
 from htmpc.training.unrolled import Unrolled
@@ -31,7 +32,7 @@ class Examples:
     def of(cls, problem: Problem, states: Labelled, importance: Array | None = None) -> Examples:
         """The moves of `states` may be the first alone, or all free moves of the horizon."""
         if importance is None:
-            importance = np.where(problem.contains(states.vectors), 1, IMPORTANCE_OUTSIDE)
+            importance = np.where(domain_of(problem).contains(states.vectors), 1, IMPORTANCE_OUTSIDE)
         repeats = states.moves.shape[1] // problem.n_inputs
         limits = [
             np.hstack([first, np.tile(bound, (len(states), repeats - 1))])
@@ -70,6 +71,11 @@ class Examples:
 
     def vectors(self, problem: Problem) -> Array:
         return self.inputs.T * problem.domain_scale + problem.layout.origin
+
+    def states(self, problem: Problem) -> Labelled:
+        """With their first moves, to single precision."""
+        first = self.table[-3 * self.moves - 1 :][: problem.n_inputs]
+        return Labelled(self.vectors(problem), first.T * problem.input_scale + problem.u_op)
 
     def residuals(self, model: Unrolled, steps: list[Step], to_error: Array) -> Array:
         """[input, state]. `to_error` turns a difference of scaled moves into an error."""

@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from htmpc.assessment import sampling
-from htmpc.assessment.closed_loop_cost import ClosedLoopCost, loop_starts
+from htmpc.assessment.closed_loop_cost import ClosedLoopCost
 from htmpc.assessment.criteria import Goal, limit_sizes
 from htmpc.assessment.labels import Labelled
 from htmpc.assessment.records import Findings, Metrics
 from htmpc.assessment.worst_case import WorstCaseSearch
-from htmpc.assessment.worst_start import with_worst_start
+from htmpc.assessment.worst_start import climb_starts, with_worst_start
 from htmpc.closed_loop.rollout import roll_out
+from htmpc.closed_loop.settling import dead_steps
 from htmpc.common.arrays import Array, ControlLaw
 from htmpc.common.progress import Progress
 from htmpc.common.tolerances import ROUNDING, TINY
@@ -33,6 +33,14 @@ _PROBE = 0.02
 """Of the input range: an error that is well above rounding, and seldom crosses a kink."""
 _LEAST_SENSITIVITY, _MOST_SENSITIVITY = 0.05, 30.0
 """No state is ignored, and none outweighs a whole step."""
+_PROBE_EACH = 0.05
+"""Of the input range, or of the rate window if that is less, where each input is probed by itself."""
+_LEAST_HARM, _MOST_HARM, _COSTLY_HARM = 0.03, 9.0, 2.0
+"""Of such a probe, over what the goal allows, and the factor on it along the loops from costly starts."""
+_COSTLY_STARTS, _COSTLY_SHARE = 30, 0.3
+"""Of one search for them, and the share of the new states that their loops and their neighbours' give."""
+_PROBED_AT_ONCE, _LONGEST = 1000, 200
+"""The loops of one batch of probes, and the steps for which a loop supplies states in bulk."""
 _FAR_OUT = 10.0
 """Times its first excursion. The rest of a loop that runs away teaches nothing."""
 _WORTH_SEARCHING = 2.0
@@ -70,6 +78,7 @@ class LoopOracle(Oracle):
     cycles = (Cycle(1 / 3, math.inf, False), Cycle(2.5, 60, False), *(Cycle(0.5, k, True) for k in (2.3, 1.9, 1.6)))
     """Most loops are easy, so a short cycle comes first. The others gain more from a long one than from many."""
     needs_loops = True
+    least_promise = 0.05
 
     def __init__(self, setup: TrainingSetup, known: Known, number: int) -> None:
         super().__init__(setup, known, number)
@@ -111,21 +120,67 @@ class LoopOracle(Oracle):
             vectors = np.vstack([vectors, self._own_loops(law)])
         return self._examples(law, vectors, progress)
 
-    def _own_loops(self, law: ControlLaw) -> Array:
-        """States with an active limit in loops from new starts, and from next to costly ones."""
-        problem, random, costly = self._problem, self.random, self.counterexamples.starts
-        count = max(scaled_count(problem, _STARTS), _STARTS // 8)
-        starts = np.vstack([loop_starts(problem, count, random), sampling.covering(problem, count, random)])
+    def in_bulk(self, law: ControlLaw, hard: Array, count: int, progress: Progress) -> tuple[Labelled, Array]:
+        """An input's importance is the root of a small error's harm, so that squared errors estimate theirs."""
+        assert self.loops is not None
+        random, domain, each = self.random, self.search.domain, count // _STATES_PER_START // 4 + 1
+        seeds = random.permutation(self.counterexamples.starts)[: 2 * KEPT_STARTS]
+        costly = climb_starts(self.loops, law, self._goal, seeds, random, progress).starts[:_COSTLY_STARTS]
+        self.note(starts=costly)
+        costly = np.vstack([costly, domain.starts.neighbours(np.repeat(costly, 5, axis=0), random)])
+        first = self._labels.label(self._along_loops(law, costly, round(_COSTLY_SHARE * count), _LONGEST), progress)
+        near = domain.neighbours(random.choice(hard, each), random)
+        others = np.vstack([near, self._starts(each), domain.starts.near_corners(each, random)])
+        states = first + self._labels.label(self._along_loops(law, others, count - len(first), _LONGEST), progress)
+        harm, batch = np.zeros(states.moves.shape), _PROBED_AT_ONCE // (self._problem.n_inputs + 1) + 1
+        for start in range(0, len(states), batch):
+            progress.check()
+            harm[start : start + batch] = self._harm_of_each_input(law, states[start : start + batch])
+        harm = np.nan_to_num(harm, nan=1.0, posinf=1.0).clip(_LEAST_HARM, _MOST_HARM)
+        harm[: len(first)] *= _COSTLY_HARM
+        return states, np.sqrt(harm)
+
+    def _harm_of_each_input(self, law: ControlLaw, states: Labelled) -> Array:
+        """[state, input]. A probe goes to a random side, unless a limit is in the way."""
+        problem, (vectors, moves) = self._problem, (states.vectors, states.moves)
+        sizes = _PROBE_EACH * np.minimum(self.setup.error_scale, problem.near_limits.du.width)
+        lower, upper = problem.feasible.intervals(vectors, moves)
+        steps = sizes * self.random.choice([-1, 1], moves.shape)
+        steps = np.where((moves + steps >= lower) & (moves + steps <= upper), steps, -steps)
+        probes = [problem.feasible.enforced(vectors, moves + steps * one) for one in np.eye(problem.n_inputs)]
+        length = min(max(problem.horizon + 2, _STEPS // 2), _STEPS) + dead_steps(problem)
+        return self._harm(law, states, np.array(probes), length).T
+
+    def _starts(self, count: int) -> Array:
+        """That many each of ordinary starts, of those that cover the domain, and of those next to costly ones."""
+        domain, random, costly = self.search.domain.starts, self.random, self.counterexamples.starts
+        starts = np.vstack([domain.loop_starts(count, random), domain.covering(count, random)])
         if len(costly):
             # The latest ones come first.
             parents = costly[(len(costly) * random.random(count) ** 3).astype(int)]
-            starts = np.vstack([starts, sampling.neighbours(problem, parents, random)])
-        loops = roll_out(problem, law, starts, _STEPS)
-        near = loops.excursion[:-1] <= _FAR_OUT * np.maximum(loops.excursion[0], 1)
-        steps, numbers = np.nonzero(near & parametric_qp(problem).is_active(loops.measured))
+            starts = np.vstack([starts, domain.neighbours(parents, random)])
+        return starts
+
+    def _own_loops(self, law: ControlLaw) -> Array:
+        count = max(scaled_count(self._problem, _STARTS), _STARTS // 8)
+        return self._along_loops(law, self._starts(count), _STATES_PER_START * count, _STEPS)
+
+    def _along_loops(self, law: ControlLaw, starts: Array, count: int, most_steps: int) -> Array:
+        """Up to `count` states with an active limit. A loop is followed for as long as it has one."""
+        problem, qp, found, times = self._problem, parametric_qp(self._problem), [], []
+        far = np.zeros(0)
+        for done in range(0, most_steps, _STEPS):
+            loops = roll_out(problem, law, starts, _STEPS)
+            far = far if done else _FAR_OUT * np.maximum(loops.excursion[0], 1)
+            is_wanted = (loops.excursion[:-1] <= far) & qp.is_active(loops.measured)
+            found.append(loops.measured[is_wanted])
+            times.append(done + np.nonzero(is_wanted)[0])
+            starts, far = loops.next_vectors[is_wanted[-1]], far[is_wanted[-1]]
+            if not len(starts):
+                break
         # Early moves matter most.
-        some = np.argsort((steps + 3) * random.standard_exponential(len(steps)))[: _STATES_PER_START * count]
-        return loops.measured[steps[some], numbers[some]]
+        steps = np.concatenate(times)
+        return np.vstack(found)[np.argsort((steps + 3) * self.random.standard_exponential(len(steps)))[:count]]
 
     def _examples(self, law: ControlLaw, vectors: Array, progress: Progress) -> Examples:
         """Sensitivities shift as the network learns, so their square root is the safer importance."""
@@ -146,18 +201,22 @@ class LoopOracle(Oracle):
         probe = problem.feasible.enforced(
             vectors, moves + _PROBE * scale * way / np.abs(way).max(axis=1, keepdims=True)
         )
-        first = [np.vstack([moves, probe])]
-        loops = roll_out(
-            problem, lambda seen: first.pop() if first else law(seen), np.vstack([vectors, vectors]), _STEPS
-        )
-        cost, other = np.split(loops.cost, 2)
-        harm = np.abs(other - cost) / (cost + TINY) / goal.extra_cost
-        if problem.has_soft_limits:
-            broken, other = np.split(loops.violation.max(axis=0) / limit_sizes(problem), 2)
-            harm = np.maximum(harm, np.abs(other - broken).max(axis=1) / goal.allowance)
+        harm = self._harm(law, states, probe[None], _STEPS)[0]
         size = np.maximum((np.abs(probe - moves) / scale).max(axis=1), _PROBE / 10)
         sensitivity = np.nan_to_num(goal.error_tolerance * harm / size, nan=1.0, posinf=1.0)
         return sensitivity.clip(_LEAST_SENSITIVITY, _MOST_SENSITIVITY)
+
+    def _harm(self, law: ControlLaw, states: Labelled, probes: Array, steps: int) -> Array:
+        """[probe, state]: how far the loop after each of those first moves is from that after the true one."""
+        problem, goal, first = self._problem, self._goal, [np.vstack([states.moves, *probes])]
+        starts = np.tile(states.vectors, (len(probes) + 1, 1))
+        loops = roll_out(problem, lambda seen: first.pop() if first else law(seen), starts, steps)
+        costs = loops.cost.reshape(len(probes) + 1, -1)
+        harm = np.abs(costs[1:] - costs[0]) / (costs[0] + TINY) / goal.extra_cost
+        if problem.has_soft_limits:
+            broken = (loops.violation.max(axis=0) / limit_sizes(problem)).reshape(*costs.shape, -1)
+            harm = np.maximum(harm, np.abs(broken[1:] - broken[0]).max(axis=2) / goal.allowance)
+        return harm
 
     def validate(self, law: ControlLaw, suspects: Examples, promising: bool, progress: Progress) -> ValidationMetrics:
         assert self.loops is not None
@@ -174,6 +233,12 @@ class LoopOracle(Oracle):
             self.note(hard=self._examples(law, np.vstack([starts, self._own_loops(law)]), progress))
         passed = score <= 1 and not progress.cancelled
         return ValidationMetrics(*metrics[:2], score, found.worst_relative_cost, score, passed, found.worst_start)
+
+    def unfinished(self, law: ControlLaw, progress: Progress) -> ValidationMetrics:
+        """Its error may be anything, so it can pass as it is."""
+        if progress.cancelled:
+            return super().unfinished(law, progress)
+        return self.validate(law, self.setup.training[:0], False, progress)
 
     def _by_peaks(self, law: ControlLaw, peaks: Labelled) -> ValidationMetrics:
         """They are not trained on. The error gives the score only until loops do."""

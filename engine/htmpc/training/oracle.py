@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from htmpc.assessment import sampling
 from htmpc.assessment.closed_loop_cost import ClosedLoopCost
 from htmpc.assessment.labels import Labelled
 from htmpc.assessment.records import Findings, Metrics
@@ -65,6 +64,8 @@ class Oracle:
     """One long cycle, and then short ones that mend what each validation finds, while they start near enough."""
     needs_loops = False
     """Whether a network cannot even be trained without them."""
+    least_promise = 1.0
+    """Of its own, for a family whose networks score far worse than another's. A first error says little of the last."""
 
     def __init__(self, setup: TrainingSetup, known: Known, number: int) -> None:
         self.setup, self.known, self.random = setup, known, np.random.default_rng([setup.seed, 7, number])
@@ -104,11 +105,20 @@ class Oracle:
             states += self.search.fresh(law, size * _FRESH, progress)
         return Examples.of(self._problem, states)
 
+    def in_bulk(self, law: ControlLaw, hard: Array, count: int, progress: Progress) -> tuple[Labelled, Array]:
+        """About `count` new states, some of them next to the `hard` ones, and the importance of each input there."""
+        hard = np.vstack([hard, self.counterexamples.hard.drawn(len(hard), self.random).vectors(self._problem)])
+        states = self.search.fresh(law, count // 2, progress)
+        if len(hard):
+            parents = self.random.choice(hard, scaled_count(self._problem, count // 2))
+            states += self.search.label(self.search.domain.neighbours(parents, self.random), progress)
+        return states, np.ones(states.moves.shape)
+
     def _near_the_worst(self, pool: Examples, errors: Array, count: int) -> Array:
         weights = np.square(np.square(errors, dtype=float)) + TINY
         count = max(scaled_count(self._problem, count), count // 10)
         parents = pool[self.random.choice(len(pool), count, p=weights / weights.sum())]
-        return sampling.neighbours(self._problem, parents.vectors(self._problem), self.random)
+        return self.search.domain.neighbours(parents.vectors(self._problem), self.random)
 
     def validate(self, law: ControlLaw, suspects: Examples, promising: bool, progress: Progress) -> ValidationMetrics:
         """A search for the largest error. Closed loops are run only if that passes. Without `loops`, none can."""
@@ -124,9 +134,14 @@ class Oracle:
         self, law: ControlLaw, suspects: Examples, progress: Progress, effort: float = _LIGHT
     ) -> ValidationMetrics:
         problem, search = self._problem, self.search
-        seeds = search.label(suspects.vectors(problem).clip(problem.domain_min, problem.domain_max), progress)
+        seeds = search.label(search.domain.inside(suspects.vectors(problem)), progress)
         seeds += self.setup.validation + search.fresh(law, round(effort * _STATES), progress)
+        seeds += search.along_own_loops(law, round(effort * _STATES / 4), progress)
         return self._by_peaks(law, search.climb(law, seeds, round(effort * _EVALUATIONS), progress))
+
+    def unfinished(self, law: ControlLaw, progress: Progress) -> ValidationMetrics:
+        """The metrics of a law whose fit still finds faults."""
+        return self.largest_error(law, self.setup.training[:0], with_grace(progress))
 
     def _by_peaks(self, law: ControlLaw, peaks: Labelled) -> ValidationMetrics:
         self.note(hard=Examples.of(self._problem, peaks[:_KEPT_PEAKS]))

@@ -9,6 +9,7 @@ import numpy as np
 from htmpc.assessment.criteria import Goal
 from htmpc.assessment.labels import Labelled
 from htmpc.common.arrays import Array
+from htmpc.domains.reachable import domain_of
 from htmpc.problems.definition import Problem
 from htmpc.training.data import Dataset
 from htmpc.training.examples import Examples
@@ -34,7 +35,7 @@ class TrainingSetup:
     def of(cls, data: Dataset, goal: Goal, seed: int) -> Self:
         random = np.random.default_rng([seed, 4])
         rows = random.permutation(data.split.train)[:_TRAINING_STATES]
-        importance = np.where(data.problem.contains(data.vectors[rows]), 1, _UNTIL_A_LOOP_FAILS)
+        importance = np.where(domain_of(data.problem).contains(data.vectors[rows]), 1, _UNTIL_A_LOOP_FAILS)
         training = Examples.of(data.problem, Labelled(data.vectors[rows], data.moves[rows]), importance)
         validation = data.in_domain(random.permutation(data.split.validation)[:_VALIDATION_STATES])
         return cls(data.problem, data.error_scale, training, validation, goal, seed)

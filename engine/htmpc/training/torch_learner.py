@@ -15,7 +15,7 @@ from htmpc.networks.network import Network
 from htmpc.qp.solver import bulk_solver
 from htmpc.training.architectures.base import Model, ModelSpec
 from htmpc.training.examples import LEAK, ON_THE_LIMIT, Examples, race
-from htmpc.training.optimizers import Adam, LinAlgError, Soap
+from htmpc.training.optimizers import Adam, Soap
 from htmpc.training.settings import ADAM_RATE
 from htmpc.training.trainer import Learner
 
@@ -81,10 +81,7 @@ class TorchLearner(Learner[dict[str, Any]]):
             batch += self.pool[np.searchsorted(self._cumulative, self._random.random(hard) * self._cumulative[-1])]
         loss = self._gaps(self.model, batch, for_loss=True).square().mean()
         (loss if is_adam else (loss + _LEAST_LOSS).log()).backward()
-        try:
-            self._optimiser.step(self._rate * (1 if is_adam else min((number + 1) / _WARM_UP, 1) * (1 - done)))
-        except LinAlgError as error:
-            raise FloatingPointError from error
+        self._optimiser.step(self._rate * (1 if is_adam else min((number + 1) / _WARM_UP, 1) * (1 - done)))
         if number % self.steps_per_turn == self.steps_per_turn - 1:
             self._require_finite()
 

@@ -9,7 +9,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from htmpc.assessment import sampling
 from htmpc.certificates.attraction import boxes, sector
 from htmpc.certificates.attraction.fates import STEPS, mpc_fates, network_fates
 from htmpc.certificates.attraction.linear import linear_proof
@@ -23,6 +22,7 @@ from htmpc.closed_loop.settling import counts_as_settled
 from htmpc.common.arrays import Array, Mask
 from htmpc.common.progress import Progress
 from htmpc.common.time_limit import TimeLimit, batches
+from htmpc.domains.box import Domain
 from htmpc.errors import Cancelled
 from htmpc.networks.network import Network, uncoupled_law
 from htmpc.problems.definition import Problem
@@ -59,9 +59,9 @@ class _Prover:
     def __init__(self, network: Network, problem: Problem, random: np.random.Generator) -> None:
         self._network, self._problem, self._random, layout = network, problem, random, problem.layout
         self._loop, self._parts, self._cores = ScaledLoop(network, problem), list[LinearPart](), list[Core]()
-        self._guides = layout.scaled(sampling.uniform(problem, _GUIDES, random))
+        self._guides = layout.scaled(Domain(problem).drawn(_GUIDES, random))
         """Starts that steer the work. Those that measure the share are others, and the same in every run."""
-        states = sampling.uniform(problem, _SHARE_STATES, np.random.default_rng(0))
+        states = Domain(problem).drawn(_SHARE_STATES, np.random.default_rng(0))
         self._set_points = problem.model.rest_at(states[: _SET_POINTS * bool(problem.tracked)])
         self._unproved = layout.scaled(states)
         set_point = nominal_rest(problem)
@@ -106,7 +106,7 @@ class _Prover:
     def sample(self, progress: Progress) -> None:
         """As many starts as there is time for, and what becomes of each under the network and the true MPC."""
         problem = self._problem
-        starts = sampling.uniform(problem, max(scaled_count(problem, _STARTS), _LEAST_STARTS), self._random)
+        starts = Domain(problem).drawn(max(scaled_count(problem, _STARTS), _LEAST_STARTS), self._random)
         both, fates, done = (network_fates(self._network, problem), mpc_fates(problem)), np.zeros((2, len(starts))), 0
         for rows in batches(len(starts), _LEAST_STARTS):
             fates[:, rows] = [fates_of(starts[rows], progress) for fates_of in both]
@@ -120,7 +120,7 @@ class _Prover:
     def other_equilibria(self, progress: Progress) -> None:
         """At references whose equilibrium is on another piece. One that misses its set point does not count."""
         problem, layout = self._problem, self._problem.layout
-        set_points = problem.model.rest_at(sampling.uniform(problem, _SET_POINTS, self._random))
+        set_points = problem.model.rest_at(Domain(problem).drawn(_SET_POINTS, self._random))
         for set_point in set_points[~self._has_equilibrium(set_points)][:_OTHER_EQUILIBRIA]:
             if progress.cancelled:
                 break

@@ -61,8 +61,8 @@ class Architecture:
     families: tuple[str, ...] = ()
 
 
-_MIN_MAX = "min_max:MinMax"
-_ALL_FAMILIES = "anchored:ClippedLqr", _MIN_MAX, "exact:Exact", "anchored:Anchored"
+_LQR, _MIN_MAX, _GATED = "anchored:ClippedLqr", "min_max:MinMax", "gated:Gated"
+_ALL_FAMILIES = _LQR, _MIN_MAX, "exact:Exact", "anchored:Anchored", "gated:GatedForLoops"
 _searched = partial(Architecture, tolerance=defaults.TOLERANCE, time_limit=defaults.SEARCH_SECONDS, gauss_newton=True)
 _plain = partial(Architecture, layers=10, has_width=True, whole_sequence=True)
 _admm = partial(Architecture, layers=8, has_width=True, model="anchored:Anchored", gauss_newton=True)
@@ -71,6 +71,11 @@ _ENTRIES = {
     "auto": _searched("Auto", "Searches for the cheapest network that meets the goal.", families=_ALL_FAMILIES),
     "min-max": _searched(
         "Min-max", "The affine pieces of the MPC law that the goal needs. Suits few inputs.", families=(_MIN_MAX,)
+    ),
+    "gated": _searched(
+        "Gated",
+        "A plain network that corrects the LQR where a limit is active. Suits large plants.",
+        families=(_LQR, _GATED),
     ),
     "anchored": _admm("Anchored", "Unrolled ADMM. Exact wherever no limit is active, so it leaves no offset."),
     "u-htnn": _unfolded("U-HTNN", "Unrolled gradient descent. Suits a small cond(H).", model="unfolded:UHtnn"),
@@ -88,6 +93,8 @@ def model_class(architecture: str) -> Any:
 
 def network_name(architecture: str, layers: int, width: int) -> str:
     entry = ARCHITECTURES[architecture]
+    if _GATED in entry.families and layers:
+        return f"{entry.title} {layers} x {width}"
     if entry.layers is None:
         return entry.title
     return f"{entry.title} {layers} x {width}" if entry.has_width and layers > 1 else f"{entry.title} {layers}"
