@@ -119,6 +119,20 @@ def min_max_fit(problem, seed=0, count=1500):
 
 
 @cache
+def gated_weights(problem, seed=0, layers=3, width=7, rows=12):
+    """Random in every part, the soft rows and the biases too."""
+    from htmpc.assessment.labels import Labelled
+    from htmpc.training.gated.front import front_of
+    from htmpc.training.gated.weights import GatedWeights
+
+    data, random = small_data(problem), np.random.default_rng(seed)
+    front = front_of(problem, Labelled(data.vectors, data.moves)).first(rows)
+    after = width + len(front.directions) + 1
+    shapes = (width, len(front.rows) + after - width), (layers - 1, width, 4 + after), (problem.n_inputs, 4 + after)
+    parts = [0.4 * random.normal(size=shape) for shape in (*shapes, (layers, 4, after))]
+    return GatedWeights(front, *parts, np.array([[-1, -np.inf, -0.5, 0], [1, 0.3, np.inf, 0.2]]))
+
+
 def network_of(problem, architecture, seed=0):
     """A network with random weights, or the exact or a min-max one. "lean" and "shared" are anchored ones."""
     if architecture in ("lean", "shared"):
@@ -127,6 +141,10 @@ def network_of(problem, architecture, seed=0):
         return anchored_network(
             problem, anchored_weights(problem, 5 if architecture == "lean" else 19, 10, architecture)
         )
+    if architecture == "gated":
+        from htmpc.training.gated.weights import gated_network
+
+        return gated_network(problem, gated_weights(problem, seed))
     if architecture == "min-max":
         return min_max_fit(problem, seed)
     if architecture == "exact":

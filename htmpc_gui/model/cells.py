@@ -148,6 +148,7 @@ class Table:
             return [self.names(group)[row] for row in self.ticked(key)] or None, {}
         rows = self.ticked("tracked") if key in REFERENCES else range(len(cells))
         is_optional = key in _IF_EMPTY or key in (*GROUPS, *UNITS, "y_op")
+        is_optional |= key in ("x_min", "x_max") and bool(self.draft["reachable"])
         if not rows or (is_optional and not any(text.strip() for text in cells)):
             return None, {}
         if key in (*GROUPS, *UNITS):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from PyQt6.QtCore import QPointF, Qt
+from PyQt6.QtCore import QPointF, Qt, QUrl
 from PyQt6.QtGui import QGuiApplication
 
 import htmpc
@@ -403,3 +403,24 @@ def test_the_goal_of_a_size(user):
     assert not user.window.banner.isVisible()
     user.finish()
     assert user.window.session.chosen.metrics.multiply_adds <= 3 and user.window.session.chosen.cost_tolerance == 0.005
+
+
+@pytest.mark.slow
+def test_one_click_takes_a_failed_design_to_the_reachable_states(user):
+    problem = htmpc.Problem(
+        0.9, 0.2, 1, 0.01, 12, u_min=-1, u_max=1, du_min=-0.1, du_max=0.1, x_min=-3, x_max=3, input_delay=3
+    )
+    design = htmpc.design(problem, max_ops=12, recipe=htmpc.Recipe(20, 20, 2000))
+    user.window.documents.open(htmpc.save_design(design, user.folder / "box.htmpc"))
+    user.finish()
+    assert "Use the reachable states" in user.window.review.checks.toPlainText()
+    user.window.review.checks.anchorClicked.emit(QUrl("reachable"))
+    user.finish()
+    session, page = user.window.session, user.window.data
+    assert session.data.problem.reachable and page.isVisible() and page.reachable.isChecked()
+    assert np.abs(np.diff(session.data.vectors[:, 1:], axis=1)).max() < 0.13
+    user.click(page.reachable)
+    user.finish()
+    assert session.problem == problem and not session.data.problem.reachable
+    user.undo()
+    assert session.problem.reachable and page.reachable.isChecked()

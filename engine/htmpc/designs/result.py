@@ -18,7 +18,7 @@ from htmpc.designs.grades import PASS
 from htmpc.designs.review import Review, review
 from htmpc.errors import InputError, require_type
 from htmpc.networks.facts import typed_facts
-from htmpc.networks.network import Network
+from htmpc.networks.network import Network, with_envelope
 from htmpc.problems.definition import Problem
 from htmpc.problems.diagnosis import problem_warnings
 from htmpc.qp.solver import ExactMPC
@@ -231,7 +231,7 @@ class Result:
         scenarios = tuple(KeptScenario(one.scenario) if one.error else one for one in self.scenarios)
         renamed = replace(
             self,
-            network=Network(old.input_size, old.layers, problem, old.input_limit, old.envelope),
+            network=with_envelope(Network(old.input_size, old.layers, problem, old.input_limit), old.envelope),
             scenarios=scenarios,
         )
         if problem.estimator.fingerprint != self.problem.estimator.fingerprint:

@@ -36,7 +36,7 @@ from htmpc.errors import require_choice
 from htmpc.networks.envelope import Envelope
 from htmpc.networks.layer import Layer
 from htmpc.networks.min_max import MinMax
-from htmpc.networks.network import Network
+from htmpc.networks.network import Network, with_envelope
 from htmpc.networks.weights import Weight
 from htmpc.problems.definition import Problem, under_rules
 from htmpc.training.architectures.registry import ARCHITECTURES
@@ -126,7 +126,7 @@ WEIGHTS = Codec(
 )
 LAYER = _record(Layer.of, ("weights", WEIGHTS), ("bias lower upper", ARRAY), ("guard", Codec(bool, bool)))
 NETWORK = _record(
-    Network,
+    lambda envelope=None, **stored: with_envelope(Network(**stored), envelope),
     ("input_size", WHOLE),
     ("input_limit", NUMBER),
     ("problem", PROBLEM),

@@ -10,8 +10,8 @@ from htmpc.qp.parametric import parametric_qp
 
 _SLACK = 0.15
 """Of each sampled range, to each side, for the episodes that the sample lacks."""
-_MOST_DIRECTIONS = 8
-"""Each costs the status one multiply-add for every entry of the vector."""
+_MOST_DIRECTIONS = 5
+"""Of each kind. Each costs the status one multiply-add for every entry of the vector."""
 _THIN = 0.5
 """A direction is kept if the states span less than this share of what their box does."""
 _LEAST_SHARE = 0.02
@@ -21,7 +21,7 @@ _NO_EFFECT = 1e-6
 
 
 def envelope_around(problem: Problem, states: Array, starts: Interval | None) -> Envelope:
-    """A box, cut along the directions that the law depends on and in which the states spread least.
+    """A box, cut along the directions in which the states spread least: of those that the law depends on, and of all.
 
     It holds the whole box of `starts`, whose corners no sample would meet.
     """
@@ -37,10 +37,12 @@ def envelope_around(problem: Problem, states: Array, starts: Interval | None) ->
     box = Interval.around(box.middle, np.maximum((0.5 + _SLACK) * box.width, _LEAST_SHARE * problem.domain_scale))
     half, gain = box.width / 2, parametric_qp(problem).gain * box.width / 2
     relevant = scipy.linalg.orth((gain / positive_or_one(np.linalg.norm(gain, axis=1))[:, None]).T, _NO_EFFECT)
-    coordinates = (departures - departures.mean(axis=0)) / half @ relevant
-    directions = (relevant @ np.linalg.eigh(coordinates.T @ coordinates)[1]).T / half
-    seen, whole = spanned(directions), np.abs(directions) @ half
-    reach = (0.5 + _SLACK) * seen.width + _LEAST_SHARE * whole
-    kept = np.argsort(reach / whole, kind="stable")[: min((reach < _THIN * whole).sum(), _MOST_DIRECTIONS)]
-    ends = np.hstack([box, Interval.around(seen.middle[kept], reach[kept])])
-    return Envelope(directions[kept], *ends)
+    scaled, kept = (departures - departures.mean(axis=0)) / half, []
+    for basis in (relevant, np.eye(len(origin)))[: 1 + (relevant.shape[1] < len(origin))]:
+        directions = (basis @ np.linalg.eigh(basis.T @ (scaled.T @ scaled) @ basis)[1]).T / half
+        seen, whole = spanned(directions), np.abs(directions) @ half
+        reach = (0.5 + _SLACK) * seen.width + _LEAST_SHARE * whole
+        thinnest = np.argsort(reach / whole, kind="stable")[: min((reach < _THIN * whole).sum(), _MOST_DIRECTIONS)]
+        kept.append(np.column_stack([directions, *Interval.around(seen.middle, reach)])[thinnest])
+    rows = np.vstack(kept)
+    return Envelope(rows[:, :-2], *np.hstack([box, rows[:, -2:].T]))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import hashlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -38,9 +39,6 @@ class Network:
     input_limit : float, optional
         Inputs are first clipped to plus or minus this, so that no finite input can overflow into a NaN. The default is
         1e9 times the domain's size.
-    envelope : optional
-        What `train` gives a network of a reachable domain: a bound on the input vectors that were tested, for bit 1 of
-        the status. Its form is not part of the interface. Without one, that bit goes by the problem's box.
 
     Attributes
     ----------
@@ -57,6 +55,10 @@ class Network:
         If a weight does not fit its source or is not finite, limits are out of order, or the sizes do not fit
         `problem`.
 
+    Notes
+    -----
+    `envelope` bounds the reachable states that the network was tested on. It is the engine's own, and may change.
+
     Examples
     --------
     >>> import htmpc, numpy as np
@@ -66,14 +68,10 @@ class Network:
     """
 
     def __init__(
-        self,
-        input_size: int,
-        layers: Sequence[Layer],
-        problem: Problem | None = None,
-        input_limit: float | None = None,
-        envelope: Envelope | None = None,
+        self, input_size: int, layers: Sequence[Layer], problem: Problem | None = None, input_limit: float | None = None
     ) -> None:
-        self.input_size, self.layers, self.problem, self.envelope = input_size, tuple(layers), problem, envelope
+        self.input_size, self.layers, self.problem = input_size, tuple(layers), problem
+        self.envelope: Envelope | None = None
         if input_limit is None:
             input_limit = INPUT_HEADROOM * (1.0 if problem is None else float(problem.layout.magnitude.max()))
         self.input_limit = float(input_limit)
@@ -97,8 +95,6 @@ class Network:
         problem = self.problem
         if problem and (self.input_size, self.output_size) != (problem.vector_size, problem.n_inputs):
             raise InputError("The network's input and output sizes do not fit its problem.")
-        if self.envelope is not None and not self.envelope.fits(self.input_size):
-            raise InputError("The network's envelope does not fit its input.")
 
     def __call__(self, vectors: ArrayLike) -> Array:
         """The output.
@@ -186,7 +182,7 @@ class Network:
         InputError
             If the layers do not fit each other, or the problem.
         """
-        return Network(self.input_size, layers, self.problem, self.input_limit, self.envelope)
+        return with_envelope(Network(self.input_size, layers, self.problem, self.input_limit), self.envelope)
 
     def problem_or_error(self, action: str) -> Problem:
         """The network's problem, for work that needs one.
@@ -222,7 +218,11 @@ class Network:
 def with_envelope(network: Network, envelope: Envelope | None) -> Network:
     if envelope is network.envelope:
         return network
-    return Network(network.input_size, network.layers, network.problem, network.input_limit, envelope)
+    if envelope is not None and not envelope.fits(network.input_size):
+        raise InputError("The network's envelope does not fit its input.")
+    other = copy.copy(network)
+    other.envelope = envelope
+    return other
 
 
 def min_max_law(controller: object) -> MinMaxLaw | None:

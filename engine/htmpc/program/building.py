@@ -78,7 +78,8 @@ def _is_tested(build: Builder, problem: Problem, envelope: Envelope) -> int:
     if not len(directions):
         return in_box
     values = build.affine(len(directions), {vector: directions})
-    return build.select(in_box, build.is_within(values, *along, together=True), np.zeros(1))
+    both = build.affine(1, dict.fromkeys((in_box, build.is_within(values, *along, together=True)), np.ones((1, 1))))
+    return build.is_within(both, 2, 2)
 
 
 def status_function(problem: Problem, envelope: Envelope | None = None) -> Function:

@@ -30,11 +30,11 @@ _FIRST_STATES = 20_000
 _FEWEST_STEPS = 500
 _STATES_PER_SUPPLY = 20_000
 """Each supply begins with a search for hard states."""
-_WORK_PER_STATE = 7e-5
+_WORK_PER_STATE, _WORK_PER_STEP, _WORK_PER_OPERATION = 9e-5, 3e-4, 4e-8
 
 
 def _step_work(size: float) -> float:
-    return 0.0003 + size / 25_000_000
+    return _WORK_PER_STEP + _WORK_PER_OPERATION * size
 
 
 class _Training(NamedTuple):

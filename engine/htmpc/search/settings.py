@@ -72,7 +72,7 @@ class SearchSettings:
     """Operations for each entry of the vector. No gated network is smaller."""
     gated_near_miss: float = 2.0
     gated_patience: int = 4
-    """The turns of a shape whose last score is within `gated_near_miss`. Any other has one, unless it is the largest."""
+    """Turns of a shape whose last score is within `gated_near_miss`. Any other has one, but for the largest."""
     states_per_step: int = 8
     """New states for each step of training. With half as many, a network learns its states and not the law."""
     first_rate: float = 0.006

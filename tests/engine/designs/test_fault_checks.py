@@ -70,14 +70,16 @@ def test_a_network_that_turns_round_outside_the_domain_is_a_warning():
     beyond = htmpc.Layer.of({0: np.ones((1, 1))}, -2.0, 0.0, np.inf)
     bad = controller_network(SCALAR, [beyond], htmpc.Layer.of({0: good([[0.1]]) / 0.1, 1: np.full((1, 1), 5.0)}))
     assert bad(np.linspace(-2, 2, 9)[:, None]) == pytest.approx(good(np.linspace(-2, 2, 9)[:, None]))
-    grades = [outside_check(loops_from_outside(one, TimeLimit(None, htmpc.Progress()), 0)) for one in (good, bad)]
+    grades = [
+        outside_check(one.problem, loops_from_outside(one, TimeLimit(None, htmpc.Progress()), 0)) for one in (good, bad)
+    ]
     assert grades[0].status == "pass" and "runs away from none of 168 starts" in grades[0].text
     assert grades[1].status == "warn" and "status bit 1" in grades[1].text
 
 
 def test_a_test_that_had_no_time_is_no_pass():
     found = loops_from_outside(htmpc.clipped_lqr(SCALAR), TimeLimit(None, htmpc.Progress(None, lambda: True)), 0)
-    assert outside_check(found).status is None
+    assert outside_check(EVERY_LIMIT, found).status is None
 
 
 def test_an_earlier_design_gets_the_check_and_it_is_no_goal():

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import htmpc
-from htmpc.assessment import sampling
 from htmpc.descriptions import result_rows
+from htmpc.domains.box import Domain
 from support import EVERY_KEY, EVERY_LIMIT, UNFOLDED, errors, example, model_of, network_of, result_of, shaken, uniform
 
 SMALL_LAW = htmpc.Problem(
@@ -34,7 +34,7 @@ SMALL_LAW = htmpc.Problem(
 @pytest.mark.parametrize("target", ["steady-state", "direct"])
 def test_an_anchored_network_is_the_optimum_wherever_no_limit_is_active(target):
     problem = EVERY_LIMIT.replace(target=target)
-    points = sampling.near_set_points(problem, 500, np.random.default_rng(0))
+    points = Domain(problem).near_set_points(500, np.random.default_rng(0))
     inactive = ~htmpc.solve(problem, points).active
     network = shaken(model_of(problem, "anchored"), 1.0).lower()
     assert inactive.sum() > 100 and errors(network, problem, points[inactive]).max() < 1e-12

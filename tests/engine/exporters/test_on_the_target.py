@@ -16,6 +16,7 @@ from support import anchored_weights, example, network_of, octave, tool, uniform
 
 SELF_TEST = "int controller_selftest(void);\nint run(void) { return controller_selftest(); }\n"
 CASES = [("masses2", "anchored"), ("rate-limited-masses", "shared"), ("two-tanks", "lean"), ("mpt-regulation", "exact")]
+CASES += [("two-tanks", "gated")]
 
 
 @pytest.fixture(autouse=True)

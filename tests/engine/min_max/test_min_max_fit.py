@@ -13,6 +13,7 @@ from htmpc.assessment.worst_case import WorstCaseSearch
 from htmpc.cli.main import main
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.descriptions import result_rows
+from htmpc.domains.box import Domain
 from htmpc.min_max.cover import Cover
 from htmpc.min_max.fit import MinMaxFit
 from htmpc.min_max.pieces import PieceFinder
@@ -113,7 +114,9 @@ def test_an_ascent_reaches_the_apex_of_a_narrow_fault():
     gains = mpc(np.eye(4)).T + np.vstack([np.zeros(4), sides])
     law = MinMaxLaw(problem, [htmpc.MinMax(gains, np.append(0, -sides @ apex - 0.3), [[0], [1, 2, 3, 4, 5]])])
     points = apex + np.random.default_rng(0).uniform(-2e-4, 8e-4, (5, 4))
-    found = ascend(law, mpc, Labelled(points, mpc(points)), np.ones(1), np.random.default_rng(0), NO_LIMIT)
+    found = ascend(
+        law, Domain(problem), mpc, Labelled(points, mpc(points)), np.ones(1), np.random.default_rng(0), NO_LIMIT
+    )
     assert np.abs(law(points) - mpc(points)).max() < 0.2
     assert np.abs(law(found.peaks.vectors) - found.peaks.moves).max() == pytest.approx(0.3, abs=1e-6)
     np.testing.assert_allclose(found.visited.moves, htmpc.solve(problem, found.visited.vectors).first_move, atol=1e-9)

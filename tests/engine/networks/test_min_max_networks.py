@@ -8,6 +8,7 @@ import pytest
 import htmpc
 from htmpc.assessment.vertices import vertices
 from htmpc.certificates.slope_bounds import entry_bounds
+from htmpc.domains.box import Domain
 from htmpc.networks.linearise import jacobians, piece_at
 from htmpc.networks.lowering import min_max_controller
 from htmpc.networks.min_max_law import MinMaxLaw, gives_change
@@ -118,7 +119,7 @@ def test_walks_end_where_pieces_meet():
     problem = htmpc.Problem(np.eye(2) / 2, [[1], [1]], 1, 1, 2, u_min=-9, u_max=9, x_min=-1, x_max=1)
     apex, gains = np.array([0.3, -0.2]), np.array([[1.0, 0], [-1, 1], [-1, -1]])
     law = MinMaxLaw(problem, [htmpc.MinMax(gains, -gains @ apex, [[0, 1, 2]])])
-    found = vertices(law, uniform(problem, 100), 2, np.random.default_rng(0))
+    found = vertices(law, Domain(problem), uniform(problem, 100), 2, np.random.default_rng(0))
     assert problem.contains(found).all() and np.abs(found - apex).max(axis=1).min() < 1e-7
     values = np.sort((found - apex) @ gains.T, axis=1)
     assert ((values[:, 2] - values[:, 1] < 1e-7) | (np.abs(found).max(axis=1) > 1 - 1e-7)).all()

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import htmpc
-from htmpc.assessment import sampling
 from htmpc.certificates.attraction.fates import mpc_fates, network_fates
+from htmpc.domains.box import Domain
 from support import LEARNED, awkward, example, linear_law, model_of, result_of, uniform
 
 FAR = [1e3, 1e6, 1e20, 1e100]
@@ -41,7 +41,7 @@ def test_far_limits_do_not_stretch_the_domain_or_loosen_the_solver(far):
     assert problem.domain_max[-1] == pytest.approx(without.domain_max[-1], rel=0.5)
     points = uniform(without, 200)
     np.testing.assert_allclose(htmpc.solve(problem, points).u, htmpc.solve(without, points).u, atol=1e-7)
-    band = sampling.transitions(problem, lqr := htmpc.clipped_lqr(problem), 300, np.random.default_rng(0))
+    band = Domain(problem).transitions(lqr := htmpc.clipped_lqr(problem), 300, np.random.default_rng(0))
     assert len(band) > 50 and np.mean(lqr(band) > problem.move_limits(band)[0]) > 0.8
 
 

@@ -12,8 +12,8 @@ from htmpc.problems.definition import Problem
 from htmpc.qp.parametric import parametric_qp
 from htmpc.training.gated.weights import Front, GatedWeights
 
-_MOST_CONDITION = 2000.0
-"""Of the Hessian with every soft limit active, at a unit diagonal. Beyond it a few steps get nowhere."""
+_MOST_CONDITION = 300.0
+"""The most curvature with every soft limit active, over the least with none. Beyond it a few steps get nowhere."""
 _STEP, _ACTIVE_SHARE = 0.7, 0.3
 """alpha is the first over the Hessian's diagonal, with that share of the soft limits taken as active."""
 _SOFT_ROWS_PER_MOVE = 2
@@ -45,7 +45,8 @@ def gradient_steps(problem: Problem, front: Front, inputs: Array, layers: int, s
         return None
     curvature = C.T @ (C / slack[:, None])
     sizes = np.sqrt((H + curvature).diagonal())
-    if not np.linalg.cond((H + curvature) / np.outer(sizes, sizes)) <= _MOST_CONDITION:
+    least, most = (np.linalg.eigvalsh(one / np.outer(sizes, sizes)) for one in (H, H + curvature))
+    if not most[-1] <= _MOST_CONDITION * least[0]:
         return None
     # The neurons are the moves less the middle of their bounds.
     z[moves, -1] -= middle
