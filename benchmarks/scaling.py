@@ -1,4 +1,7 @@
-"""Time and memory of the default design as a chain of masses grows, and with ten times the data."""
+"""Time and memory of a design as a chain of masses grows, and with ten times the data: `bench scaling [CASE ...]`.
+
+The case "reachable" is for the reachable states and the goal "loop", with more states alone.
+"""
 
 import sys
 
@@ -6,6 +9,7 @@ import numpy as np
 
 import htmpc
 from _common import CACHE, command, fresh_states, heading, largest_error, row
+from htmpc.descriptions import cost_text
 
 
 def chain(masses, inputs, horizon):
@@ -17,10 +21,24 @@ def chain(masses, inputs, horizon):
 
 CASES = {"small": (2, 2, 5, 1), "data": (2, 2, 5, 10), "medium": (6, 4, 15, 1), "large": (15, 8, 30, 1)}
 
-if __name__ == "__main__":
+
+def reachable():
+    heading("Growth on the reachable states", "states", "the loop", "network", "ops", "worst start", "s", "MB", "exit")
+    for masses in (5, 15, 50):
+        regulator, folder = chain(masses, 3, 15), CACHE / f"chain-{masses}-reachable"
+        ends = {"tracked": ["x1", f"x{2 * masses - 1}"], "r_min": -0.4, "r_max": 0.4, "x_min": None, "x_max": None}
+        tracker = regulator.replace(**ends, du_min=-0.1, du_max=0.1, reachable=True)
+        for kind, problem in (("regulates", regulator), ("tracks", tracker)):
+            path = htmpc.save_problem(problem, folder / "problem.toml")
+            found, status, seconds, megabytes = command("design", path, "--reachable", "--goal=loop", "--out", folder)
+            cost = cost_text(found["worst_relative_cost"] or np.inf)
+            row(2 * masses, kind, found["name"], found["multiply_adds"], cost, seconds, megabytes, status)
+
+
+def default(cases):
     columns = ("states", "inputs", "N", "samples", "network", "ops", "error on 20,000 states", "reported error")
     heading("Growth", *columns, "s", "MB", "exit")
-    for masses, inputs, horizon, factor in map(CASES.get, sys.argv[1:] or CASES):
+    for masses, inputs, horizon, factor in map(CASES.get, cases):
         problem, recipe, folder = chain(masses, inputs, horizon), htmpc.Recipe(), CACHE / f"chain-{masses}"
         path = htmpc.save_problem(problem, folder / "problem.toml")
         more = ["--trajectories", factor * recipe.trajectories, "--fill", factor * recipe.fill] if factor > 1 else []
@@ -30,3 +48,11 @@ if __name__ == "__main__":
         )
         sizes = (problem.n_states, inputs, horizon, found["samples"])
         row(*sizes, found["name"], found["multiply_adds"], error, found["max_error"], seconds, megabytes, status)
+
+
+if __name__ == "__main__":
+    asked = sys.argv[1:] or [*CASES, "reachable"]
+    if cases := [one for one in asked if one != "reachable"]:
+        default(cases)
+    if "reachable" in asked:
+        reachable()

@@ -98,8 +98,11 @@ class Reachable(Domain):
     def _in_episodes(
         self, law: ControlLaw, count: int, steps: int, random: np.random.Generator, progress: Progress
     ) -> Rollout:
-        problem = self.problem
-        return close_loops(problem, law, true_plant(problem), self.episodes(count, steps, random), progress).believed
+        """About a third are on the model, with no load and no noise, which could otherwise drown its states."""
+        problem, drawn = self.problem, self.episodes(count, steps, random)
+        is_upset = (random.random(count) > 1 / 3)[:, None]
+        calm = {"load": drawn.load * is_upset, "noise": drawn.noise * is_upset, "gain": drawn.gain**is_upset}
+        return close_loops(problem, law, true_plant(problem), drawn._replace(**calm), progress).believed
 
     def true_loops(
         self, count: int, steps: int, random: np.random.Generator, progress: Progress

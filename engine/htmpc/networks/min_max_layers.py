@@ -12,15 +12,17 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from htmpc.common.arrays import Indices
+from htmpc.common.arrays import Array, Indices, positive_or_one
 from htmpc.networks.layer import Layer
 from htmpc.networks.min_max import MinMax
 from htmpc.networks.min_max_law import MinMaxLaw, base_rows, gives_change
-from htmpc.networks.min_of_max import MinOfMax, Stage, are_equal, operation_count
+from htmpc.networks.min_of_max import MinOfMax, Stage, are_equal, operation_count, renumbered
 from htmpc.networks.output_stage import with_output_stage, without_constraint_layers
 from htmpc.networks.weights import Weight, best_storage, dense, identity
 from htmpc.problems.definition import Problem
 
+_NO_DIRECTION = 1e-11
+"""Of the largest singular value. Below it, a direction is the rounding of the pieces."""
 _TERMS_IN_A_CHAIN = 4
 """As shallow a tree as pairs give, with a sixth fewer weights."""
 
@@ -35,7 +37,8 @@ def stages_of(law: MinMaxLaw) -> list[Stage]:
     """The same function as it is computed. With symmetric limits, many pieces differ only in their offsets."""
     pieces, comparisons = _pieces_and_comparisons(law)
     shared, places = _with_shared_gains(pieces)
-    hidden = min([pieces], shared, key=lambda layers: sum(map(operation_count, layers)))
+    alone, shared = (_through_few_directions(one, law.problem.domain_scale) for one in ([pieces], shared))
+    hidden = min(alone, shared, key=_operations)
     if hidden is shared:
         terms = tuple([places[term].tolist() for term in own] for own in comparisons.terms)
         comparisons = replace(comparisons, terms=terms)
@@ -44,6 +47,27 @@ def stages_of(law: MinMaxLaw) -> list[Stage]:
     place = len(hidden) + int(law.problem.layout.origin.any())
     stages[place] = replace(comparisons, source=place)
     return stages
+
+
+def _operations(stages: Sequence[Stage]) -> int:
+    return sum(map(operation_count, stages))
+
+
+def _through_few_directions(layers: list[Layer], scale: Array) -> list[Layer]:
+    """The same with the first layer in two, if its gains span so few directions that this saves a third of the work.
+
+    They do with dead time or few free moves: the law then depends on the vector through a few predictions alone.
+    """
+    first, *others = layers
+    gains = dense(first.weights[0]) * scale
+    _, sizes, right = np.linalg.svd(gains / positive_or_one(np.linalg.norm(gains, axis=1))[:, None], False)
+    directions = right[sizes > _NO_DIRECTION * sizes[0]]
+    if not len(directions) or 3 * len(directions) * sum(gains.shape) > 2 * operation_count(first):
+        return layers
+    # What no piece reads stays unread, whatever the rounding.
+    directions = directions * gains.any(axis=0)
+    parted = Layer.of({0: directions / scale}), Layer.of({1: gains @ directions.T}, first.bias)
+    return [*parted, *(renumbered(one, (0, 2)) for one in others)]
 
 
 def _with_shared_gains(pieces: Layer) -> tuple[list[Layer], Indices]:
@@ -63,7 +87,7 @@ def _with_shared_gains(pieces: Layer) -> tuple[list[Layer], Indices]:
 
 def operations(law: MinMaxLaw) -> int:
     """The network's `multiply_adds`, without building its layers."""
-    return sum(map(operation_count, stages_of(law)))
+    return _operations(stages_of(law))
 
 
 def _pieces_and_comparisons(law: MinMaxLaw) -> tuple[Layer, MinOfMax]:

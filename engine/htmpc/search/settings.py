@@ -70,7 +70,7 @@ class SearchSettings:
     """The limits that a gated network reads: for each neuron, or with gradient steps, beside two for each input."""
     least_gated_size: int = 40
     """Operations for each entry of the vector. No gated network is smaller."""
-    gated_near_miss: float = 2.0
+    gated_near_miss: float = 1.5
     gated_patience: int = 4
     """Turns of a shape whose last score is within `gated_near_miss`. Any other has one, but for the largest."""
     states_per_step: int = 8

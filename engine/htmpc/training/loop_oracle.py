@@ -35,7 +35,7 @@ _LEAST_SENSITIVITY, _MOST_SENSITIVITY = 0.05, 30.0
 """No state is ignored, and none outweighs a whole step."""
 _PROBE_EACH = 0.05
 """Of the input range, or of the rate window if that is less, where each input is probed by itself."""
-_LEAST_HARM, _MOST_HARM, _COSTLY_HARM = 0.03, 9.0, 5.0
+_LEAST_HARM, _MOST_HARM, _COSTLY_HARM = 0.03, 30.0, 5.0
 """Of such a probe, over what the goal allows, and the factor on it along the loops from costly starts."""
 _COSTLY_STARTS, _COSTLY_SHARE = 30, 0.4
 """Of one search for them, and the share of the new states that their loops and their neighbours' give."""

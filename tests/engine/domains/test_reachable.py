@@ -140,7 +140,7 @@ def test_every_form_of_the_status_tells_an_unreachable_state_that_is_in_the_box(
     for kind in ("c", "onnx", "mat"):
         htmpc.export(network, tmp_path, kind)
     session = onnxruntime.InferenceSession(tmp_path / "controller_status.onnx")
-    assert session.run(None, {"memory": memories.astype("f4")})[0].ravel().tolist() == [0, 1]
+    assert session.run(None, {"input": memories.astype("f4")})[0].ravel().tolist() == [0, 1]
     rows = ", ".join("{" + ", ".join(f"{value}f" for value in memory) + "}" for memory in memories)
     (tmp_path / "main.c").write_text(
         f'#include "controller.h"\nstatic const float m[2][CONTROLLER_MEMORY] = {{{rows}}};\n'

@@ -11,9 +11,12 @@ from htmpc.certificates.slope_bounds import entry_bounds
 from htmpc.domains.box import Domain
 from htmpc.networks.linearise import jacobians, piece_at
 from htmpc.networks.lowering import min_max_controller
+from htmpc.networks.min_max import MinMax
 from htmpc.networks.min_max_law import MinMaxLaw, gives_change
 from htmpc.networks.min_max_layers import operations
 from htmpc.networks.network import min_max_law
+from htmpc.program.building import law_function
+from htmpc.program.interpreter import Interpreter
 from support import EVERY_LIMIT, example, network_of, odd_bounds, uniform
 
 MASSES = example("masses2")
@@ -123,3 +126,17 @@ def test_walks_end_where_pieces_meet():
     assert problem.contains(found).all() and np.abs(found - apex).max(axis=1).min() < 1e-7
     values = np.sort((found - apex) @ gains.T, axis=1)
     assert ((values[:, 2] - values[:, 1] < 1e-7) | (np.abs(found).max(axis=1) > 1 - 1e-7)).all()
+
+
+def test_pieces_that_span_few_directions_are_computed_through_those():
+    poles = np.linspace(0.5, 0.95, 30)
+    problem = htmpc.Problem(
+        np.diag(poles), np.ones(30), 1, 1, 9, control_horizon=3, u_min=-1, u_max=1, x_min=-3, x_max=3
+    )
+    random = np.random.default_rng(0)
+    gains = random.normal(size=(40, 3)) @ random.normal(size=(3, 30)) / 30
+    terms = np.arange(40).reshape(10, 4).tolist()
+    network = min_max_controller(law := MinMaxLaw(problem, [MinMax(gains, -0.5 * random.random(40), terms)]))
+    points = uniform(problem, 300)
+    assert network.multiply_adds < 3 * (30 + 40) + 100 and len(np.unique(law(points))) > 100
+    assert Interpreter(law_function(network))(points) == pytest.approx(law(points), abs=1e-12)
