@@ -259,7 +259,9 @@ class SimulatePage(Page):
         remarks = [f"{', '.join(names)}: {note}." for note, names in by_note.items() if note]
         if any(run.left_domain for name, run in self.shown_runs.items() if name not in (TRUE_MPC, LQR, APGD)):
             remarks.append(
-                "Networks are tested, or exact, only inside the domain. You can widen it on the Problem page."
+                "Networks are tested only on the states that the loop can reach, and this one lies beyond them."
+                if self.session.problem.reachable
+                else "Networks are tested, or exact, only inside the domain. You can widen it on the Problem page."
             )
         return " ".join(remarks) if self.shown_runs or self.session.errors else "Simulating…"
 

@@ -196,7 +196,7 @@ class ClosedLoopCost:
             return None
         starts = np.vstack([batch.starts[batch.held] for batch, _ in done])
         if len(starts) == 0:
-            all_lost = LoopFindings(0, 0, 0, 1.0, 1.0, (), (), mpc_lost=1.0, mpc_astray=0.0, mpc_under_way=0.0, steps=0)
+            all_lost = LoopFindings(0, 0, 0, 1.0, 1.0, (), (), 1.0, 0.0, 0.0, steps=0, drawn=tried)
             return Comparison(all_lost, starts, np.zeros(0), np.zeros(0), np.zeros(0, dtype=bool))
         true = LoopOutcomes.joined([batch.true[batch.held] for batch, _ in done])
         own = LoopOutcomes.joined([own for _, own in done])

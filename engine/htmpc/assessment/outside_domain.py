@@ -19,12 +19,12 @@ _STARTS = 168
 def starts_outside(problem: Problem, count: int, random: np.random.Generator) -> Array:
     """The states and the declared disturbances have twice their ranges. References are clamped, and moves bounded."""
     domain = domain_of(problem)
-    starts = with_paths(problem, domain.starts.drawn(4 * count, random), random)
+    starts = with_paths(problem, domain.drawn(4 * count, random), random)
     middle = problem.layout.domain.middle
     for part in ("x", "d"):
         span = problem.layout.spans[part]
         starts[:, span] = 2 * starts[:, span] - middle[span]
-    return domain.starts.as_starts(starts[~domain.contains(starts)][:count])
+    return domain.as_starts(starts[~domain.contains(starts)][:count])
 
 
 def loops_from_outside(network: Network, limit: TimeLimit, least: float) -> LoopFindings:

@@ -162,6 +162,10 @@ class ErrorBracket:
 class StatisticalBounds:
     """Guarantees from fresh, independent draws, uniform over the domain. They are statistical, and not proofs.
 
+    For a reachable domain, each of the `states` is a whole episode that the true MPC holds, with its largest error, and
+    `share` is one of such episodes. The `starts` are states from their first halves. Where loops start
+    anywhere in the box of states, they are uniform over that.
+
     Both hold together with the probability `confidence`, taken over the draws.
 
     Attributes

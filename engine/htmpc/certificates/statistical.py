@@ -17,7 +17,7 @@ from htmpc.certificates.records import StatisticalBounds
 from htmpc.common.arrays import Array
 from htmpc.common.progress import Progress
 from htmpc.domains.reachable import domain_of
-from htmpc.errors import Cancelled
+from htmpc.errors import Cancelled, SolverError
 from htmpc.networks.network import Network
 from htmpc.problems.definition import Problem
 from htmpc.qp.solver import ExactMPC, bulk_solver
@@ -55,7 +55,7 @@ class Draws:
             try:
                 batches = self._domain.independent(count - before, self._randoms[0], progress)
                 errors, vectors = map(np.concatenate, zip(*(self._worst_of(one, mpc, progress) for one in batches)))
-            except Cancelled:
+            except (Cancelled, SolverError):
                 return
             unsolved += int(np.isnan(errors).sum())
             if unsolved < count:
@@ -79,11 +79,11 @@ class Draws:
 
     def starts(self, progress: Progress) -> Iterator[StatisticalBounds]:
         unsettled, risk, fates_of = 0, self._risk / 2 / len(_STARTS), network_fates(self._network, self._problem)
-        with contextlib.suppress(Cancelled):
+        with contextlib.suppress(Cancelled, SolverError):
             for before, count in zip((0, *_STARTS), _STARTS):
                 for done in range(before, count, _STARTS_AT_ONCE):
                     wanted = min(count - done, _STARTS_AT_ONCE)
-                    for draws in self._domain.independent(wanted, self._randoms[1], progress):
+                    for draws in self._domain.starts.independent(wanted, self._randoms[1], progress):
                         unsettled += int((fates_of(draws[:, 0], progress) < 1).sum())
                     progress.check()
                 share = share_bound(unsettled, count, risk)

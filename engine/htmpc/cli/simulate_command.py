@@ -24,6 +24,7 @@ from htmpc.exact.regions import explicit_law
 from htmpc.networks.facts import ExactFacts
 from htmpc.problems.definition import Problem
 from htmpc.problems.fields import finite_text
+from htmpc.problems.specification import is_driven
 from htmpc.qp.first_order import GradientMPC
 from htmpc.reporting.estimator_words import response_rows
 from htmpc.reporting.words import run_notes
@@ -63,7 +64,8 @@ def run(options: argparse.Namespace) -> Outcome:
     has_own_run = own_run != (None, None, None, None, "0", "0", defaults.SIMULATION_STEPS)
     if has_own_run and (options.scenario or options.keep):
         raise InputError("A scenario sets the start, the steps, the references and the noise: leave out those flags.")
-    wanted = options.scenario or (["all"] if options.keep or (problem.has_estimator and not has_own_run) else [])
+    starts_at_rest = problem.has_estimator or (problem.reachable and is_driven(problem))
+    wanted = options.scenario or (["all"] if options.keep or (starts_at_rest and not has_own_run) else [])
     controllers: dict[str, ControlLaw] = {result.name: result.network}
     with progress_bar() as progress:
         if options.apgd is not None:

@@ -14,7 +14,8 @@ from htmpc.common.workers import Workers
 from htmpc.designs.grades import FAIL
 from htmpc.designs.request import TrainingRequest
 from htmpc.designs.result import Result, with_warnings
-from htmpc.designs.trade_off import earlier_weights, search_notes
+from htmpc.designs.review import RETRAINABLE
+from htmpc.designs.trade_off import earlier_weights, is_clipped_lqr, search_notes
 from htmpc.domains.reachable import domain_of
 from htmpc.exact.compiler import exact_network
 from htmpc.networks.network import with_envelope
@@ -27,8 +28,6 @@ from htmpc.training.records import Untested
 from htmpc.training.setup import TrainingSetup
 
 _FINAL_TESTS = 4
-_RETRAINABLE = ("error", "closed_loop", "output_limits")
-"""The checks whose findings more training can learn from."""
 _STOPPED = "The work was stopped, so the tests of this network were short ones."
 
 # How a time limit is spent. The least and the grace times keep a very short limit from leaving nothing tested.
@@ -58,7 +57,9 @@ def make_result(data: Dataset, request: TrainingRequest) -> Result:
 
 def _preferred(last: Result, earlier: Iterable[Result]) -> Result:
     """One that only warns is better than a later one that fails, or that is far larger."""
-    passing = [one for one in (last, *earlier) if one.review.meets_goals] or [last]
+    tested = last, *earlier
+    least_failed = min(tested, key=lambda one: sum(check.status == FAIL for check in one.review.checks))
+    passing = [one for one in tested if one.review.meets_goals] or [least_failed]
     fewest = min(one.metrics.multiply_adds for one in passing)
     return next(one for one in passing if one.metrics.multiply_adds <= SearchSettings.large_saving * fewest)
 
@@ -104,7 +105,7 @@ class _Pipeline:
         search.run()
         result = self._best_tested(search)
         # The clipped LQR comes first, and may leave no need for earlier weights.
-        wanted = request.start if any(trial.layers != 1 for trial in result.trials) else None
+        wanted = request.start if not all(map(is_clipped_lqr, result.trials)) else None
         result = replace(result, started_from=wanted.name if wanted and start.weights else "")
         return replace(result, warnings=(*result.warnings, *search_notes(result, None if start.weights else wanted)))
 
@@ -138,7 +139,7 @@ class _Pipeline:
                     result = second if second.review.meets_goals else result
                 break
             retrainable = warns or any(
-                one.status == FAIL and one.tested for one in review.checks if one.name in _RETRAINABLE
+                one.status == FAIL and one.tested for one in review.checks if one.name in RETRAINABLE
             )
             search.resume(result.metrics, findings, self._test.loops, retrainable, spare)
             self._test.draw_loops(limit, 0.5)
@@ -147,6 +148,7 @@ class _Pipeline:
     def _tested(self, made: Untested) -> Result:
         request, stopped = self._request, made.stopped or self._progress.cancelled or self._data.stopped
         limit = self._limit.with_grace(_LOOP_GRACE_SECONDS if request.goal.is_for_loop else _GRACE_SECONDS)
+        made = made._replace(network=with_envelope(made.network, domain_of(self._data.problem).envelope))
         untested = [KeptScenario(scenario) for scenario in request.scenarios]
         metrics, findings, scenarios = self._test.measure(
             made.network, made.parameters, made.hard_states, made.hard_start, untested, limit, self._workers
@@ -155,7 +157,7 @@ class _Pipeline:
         result = Result(
             network_name(*size),
             *size,
-            with_envelope(made.network, domain_of(self._data.problem).envelope),
+            made.network,
             replace(metrics, seconds=self._limit.spent - self._started),
             request.settings,
             self._data.recipe,

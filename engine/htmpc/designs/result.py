@@ -235,6 +235,9 @@ class Result:
             scenarios=scenarios,
         )
         if problem.estimator.fingerprint != self.problem.estimator.fingerprint:
+            if problem.reachable and self.certificate:
+                # Another estimator takes the loop to other states.
+                renamed = replace(renamed, certificate=replace(self.certificate, error=None, statistical=None))
             return with_warnings(renamed, work_notes(self))
         return _reworded(renamed, self)
 

@@ -81,6 +81,7 @@ def retest(
 def retune(result: Result, problem: Problem, *, seed: int = 0, progress: Progress | None = None) -> Result:
     """Give a network another estimator, and test the loop with that. Nothing is trained.
 
+    With a reachable domain, the whole final test is run again, since the loop now visits other states.
     With the result's own problem, it runs the tests for which `Result.needs_retuning` is true.
 
     Parameters
@@ -131,6 +132,9 @@ def retuned(result: Result, seed: int, seconds: float, progress: Progress) -> Re
     findings, certificate, limit = result.findings, result.certificate, TimeLimit(seconds, progress)
     if findings is None:
         return result
+    if findings.wrong_plant is None and result.problem.reachable:
+        # The reachable states, and so every figure, depend on the estimator.
+        return retest(result, time_limit=seconds, seed=seed, progress=progress)
     if findings.wrong_plant is None or not result.needs_retuning:
         share = 0.7 if result.scenarios else 1.0
         findings = with_wrong_plants(findings, result.network, np.random.default_rng([seed, 8]), limit.part(share), 1.0)

@@ -47,8 +47,8 @@ _THOROUGH_SHARE = 0.1
 _LEAST_STATES = 200
 _LEAST_STARTS = 5
 _NEVER_GOALS = ("single_precision", "sensor_loss", "outside_domain")
-_OF_THE_NETWORK = ("error", "closed_loop", "output_limits")
-"""The checks that a smaller domain can mend."""
+RETRAINABLE = ("error", "closed_loop", "output_limits")
+"""The checks that more training, or a smaller domain, can mend."""
 _ONLY_IF_TESTED = ("settling", "margins", "scenarios")
 """These take as long as the plant is slow or large, whatever the network. Lack of time for them fails no goal."""
 
@@ -132,7 +132,7 @@ def review(
         judged["outside_domain"] = outside_check(problem, findings.outside)
     if scenarios:
         judged["scenarios"] = scenarios_check(problem, goal, scenarios)
-    failed = next((name for name in _OF_THE_NETWORK if judged[name].status == FAIL), None)
+    failed = next((name for name in RETRAINABLE if judged[name].status == FAIL), None)
     if goal.searched and metrics and would_gain_from_reachable(problem, bool(failed), metrics.multiply_adds):
         name = failed or "error"
         judged[name] = judged[name]._replace(text=f"{judged[name].text} {SUGGESTION}")
@@ -192,7 +192,7 @@ def _error(problem: Problem, goal: Goal, metrics: Metrics | None, search: Search
     if rate_share > _RATE_WINDOW_SHARE:
         return Grade(WARN, f"{text}, which is much for so slow an input. Try a tighter tolerance.")
     if goal.exact:
-        return Grade(PASS, f"{text}, so this network is exact on the domain.")
+        return Grade(PASS, f"{text}, so this network is exact on {domain_words(problem).box}.")
     return Grade(PASS, f"{text}, within the {which} of {tolerance:g}.")
 
 
@@ -213,7 +213,7 @@ def _closed_loop(problem: Problem, goal: Goal, loops: LoopFindings | None) -> Gr
     status = FAIL if goal.is_for_loop and status == WARN else status
     text = f"The closed loop costs {percent(extra)} more than the true MPC's from the worst of {loops.starts:,} starts"
     text += words.starts
-    lost = f"from {about_percent(loops.mpc_lost)} of {words.all_starts} even the true MPC runs away"
+    lost = f"from {about_percent(loops.mpc_lost)} of {words.tried_starts} even the true MPC runs away"
     swinging = ""
     if loops.mpc_swinging:
         also = f", and {lost}" if loops.mpc_lost else ""

@@ -129,6 +129,10 @@ def _fit(weights: AnchoredWeights | GatedWeights | tuple[MinMax, ...] | None, pr
     return bool(((rows >= 0) & (rows < len(parametric_qp(problem).kind))).all())
 
 
+def is_clipped_lqr(network: Trial | Result) -> bool:
+    return network.layers == 1 and network.architecture != "gated"
+
+
 def earlier_weights(start: Result | None, problem: Problem, goal: Goal) -> Start:
     """The weights of `start` and of its next larger trials if its QP has the same rows, and if it had that goal."""
     if start is None:
@@ -139,7 +143,7 @@ def earlier_weights(start: Result | None, problem: Problem, goal: Goal) -> Start
     larger = [t for t in start.trials if t.passed and t.multiply_adds > start.metrics.multiply_adds]
     trials = [t for t in start.trials if t.name == network_name(start.architecture, start.layers, start.width)]
     trials += sorted(larger, key=lambda t: t.multiply_adds)
-    weights = [t.weights for t in trials if t.layers != 1 and _fit(t.weights, problem)]
+    weights = [t.weights for t in trials if not is_clipped_lqr(t) and _fit(t.weights, problem)]
     same_goal = (start.tolerance, start.cost_tolerance) == (goal.tolerance, goal.cost_tolerance)
     return Start(weights[:_EARLIER_TRIED], same_goal and not start.stopped and not goal_of(start).limited)
 
@@ -147,7 +151,7 @@ def earlier_weights(start: Result | None, problem: Problem, goal: Goal) -> Start
 def search_notes(result: Result, start: Result | None) -> list[str]:
     """`start` is an earlier result that the search had a use for, and could not use."""
     notes = _loop_goal_note(result) + _unfinished_note(result)
-    if start is not None and start.layers > 1:
+    if start is not None and not is_clipped_lqr(start):
         reason = "its horizon, sizes or kinds of limit differ, or it holds no trained weights from 'auto'"
         notes.append(f"The search did not start from {start.name}: {reason}.")
     return notes

@@ -8,7 +8,7 @@ from htmpc.networks.envelope import Envelope
 from htmpc.problems.definition import Problem
 from htmpc.qp.parametric import parametric_qp
 
-_SLACK = 0.15
+_SLACK = 0.05
 """Of each sampled range, to each side, for the episodes that the sample lacks."""
 _MOST_DIRECTIONS = 5
 """Of each kind. Each costs the status one multiply-add for every entry of the vector."""
@@ -45,4 +45,16 @@ def envelope_around(problem: Problem, states: Array, starts: Interval | None) ->
         thinnest = np.argsort(reach / whole, kind="stable")[: min((reach < _THIN * whole).sum(), _MOST_DIRECTIONS)]
         kept.append(np.column_stack([directions, *Interval.around(seen.middle, reach)])[thinnest])
     rows = np.vstack(kept)
-    return Envelope(rows[:, :-2], *np.hstack([box, rows[:, -2:].T]))
+    ends = np.clip(box, *given_ranges(problem).shifted(-origin))
+    return Envelope(rows[:, :-2], *np.hstack([ends, rows[:, -2:].T]))
+
+
+def given_ranges(problem: Problem) -> Interval:
+    """No episode takes a given signal beyond its range, nor a move beyond its bounds. The rest have no end."""
+    layout, ends = problem.layout, np.array(problem.layout.domain)
+    layout.hold(ends, np.array([problem.u_min, problem.u_max]))
+    estimated = [name not in problem.measured_disturbances for name in problem.disturbances * problem.has_estimator]
+    for part in (layout.part(ends, "x"), layout.part(ends, "added")):
+        part[:] = [[-np.inf], [np.inf]]
+    layout.part(ends, "d")[:, np.flatnonzero(estimated)] = [[-np.inf], [np.inf]]
+    return Interval(*ends)

@@ -1,5 +1,6 @@
 """The domain as the input vectors that the true MPC's loop visits and holds, with a margin."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
 
@@ -13,11 +14,12 @@ from htmpc.common.arrays import Array, ControlLaw, Interval, Mask, positive_or_o
 from htmpc.common.progress import Progress
 from htmpc.domains import episodes
 from htmpc.domains.box import FIRST_LOOPS, Domain, TrueLoops
-from htmpc.domains.enclosing import envelope_around
-from htmpc.domains.signals import changes
+from htmpc.domains.enclosing import envelope_around, given_ranges
+from htmpc.domains.signals import changes, square_waves
 from htmpc.errors import SolverError
 from htmpc.networks.envelope import Envelope
 from htmpc.problems.definition import Problem
+from htmpc.problems.specification import is_driven
 from htmpc.qp.parametric import parametric_qp
 from htmpc.qp.solver import bulk_solver, scaled_count
 
@@ -33,6 +35,9 @@ _VALUES_AT_ONCE = 1_500_000
 """Entries of the input vectors of one batch of episodes, which keeps it under about 100 MB."""
 _NEARBY_AMONG = 500
 """A search steps towards the nearest of so many visited states, so that it cannot drift away from them."""
+_ONE_SQUARE_WAVE_IN, _LIGHTLY_DAMPED = 6, 0.8
+_SAMPLED_VALUES, _KEPT_VALUES = 6_000_000, 1_200_000
+"""Entries of the input vectors of one sample's episodes, and of the states that it keeps, at most."""
 _MOST_LOST = 100
 """Episodes for each one that is held."""
 
@@ -47,7 +52,7 @@ class Reachable(Domain):
     def __init__(self, problem: Problem, seed: int = 0) -> None:
         super().__init__(problem)
         layout, self._seed, self._box = problem.layout, seed, Domain(problem)
-        self._from_rest = bool(problem.tracked or problem.disturbances)
+        self._from_rest = is_driven(problem)
         # Whatever the loop has visited, it visits with any other value of a signal that may step now.
         self._free = np.zeros(problem.vector_size, dtype=bool)
         self._free[layout.spans["d"]] = [
@@ -82,17 +87,34 @@ class Reachable(Domain):
         if not self._from_rest:
             episodes.start_anywhere(problem, found.x0, random)
         during = range(problem.lookahead + 1, steps // 2 + 1)
-        r, d = (changes(layout.part(first, key), layout.parts[key].range, during, steps + 1, random) for key in "rd")
-        p = changes(layout.part(first, "p"), layout.parts["p"].range, during, steps + 1, random)
-        return found._replace(reference=r, d=d, p=p)
+        signals = [
+            changes(layout.part(first, key), layout.parts[key].range, during, steps + 1, random) for key in "rdp"
+        ]
+        for values, key in zip(signals if len(during) else (), "rd"):
+            waves = values[during.start :, ::_ONE_SQUARE_WAVE_IN]
+            half_periods = self._half_periods(waves.shape[1], len(during), random)
+            waves[: len(during)] = square_waves(layout.parts[key].range, half_periods, during, random)
+            waves[len(during) :] = waves[len(during) - 1]
+        return Episodes._make([*signals, *found[3:]])
+
+    def _half_periods(self, count: int, longest: int, random: np.random.Generator) -> Array:
+        """Steps that come in time with a resonance of the plant take it furthest, so half are at one, if it has any."""
+        poles = np.linalg.eigvals(self.problem.Ad)
+        resonant = np.pi / np.angle(poles[(poles.imag > 0) & (np.abs(poles) > _LIGHTLY_DAMPED)])
+        anywhere = np.maximum(longest ** random.random(count), 2)
+        return (
+            np.where(random.random(count) < 0.5, random.choice(resonant, count), anywhere)
+            if len(resonant)
+            else anywhere
+        )
 
     def hardest_episodes(self, count: int, steps: int) -> Episodes:
         return episodes.from_end_to_end(self.problem, self._box.drawn, float(not self._from_rest), count, steps)
 
-    def _batches(self, count: int, steps: int) -> Iterator[int]:
+    def _batches(self, count: float, steps: int) -> Iterator[int]:
         most, size = max(_VALUES_AT_ONCE // (steps * self.problem.vector_size), 4), FIRST_LOOPS
         while count > 0:
-            yield (size := min(size, count, most))
+            yield (size := int(min(size, count, most)))
             count, size = count - size, 4 * size
 
     def _in_episodes(
@@ -101,8 +123,8 @@ class Reachable(Domain):
         """About a third are on the model, with no load and no noise, which could otherwise drown its states."""
         problem, drawn = self.problem, self.episodes(count, steps, random)
         is_upset = (random.random(count) > 1 / 3)[:, None]
-        calm = {"load": drawn.load * is_upset, "noise": drawn.noise * is_upset, "gain": drawn.gain**is_upset}
-        return close_loops(problem, law, true_plant(problem), drawn._replace(**calm), progress).believed
+        drawn = drawn._replace(load=drawn.load * is_upset, noise=drawn.noise * is_upset, gain=drawn.gain**is_upset)
+        return close_loops(problem, law, true_plant(problem), drawn, progress).believed
 
     def true_loops(
         self, count: int, steps: int, random: np.random.Generator, progress: Progress
@@ -121,16 +143,17 @@ class Reachable(Domain):
     @cached_property
     def _sample(self) -> tuple[Array, Envelope]:
         problem, random = self.problem, np.random.default_rng([self._seed, 9])
-        count, kept = max(scaled_count(problem, _EPISODES), _LEAST_EPISODES), []
-        for loops in self.true_loops(count, episodes.episode_steps(problem), random, Progress()):
-            kept.append(self._thinned(loops.vectors[loops.held], 4 * _KEPT * len(loops.held) // count, random))
+        steps, most, kept = episodes.episode_steps(problem), min(_KEPT, _KEPT_VALUES // problem.vector_size), []
+        count = min(scaled_count(problem, _EPISODES), _SAMPLED_VALUES // (steps * problem.vector_size))
+        for loops in self.true_loops(count := max(count, _LEAST_EPISODES), steps, random, Progress()):
+            kept.append(self._thinned(loops.vectors[loops.held], 3 * most * len(loops.held) // count, random))
         if not len(visited := random.permutation(np.vstack(kept))):
             raise self._none_held()
         # The envelope also holds the margin, and the states that are one step of a signal away from a visited one.
         moved = visited + MARGIN * (visited - visited[::-1])
         stepped = np.where(self._free, np.where(random.random(visited.shape) < 0.5, *self.limits), visited)
-        around = np.vstack([visited, self._within_ranges(moved, visited), stepped])
-        return visited[:_KEPT], envelope_around(problem, around, None if self._from_rest else self.starts.limits)
+        around = np.vstack([visited, moved.clip(*given_ranges(problem)), stepped])
+        return visited[:most].copy(), envelope_around(problem, around, None if self._from_rest else self.starts.limits)
 
     def _none_held(self) -> SolverError:
         advice = "Narrow the ranges, widen the limits or retune."
@@ -144,13 +167,6 @@ class Reachable(Domain):
         active = states[is_active][: round((1 - _UNLIMITED_SHARE) * most)]
         unlimited = max(round(_UNLIMITED_SHARE * len(active) / (1 - _UNLIMITED_SHARE)), most // 20, 1)
         return np.vstack([active, states[~is_active][:unlimited]])
-
-    def _within_ranges(self, points: Array, visited: Array) -> Array:
-        """Only the state, and what an estimator works out, may go beyond both its range and its visited values."""
-        ends = np.array(self.limits.hull(Interval(visited.min(axis=0), visited.max(axis=0))))
-        for name in ("x", "added"):
-            self.problem.layout.part(ends, name)[:] = [[-np.inf], [np.inf]]
-        return points.clip(*ends)
 
     @property
     def envelope(self) -> Envelope:  # type: ignore[override]
@@ -174,23 +190,24 @@ class Reachable(Domain):
         return random.choice(self._sample[0], count)
 
     def independent(self, count: int, random: np.random.Generator, progress: Progress) -> Iterator[Array]:
-        """Each draw is a whole episode that the true MPC holds. It begins at a random step, if it started at rest."""
+        """Each draw is a whole episode that the true MPC holds, with a random step of its first half in front."""
         problem, mpc = self.problem, bulk_solver(self.problem, progress)
-        steps, left = episodes.episode_steps(problem), count
-        for size in self._batches(_MOST_LOST * count, steps):
-            loops = self._in_episodes(mpc, min(size, max(left, FIRST_LOOPS)), steps, random, progress)
+        steps, left, budget = episodes.episode_steps(problem), count, _MOST_LOST * count
+        for size in self._batches(math.inf, steps):
+            if (budget := budget - (size := min(size, max(left, FIRST_LOOPS)))) < 0:
+                raise self._none_held()
+            loops = self._in_episodes(mpc, size, steps, random, progress)
             held = loops.measured.swapaxes(0, 1)[~(loops.diverged | runs_away(mpc, loops, progress))][:left]
-            first = random.integers(steps // 2 if self._from_rest else 1, size=(len(held), 1))
+            first = random.integers(steps // 2, size=(len(held), 1))
             yield held[np.arange(len(held))[:, None], (np.arange(steps) + first) % steps]
             if not (left := left - len(held)):
                 return
-        raise self._none_held()
 
     def covering(self, count: int, random: np.random.Generator) -> Array:
         """Visited states within the margin. A quarter have just had a step of some signals, or are new starts."""
         visited, others = self.drawn(count, random), self.drawn(count, random)
         moved = visited + random.uniform(-MARGIN, MARGIN, (count, 1)) * (others - visited)
-        points, changed = self._within_ranges(moved, self._ends), slice(None, None, 4)
+        points, changed = moved.clip(*given_ranges(self.problem)), slice(None, None, 4)
         if self._from_rest:
             stepped = self._box.covering(len(points[changed]), random)
             points[changed] = np.where(self._free & (random.random(stepped.shape) < 0.7), stepped, points[changed])
@@ -244,5 +261,5 @@ class Reachable(Domain):
 
 @lru_cache(maxsize=4)
 def domain_of(problem: Problem) -> Domain:
-    """The one place that asks which kind of domain a problem has."""
+    """Training and the tests ask this, and never which kind of domain it is."""
     return Reachable(problem) if problem.reachable else Domain(problem)

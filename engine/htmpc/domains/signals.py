@@ -60,3 +60,10 @@ def changes(first: Array, limits: Interval, steps: range, total: int, random: np
     for level, begin, duration in zip(levels, np.ceil(begins), np.maximum(durations, 1)):
         values += np.clip((time + 1 - begin) / duration, 0, 1) * (level - values)
     return values.clip(*limits)
+
+
+def square_waves(limits: Interval, half_periods: Array, steps: range, random: np.random.Generator) -> Array:
+    """[step, loop, entry] during `steps`: from one end of the limits to the other, after each loop's `half_periods`."""
+    is_up_first = random.random((len(half_periods), len(limits.lower))) < 0.5
+    is_even = np.arange(len(steps))[:, None, None] // half_periods[:, None] % 2 == 0
+    return np.where(is_even == is_up_first, limits.upper, limits.lower)

@@ -168,7 +168,9 @@ class ExportTask:
         inputs = with_units(problem.inputs, problem.input_units)
         notes = []
         if problem.reachable:
-            notes.append("Within those ranges, it was tested only on the states that the true MPC's loop can reach.")
+            notes.append(
+                "It was tested only on the states that the true MPC's loop can reach, which these ranges enclose."
+            )
         if problem.has_operating_point:
             notes.append("All values are absolute: the function subtracts the operating point itself.")
         for one in (one for one in problem.constraints if one.penalty is None):

@@ -20,6 +20,7 @@ from htmpc.importers.draft import Draft, listed
 from htmpc.importers.models.delays import hold
 from htmpc.importers.models.lti import StateSpace
 from htmpc.problems.definition import Problem
+from htmpc.problems.specification import is_driven
 from htmpc.qp.solver import bulk_solver
 
 _NO_LIMIT = 1e9
@@ -282,8 +283,14 @@ def with_ranges(draft: Draft, states_have_no_meaning: bool) -> Problem:
         if share
         else "where steps of the inputs take the state",
     }
-    if states_have_no_meaning and (problem.tracked or problem.disturbances) and not proposal.given["x"].bounded.any():
+    if (
+        states_have_no_meaning
+        and not len(problem.model.invariants)
+        and is_driven(problem)
+        and not proposal.given["x"].bounded.any()
+    ):
         missing.remove("x")
+        share = share if missing or not share else 1.0
         draft.assume("reachable", True, "default")
         reason = "The states are those of a realisation with delays, so they need no range"
         draft.notes.append(f"{reason}: the network is made for those that the loop can reach (reachable = true).")

@@ -162,8 +162,9 @@ class Problem(Specification):
         j, the number of steps for which the measured disturbances are known ahead. Step t has d_min(t, j).
     reachable : bool, default False
         Whether networks are trained and tested on the states that the true MPC's loop visits, with a margin, and not on
-        the whole box. With tracking or disturbances the loop starts at rest, and `x_min` and `x_max` only set the
-        states' scales, and may be left out. Otherwise it starts anywhere between them.
+        the whole box. With tracking or disturbances the loop starts at rest, and `x_min` and `x_max` may be left
+        out. They are then where unconstrained steps take the state, and still size the default penalties and noise.
+        Otherwise the loop starts anywhere between them.
 
     Attributes
     ----------

@@ -10,6 +10,7 @@ from htmpc.problems.definition import Problem
 from htmpc.problems.fields import absolute_text, bounds_text
 from htmpc.problems.plant import unreachable_radius
 from htmpc.problems.spare_inputs import ON_THE_LIMIT
+from htmpc.problems.specification import is_driven
 
 _CORNERS = 256
 _NEGLIGIBLE_OFFSET = 1e-6
@@ -84,8 +85,8 @@ def _about_the_set_points(problem: Problem) -> Iterator[str]:
             yield f"The bounds {bounds} of {name!r} exclude zero, so the state cannot rest at the origin."
     for index, _ in _beyond(y_s, Interval(problem.y_min, problem.y_max), problem.output_scale):
         yield f"At some set points the output {problem.outputs[index]!r} is beyond its limits."
-    # With references or disturbances, the box of a reachable domain only sets the states' scales.
-    if problem.reachable and (problem.tracked or problem.disturbances):
+    # With references or disturbances, the box of a reachable domain is not what is tested.
+    if problem.reachable and is_driven(problem):
         return
     for index, needed in _beyond(x_s, Interval(problem.x_min, problem.x_max), problem.state_scale):
         name, cause = problem.states[index], "set points" if problem.disturbances else "references"

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from htmpc.common.arrays import Array, Interval, frozen, spectral_radius
+from htmpc.errors import InputError
 from htmpc.problems.layout import Layout
 from htmpc.problems.objective import Objective
 from htmpc.problems.prediction import whitened_rows
@@ -108,6 +109,9 @@ class DiscreteModel(Objective):
     def states_after_steps(self) -> Interval:
         """Where the unconstrained loop takes the states, as references and disturbances step across their ranges."""
         given, layout, dynamics = self._given, self.layout, self.dynamics
+        if layout.part(self.invariants, "x").any():
+            reason = "no input changes one of the states, so it keeps any value in its range"
+            raise InputError(f"x_min is missing: {reason}.", "x_min")
         step = np.eye(layout.size + 1)
         step[:-1] = np.pad(dynamics.transition, ((0, 0), (0, 1))) + dynamics.control @ self.unconstrained_law
         ranges = Interval(*(np.append(end, 1) for end in layout.departures))

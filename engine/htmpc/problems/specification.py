@@ -221,7 +221,7 @@ class Specification:
             raise InputError(f"reachable must be true or false, not {given.reachable!r}.", "reachable")
         self.reachable, ends = bool(given.reachable), (given.x_min, given.x_max)
         self.lacks_box = self.reachable and given.x_min is None and given.x_max is None
-        if self.lacks_box and not (self.tracked or self.disturbances):
+        if self.lacks_box and not is_driven(self):
             reason = "with no reference and no disturbance, the loop starts anywhere from x_min to x_max"
             raise InputError(f"x_min is missing: {reason}.", "x_min")
         if self.lacks_box:
@@ -338,3 +338,8 @@ class Specification:
         if rows > MAX_QP_ROWS:
             excess = f"{rows:,} moves and limits, above the limit of {MAX_QP_ROWS:,}"
             raise InputError(f"A horizon of {self.horizon} gives {excess}: shorten it.", "horizon")
+
+
+def is_driven(given: Specification) -> bool:
+    """Whether a reference or a disturbance can take the loop away from rest."""
+    return bool(given.tracked or given.disturbances)

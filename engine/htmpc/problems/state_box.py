@@ -1,4 +1,4 @@
-"""A box of states for a problem that gives none. It sets the states' scales, and limits nothing."""
+"""A box of states for a problem that gives none. It sizes the states, and so the default penalties and noise."""
 
 import numpy as np
 

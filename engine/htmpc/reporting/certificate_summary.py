@@ -102,7 +102,7 @@ def _stability(problem: Problem, stability: Stability, bounds: StatisticalBounds
     if bounds is not None and bounds.unsettled_share is not None and not (is_all and bounds.unsettled == 0):
         least = f"{math.floor(10_000 * (1 - bounds.unsettled_share)) / 100:g}%"
         verb = "reaches the set point" if problem.has_set_point else "comes to rest"
-        text = f"It {verb} from at least {least} of {words.all_starts}"
+        text = f"It {verb} from at least {least} of {words.drawn_starts}"
         yield "Stability, statistical", f"{text}, for {words.how_drawn} starts, with {confidence_text(bounds)}."
     if count := len(stability.starts):
         fates = stability.mpc_fates
@@ -148,7 +148,7 @@ def _error(problem: Problem, error: ErrorBracket, bounds: StatisticalBounds | No
         yield "Error on a part, proved", f"{within(error.partial_upper, error.scale)}, on {part}."
     is_close = error.upper is not None and error.upper < 1 and error.upper <= max(_CLOSE * error.lower, NO_ERROR)
     if bounds is not None and bounds.error is not None and bounds.share is not None and not is_close:
-        where = words.guarantee.format(most_percent(bounds.share))
+        where = words.guarantee.format(most_percent(bounds.share)) + ", for uniform states" * (not problem.reachable)
         yield "Error, statistical", f"{within(bounds.error, bounds.scale)} {where}, with {confidence_text(bounds)}."
     if error.lower > NO_ERROR or not is_close:
         sizes = zip(error.lower * np.array(error.scale), problem.input_units, problem.inputs)

@@ -87,10 +87,10 @@ def _error_rows(problem: Problem, error: ErrorBracket) -> Rows:
 
 
 def _statistical_rows(bounds: StatisticalBounds, words: DomainWords) -> Rows:
-    rows, domain = [], words.all_starts
+    rows, domain = [], words.drawn_starts
     how = f"independent {words.how_drawn} draws, with {confidence_text(bounds)}"
     if bounds.error is not None and bounds.share is not None:
-        where = words.guarantee.format(most_percent(bounds.share)).removesuffix(", for uniform states")
+        where = words.guarantee.format(most_percent(bounds.share))
         text = f"at most {rounded(bounds.error, 'up')} {where}: the largest of {bounds.states:,} {how}"
         rows.append(("Error, statistical", text))
     if bounds.unsettled_share is not None:

@@ -142,15 +142,17 @@ class Gated(Family):
             plain = self._shape(GatedWeights.drawn(own, layers, max(width, 2 * m), m, self._random), is_random=True)
             if not shapes or (plain.operations < shapes[0].operations and plain.name not in {s.name for s in shapes}):
                 shapes.insert(0, plain)
-        for earlier in [one for one in search.start.weights if isinstance(one, GatedWeights)][:1]:
+        for earlier in [one for one in search.start.weights if isinstance(one, GatedWeights) and self._fits(one)][:1]:
             self._unjudged = first = replace(self._shape(earlier), turns=1)
             shapes = [first, *(one for one in shapes if one.operations > first.operations and one.name != first.name)]
         most = self._longest_turn
         shapes = [one for one in shapes if one is shapes[0] or one.steps * _step_work(one.operations) <= most]
-        return [one for one in shapes if not search.size or self._fits(one.weights)]
+        return [one for one in shapes if one is self._unjudged or self._fits(one.weights)]
 
     def _fits(self, weights: GatedWeights) -> bool:
         """Once training has filled its zeros."""
+        if not self._search.size:
+            return True
         filled = weights.astype(np.float64)
         for part in filled.trained:
             part += self._random.normal(size=part.shape)

@@ -190,7 +190,7 @@ class Dataset:
         """Sentences on the runaway loops and the unsolved states that are missing from the data."""
         found = []
         if self.unstabilised_share > 0:
-            whole = "the starts" if self.problem.reachable else "the domain"
+            whole = "the episodes' starts" if self.problem.reachable else "the domain"
             found.append(
                 f"From about {self.unstabilised_share:.1%} of {whole} even the true MPC does not stabilise "
                 "the plant within the limits. Those closed loops are not in the data."

@@ -12,6 +12,7 @@ import htmpc
 from htmpc.assessment.worst_case import WorstCaseSearch
 from htmpc.certificates.statistical import Draws
 from htmpc.cli.main import main
+from htmpc.closed_loop.rollout import roll_out
 from htmpc.common.arrays import Interval
 from htmpc.descriptions import certificate_rows, certificate_summary, suggests_reachable
 from htmpc.domains.reachable import domain_of
@@ -81,6 +82,7 @@ def test_a_missing_box_follows_the_ranges_and_the_units():
     [
         ({"reachable": False}, "x_min is missing"),
         ({"x_min": -1}, "x_max is missing"),
+        ({"A": np.diag([0.9, 1]) + np.eye(2, k=1), "B": [0.2, 0]}, "keeps any value in its range"),
         ({"reachable": "yes"}, "true or false"),
         ({"tracked": None, "r_min": None, "r_max": None}, "starts anywhere from x_min to x_max"),
     ],
@@ -105,6 +107,25 @@ def test_the_guarantee_counts_episodes_and_their_worst_state():
     worst = np.abs(lqr(states) - htmpc.ExactMPC(DELAYED)(states)).reshape(400, -1).max(axis=1)
     assert bounds.states == 250 and np.median(worst) < bounds.error and (worst > bounds.error).mean() <= bounds.share
     assert rate_steps(draws.worst[None]).max() <= 0.1 + 1e-9
+
+
+def test_guarantees_of_a_regulator_count_the_starts_that_even_the_true_mpc_loses():
+    # From beyond 5, no input brings x+ = 1.2 x + u back.
+    problem = htmpc.Problem(1.2, 1, 1, 1, 5, u_min=-1, u_max=1, x_min=-10, x_max=10, reachable=True)
+    draws = Draws(htmpc.clipped_lqr(problem), problem, np.ones(1))
+    assert next(draws.states(htmpc.Progress())).states == 250
+    assert 0.5 < next(draws.starts(htmpc.Progress())).unsettled_share < 0.75
+
+
+def test_steps_in_time_with_a_resonance_stay_in_the_envelope():
+    plant = {"A": [[0, 1], [-1, -0.2]], "B": [0, 1], "E": [0, 1], "continuous": True, "sample_time": 0.3}
+    ranges = {"u_min": -0.5, "u_max": 0.5, "d_min": -1, "d_max": 1, "tracked": ["x1"], "r_min": -0.1, "r_max": 0.1}
+    problem = htmpc.Problem(**plant, **ranges, Q=1, R=0.1, horizon=6, reachable=True)
+    d = np.sign(np.sin(0.3 * np.arange(200) + 0.1))[:, None, None]
+    loop = roll_out(problem, htmpc.ExactMPC(problem), np.zeros((1, 4)), 200, d=d)
+    envelope = domain_of(problem).envelope
+    assert np.abs(loop.x).max() > 3 and envelope.contains(problem, loop.vectors).all()
+    assert envelope.box.upper[2:].tolist() == [0.1, 1]
 
 
 @cache
@@ -153,13 +174,14 @@ def test_every_form_of_the_status_tells_an_unreachable_state_that_is_in_the_box(
 
 
 @pytest.mark.slow
-def test_ordinary_scenarios_set_no_bit_and_another_estimator_keeps_the_envelope():
+def test_ordinary_scenarios_set_no_bit_and_another_estimator_is_tested_on_its_own_states():
     result = designed().result
     for scenario in htmpc.default_scenarios(result.problem):
         run = htmpc.run_scenario(result.problem, {"network": result.network}, scenario)["network"]
         assert not run.status.any() and not run.left_domain
-    retuned = htmpc.retune(result, result.problem.replace(measurement_noise=0.02))
-    assert retuned.network.envelope is result.network.envelope
+    retuned = htmpc.retune(result, result.problem.replace(measurement_noise=0.1, disturbance_noise=1))
+    assert (retuned.network.envelope.box.width > 1.5 * result.network.envelope.box.width).any()
+    assert retuned.metrics.worst_vector != result.metrics.worst_vector and not retuned.needs_retuning
 
 
 @pytest.mark.slow

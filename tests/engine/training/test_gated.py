@@ -99,6 +99,10 @@ def test_a_gated_design_passes_and_is_stored_picked_started_from_certified_and_e
     assert htmpc.pick(result, result.name, time_limit=5).network.fingerprint == result.network.fingerprint
     again = htmpc.design(problem.replace(R=1.05 * problem.R), "gated", start=result, **options).result
     assert again.started_from == result.name and again.review.meets_goals
+    smaller = htmpc.design(
+        problem, "gated", start=result, **options | {"time_limit": 8}, max_ops=result.network.multiply_adds - 20
+    )
+    assert smaller.network.multiply_adds < result.network.multiply_adds
     lipschitz = htmpc.certify(result, time_limit=5).lipschitz
     assert 0 < lipschitz.lower <= lipschitz.upper < np.inf
     for kind in ("c", "onnx", "m", "mat"):
