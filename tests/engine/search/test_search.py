@@ -128,16 +128,18 @@ def test_after_a_failed_test_a_large_network_does_not_end_the_mending_of_a_far_s
 @pytest.mark.parametrize(
     ("last", "earlier", "kept"),
     [
-        ((900, True), (100, True), 900),
-        ((2000, True), (100, True), 100),
-        ((2000, True), (100, False), 2000),
-        ((50, False), (900, True), 900),
-        ((900, False), (50, False), 900),
+        ((900, 0), (100, 0), 900),
+        ((2000, 0), (100, 0), 100),
+        ((2000, 0), (100, 1), 2000),
+        ((50, 1), (900, 0), 900),
+        ((900, 1), (50, 1), 900),
+        ((900, 2), (50, 1), 50),
     ],
 )
 def test_a_network_that_only_warns_is_kept_if_the_next_fails_or_is_far_larger(last, earlier, kept):
-    def result(operations, passes):
-        return SimpleNamespace(metrics=Sized(operations), review=SimpleNamespace(meets_goals=passes))
+    def result(operations, failures):
+        review = SimpleNamespace(meets_goals=not failures, checks=[SimpleNamespace(status="fail")] * failures)
+        return SimpleNamespace(metrics=Sized(operations), review=review)
 
     assert _preferred(result(*last), [result(*earlier)]).metrics.multiply_adds == kept
 
