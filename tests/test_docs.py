@@ -1,6 +1,7 @@
 import re
 import runpy
 import shlex
+import subprocess
 
 import pytest
 
@@ -9,7 +10,7 @@ from htmpc.cli.main import main
 from htmpc.common import limits
 from htmpc.problems.elimination import MOST_ROWS
 from htmpc.problems.feasible_moves import MOST_CLIPS
-from support import ROOT
+from support import ROOT, uniform
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -84,6 +85,25 @@ def test_the_story_of_an_mpc_object(tmp_path, monkeypatch):
     problem = htmpc.load_problem("oven.toml")
     assert [*problem.r_min, *problem.r_max, *problem.d_min, *problem.d_max] == [70, 170, 5, 35]
     assert (tmp_path / "oven" / "simulink" / "controller_build_model.m").exists()
+
+
+@pytest.mark.slow
+def test_the_column_goes_from_transfer_functions_to_compiled_c(tmp_path, monkeypatch):
+    page = ROOT / "docs" / "reachable.md"
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "column.m").write_text(*blocks(page, "matlab"))
+    read, *design_and_export, build, self_test = map(shlex.split, blocks(page, "sh")[0].splitlines())
+    assert main(read[1:]) == 0
+    column, shipped = htmpc.load_problem("column.toml"), htmpc.load_problem("wood-berry")
+    assert column.reachable and "x_min" not in (tmp_path / "column.toml").read_text()
+    vectors = uniform(shipped, 20)
+    assert htmpc.ExactMPC(column)(vectors) == pytest.approx(htmpc.ExactMPC(shipped)(vectors), abs=1e-4)
+    # The default design takes minutes, and `bench reachable` judges it.
+    design_and_export[0] += ["--arch", "anchored", "--layers", "1", "--cost-tolerance", "1", "--time-limit", "15"]
+    for line in design_and_export:
+        main(line[1:])
+    subprocess.run(build, check=True)
+    assert "PASS" in subprocess.run(self_test, capture_output=True, text=True, check=True).stdout
 
 
 def test_the_constraints_page(tmp_path):

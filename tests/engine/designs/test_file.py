@@ -99,7 +99,8 @@ def test_every_field_of_every_record_is_stored(tmp_path):
     with_estimator = result_of(example("heater"), "anchored", 0, layers=8, tolerance=0.01)
     searched = result_of(example("mpt-scalar"), "auto")
     searched = searched.with_certificate(htmpc.certify(searched, time_limit=1))
-    results = (*design.results, *htmpc.load_design(VERSION_1).results, with_estimator, searched)
+    gated = result_of(example("mpt-regulation"), "gated", time_limit=3)
+    results = (*design.results, *htmpc.load_design(VERSION_1).results, with_estimator, searched, gated)
     design = replace(design, results=results, scenarios=htmpc.default_scenarios(design.problem))
     with zipfile.ZipFile(htmpc.save_design(design, tmp_path / "d.htmpc")) as archive:
         document = json.loads(archive.read("design.json"))["design"]
