@@ -5,6 +5,7 @@ import pytest
 
 import htmpc
 from htmpc.assessment.labels import Labelled
+from htmpc.networks.linearise import jacobians, piece_at
 from htmpc.qp.parametric import parametric_qp
 from htmpc.training.gated.fitting import Samples, _gradients, is_odd, trained
 from htmpc.training.gated.front import front_of
@@ -30,6 +31,16 @@ def test_the_layers_are_the_law_and_the_lqr_where_no_limit_is_active(problem):
     near = near[~parametric_qp(problem).is_active(near, -0.1)]
     assert (
         len(near) > 50 and errors(network, problem, near).max() < 1e-12 < 0.05 < errors(network, problem, points).max()
+    )
+
+
+def test_an_odd_network_has_the_gain_of_the_lqr_at_the_set_point_where_its_clips_tie():
+    problem, random = example("masses2"), np.random.default_rng(0)
+    weights = GatedWeights.drawn(front_of(problem, states_of(problem)), 2, 10, 2, random)
+    network, rest = gated_network(problem, weights), problem.set_point()
+    lqr = htmpc.ExactMPC(problem)(1e-3 * np.eye(len(rest))).T / 1e-3
+    assert piece_at(network, rest).gain == pytest.approx(lqr) and jacobians(network, rest[None])[0] == pytest.approx(
+        lqr
     )
 
 

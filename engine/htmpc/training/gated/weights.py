@@ -216,6 +216,9 @@ def gated_network(problem: Problem, weights: GatedWeights) -> Network:
     lqr, each = add({0: qp.gain[:m] * problem.domain_scale}, qp.offset[:m]), identity(m)
     last = output[:, None] * weights.last
     change = add(product(last) | {lqr: -each} | ({0: base} if base.any() else {}), last[:, -1])
-    over, under = (add({change: sign * each, gate: -np.ones((m, 1))}, 0, 0) for sign in (1, -1))
-    add({lqr: each, add({change: each, over: -each, under: each}): each})
+    # One end after the other: side by side, both clips would tie at a set point, and give a wrong gain there.
+    for sign in (-1, 1):
+        beyond = add({change: sign * each, gate: -np.ones((m, 1))}, 0, 0)
+        change = add({change: each, beyond: -sign * each})
+    add({lqr: each, change: each})
     return in_user_units(problem, layers, tidy=False)
