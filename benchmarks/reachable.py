@@ -16,7 +16,7 @@ from _judge import LARGEST_EXTRA_COST, LARGEST_EXTRA_VIOLATION
 from htmpc.descriptions import cost_text
 from speed import FLAGS, ROUNDS, contenders, race, write_solvers
 
-EPISODES, RACED_STATES = 1000, 4000
+EPISODES, RACED_STATES, ENDS_WITHIN = 1000, 4000, 3
 USUAL = ["wood-berry", FIELD / "double-pendulum.toml", *sorted((FIELD.parent / "large").glob("*.toml"))]
 
 
@@ -27,7 +27,9 @@ def judged(network):
     (best, least, visited), (cost, violation, _) = (
         judge.run(law, *episodes) for law in (judge.mpc, judge.law(network))
     )
-    held, on_the_model = np.isfinite(best), (episodes[2] == 1).all(axis=1)
+    # With its input on a limit, a loop can run away so slowly that its cost stays finite.
+    held = (np.abs(visited[-1, :, : problem.n_states]) <= ENDS_WITHIN * problem.state_scale).all(axis=1)
+    on_the_model = (episodes[2] == 1).all(axis=1)
     ratios = [(cost[held & part] / best[held & part]).max() for part in (on_the_model, ~on_the_model)]
     sizes = (problem.y_max - problem.y_min)[judge.soft] / 2
     excess = float(((violation - least) / sizes)[held & on_the_model].max(initial=0))

@@ -37,6 +37,8 @@ class Proposal(NamedTuple):
     operations: float
     work: float
     promise: float = 0.5
+    is_paired: bool = False
+    """Whether the family's next proposal must be in the same round."""
 
 
 class Start(NamedTuple):

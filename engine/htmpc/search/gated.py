@@ -194,7 +194,7 @@ class Gated(Family):
             count = min(count, most) if shape else 0
             work = validation_work(judged.operations) + _WORK_PER_STATE * count
             job = _Judging(judged.weights, samples[:_STATES_PER_SUPPLY], self._history, self._steps, count, work)
-            found.append(Proposal(judged.name, job, judged.operations, work))
+            found.append(Proposal(judged.name, job, judged.operations, work, is_paired=bool(shape)))
         if shape:
             rate = settings.first_rate * (1 if shape.is_random else shape.weights.layers**-0.5) / (1 + shape.turns / 2)
             work = shape.steps * _step_work(shape.operations)

@@ -17,6 +17,7 @@ from htmpc.networks.min_max_law import MinMaxLaw
 from htmpc.networks.min_max_layers import operations
 from htmpc.search.candidates import Candidate
 from htmpc.search.family import Family, Outcome, Proposal, SearchState, validation_work
+from htmpc.training.loop_oracle import oracle_type
 from htmpc.training.oracle import KEPT_STARTS, Oracle
 from htmpc.training.records import Checkpoint, Snapshot
 from htmpc.training.setup import Counterexamples, ValidationMetrics
@@ -50,12 +51,13 @@ class _Fitting(NamedTuple):
                         break
                 elif history and refinement.work - begun > self.work * self.promise(refinement):
                     break
-                refinement.next_round(oracle.search, oracle.passing_error, progress)
+                refinement.next_round(oracle.labels, oracle.passing_error, progress)
                 history.append(_checkpoint(oracle, refinement, len(history) + 1))
                 if refinement.work > shown:
-                    progress.report("", None, "", Snapshot(NAME, min_max_controller(refinement.law), tuple(history)))
+                    network = min_max_controller(_law(oracle, refinement))
+                    progress.report("", None, "", Snapshot(NAME, network, tuple(history)))
                     shown = refinement.work + 1
-        law = refinement.law
+        law = _law(oracle, refinement)
         if metrics is None:
             metrics = oracle.unfinished(law, progress)
             if metrics.cost is not None and not metrics.passed:
@@ -67,9 +69,14 @@ class _Fitting(NamedTuple):
         return Outcome(candidate, refinement.work - begun + validation_work(0), refinement)
 
 
+def _law(oracle: Oracle, refinement: Refinement) -> MinMaxLaw:
+    """For the user's problem, whichever gave the labels."""
+    return MinMaxLaw(oracle.setup.problem, refinement.law.forms)
+
+
 def _judged(oracle: Oracle, refinement: Refinement, progress: Progress) -> ValidationMetrics | None:
     """The metrics of a law that is finished. Its loops are run early, since what they add needs new searches."""
-    law, is_ready, none = refinement.law, refinement.is_ready, oracle.setup.training[:0]
+    law, is_ready, none = _law(oracle, refinement), refinement.is_ready, oracle.setup.training[:0]
     if is_ready:
         metrics = oracle.validate(law, none, True, progress)
     else:
@@ -87,7 +94,7 @@ def _judged(oracle: Oracle, refinement: Refinement, progress: Progress) -> Valid
 
 def _labelled(oracle: Oracle, found: Counterexamples, progress: Progress) -> Labelled:
     vectors = (found.hard[:_STATES] + found.along[:_STATES]).vectors(oracle.setup.problem)
-    return oracle.search.label(vectors, progress) if len(vectors) else oracle.setup.validation[:0]
+    return oracle.labels.label(vectors, progress) if len(vectors) else oracle.setup.validation[:0]
 
 
 def _checkpoint(oracle: Oracle, refinement: Refinement, number: int) -> Checkpoint:
@@ -120,12 +127,14 @@ class MinMax(Family):
             oracle = search.oracle()
             error = self._factors[-1] * oracle.affordable_error(search.simplest)
             steps, spare = oracle.loops.usual_steps if oracle.loops else 0, settings.hardening_share * search.seconds
-            self._refinement = Refinement(oracle.search, error, steps, spare)
+            self._refinement = Refinement(oracle.labels, error, steps, spare)
             for forms in (one for one in search.start.weights if isinstance(one, tuple)):
                 self._refinement.start_from(MinMaxLaw(self._problem, forms))
         refinement = self._refinement.doubted() if self._is_done else self._refinement
         ceiling = min(search.ceiling, 1.2 * (search.size.operations or math.inf), (search.size.flash or math.inf) / 3)
-        work = max(settings.min_max_work, 2 * refinement.work)
+        # Where loops decide, only a validation shows what is left to repair, and each job ends with one.
+        growth = 0 if oracle_type(search.setup.goal).needs_loops else 2
+        work = max(settings.min_max_work, growth * refinement.work)
         job = _Fitting(refinement, self._history, work, ceiling, search.seconds)
         promise = job.promise(refinement)
         return [Proposal(NAME, job, operations(refinement.law), work * promise / 8, promise)]

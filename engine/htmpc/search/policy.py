@@ -151,8 +151,7 @@ class Search:
             return least if family in self._broke_down else 1.0
         if proposal.operations <= self.best.operations:
             return 1.0
-        best = max(min(self._scores.values()), 1)
-        return max(best / max(self._scores.get(family, best), 1), least) if math.isfinite(best) else 1.0
+        return max(max(min(self._scores.values()), 1) / max(self._scores[family], 1), least)
 
     def _next_round(self, is_wanted: Callable[[Family, float, float], bool]) -> list[tuple[Family, Proposal]]:
         """At least two proposals, for two cores. It ends with a family's last, since that one may then have more.
@@ -169,7 +168,9 @@ class Search:
         self._stopped |= self._is_over()
         ranked.sort(key=lambda entry: entry[0])
         count = next((place for place, entry in enumerate(ranked, 1) if entry[3]), 0)
-        return [] if self._stopped else [entry[1:3] for entry in ranked[: max(count, 2)]]
+        chosen, later = ([entry[1:3] for entry in part] for part in (ranked[: max(count, 2)], ranked[max(count, 2) :]))
+        unpaired = [family for family, last in dict(chosen).items() if last.is_paired]
+        return [] if self._stopped else chosen + [entry for entry in later if entry[0] in unpaired]
 
     def _run_round(self, chosen: Sequence[tuple[Family, Proposal]], always: bool = False) -> None:
         """In that order, until one suffices. The second runs in any case if it may be cheaper than that one."""
@@ -200,7 +201,9 @@ class Search:
             self._broke_down |= set() if outcome else {family}
             self._candidates.doubted = [name for name in self._candidates.doubted if name != proposal.name]
             if outcome and outcome.candidate and state.size.admits(outcome.candidate.network):
-                self._scores[family] = min(outcome.candidate.metrics.score, self._scores.get(family, math.inf))
+                # A loop that runs away does not show how near a family is.
+                if (score := outcome.candidate.metrics.loop_score) < self._scores.get(family, math.inf):
+                    self._scores[family] = score
                 self._candidates.enter(outcome.candidate)
                 if self._candidates.suffices(outcome.candidate):
                     self._spent_to_pass.setdefault(family, self._spent[family])

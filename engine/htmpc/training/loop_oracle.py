@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from htmpc.assessment.closed_loop_cost import ClosedLoopCost
+from htmpc.assessment.closed_loop_cost import ClosedLoopCost, Comparison
 from htmpc.assessment.criteria import Goal, limit_sizes
 from htmpc.assessment.labels import Labelled
 from htmpc.assessment.records import Findings, Metrics
 from htmpc.assessment.worst_case import WorstCaseSearch
-from htmpc.assessment.worst_start import climb_starts, with_worst_start
+from htmpc.assessment.worst_start import climb_starts, with_known_start, with_worst_start
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.closed_loop.settling import dead_steps
 from htmpc.common.arrays import Array, ControlLaw
@@ -48,26 +48,27 @@ _WORTH_SEARCHING = 2.0
 _PLAIN_STATES = 5000
 """Of the data, to be labelled again for a longer horizon."""
 _SAME_GAIN = 1e-6
+_NO_LOSS = 0.2
+"""Of what the goal allows."""
 """Of the largest gain: the rounding of two Riccati recursions."""
 
 
 def with_longer_horizon(problem: Problem, goal: Goal, loops: ClosedLoopCost, progress: Progress) -> Problem:
-    """The problem to take labels from: one that looks a quarter further ahead, if that gains and never loses.
+    """The problem to take labels from: one that looks a quarter or a step further ahead, if that gains and never loses.
 
     Where a short horizon wastes cost, the cost is also most sensitive to errors. Better labels leave room for those.
     """
-    with contextlib.suppress(HtmpcError):
-        longer, m = problem.replace(horizon=problem.horizon + math.ceil(problem.horizon / 4)), problem.n_inputs
-        own, other = (parametric_qp(one).gain[:m] * problem.domain_scale for one in (problem, longer))
-        # An anchored network keeps the unconstrained law, so the labels must have that too.
-        if np.abs(own - other).max() <= _SAME_GAIN * np.abs(own).max():
+    for more in dict.fromkeys([math.ceil(problem.horizon / 4), 1]):
+        with contextlib.suppress(HtmpcError):
+            longer, m = problem.replace(horizon=problem.horizon + more), problem.n_inputs
+            own, other = (parametric_qp(one).gain[:m] * problem.domain_scale for one in (problem, longer))
+            # The networks keep the unconstrained law, so the labels must have that too.
+            if np.abs(own - other).max() > _SAME_GAIN * np.abs(own).max():
+                break
             found = loops.compare(bulk_solver(longer, progress), progress, at_once=True)
-            if (
-                found
-                and len(found.starts)
-                and found.badness(goal).max() < 0.1
-                and found.ratios.min() < 1 - goal.extra_cost
-            ):
+            if not (found and len(found.starts) and found.ratios.min() < 1 - goal.extra_cost):
+                break
+            if found.badness(goal).max() < _NO_LOSS:
                 return longer
     return problem
 
@@ -84,7 +85,6 @@ class LoopOracle(Oracle):
         super().__init__(setup, known, number)
         # Other networks' costly starts carry over. Their states do not, as those were weighted for another loop.
         self.counterexamples, self.passing_error = self.counterexamples._replace(hard=setup.training[:0]), math.inf
-        self._labels = WorstCaseSearch(known.labelled_by or self._problem, setup.error_scale, self.random)
 
     @classmethod
     def label_source(cls, setup: TrainingSetup, loops: ClosedLoopCost, progress: Progress) -> Problem:
@@ -104,9 +104,9 @@ class LoopOracle(Oracle):
     @cached_property
     def _plain(self) -> Examples:
         plain, problem = self.setup.training, self._problem
-        if self._labels.problem != problem:
-            vectors = plain.drawn(scaled_count(self._labels.problem, _PLAIN_STATES), self.random).vectors(problem)
-            plain = Examples.of(problem, self._labels.label(vectors, Progress()))
+        if self.labels.problem != problem:
+            vectors = plain.drawn(scaled_count(self.labels.problem, _PLAIN_STATES), self.random).vectors(problem)
+            plain = Examples.of(problem, self.labels.label(vectors, Progress()))
         return plain.weighted(math.sqrt(_LEAST_SENSITIVITY))
 
     def labelled(self, count: int) -> Examples:
@@ -128,10 +128,10 @@ class LoopOracle(Oracle):
         costly = climb_starts(self.loops, law, self._goal, seeds, random, progress).starts[:_COSTLY_STARTS]
         self.note(starts=costly)
         costly = np.vstack([costly, domain.starts.neighbours(np.repeat(costly, 5, axis=0), random)])
-        first = self._labels.label(self._along_loops(law, costly, round(_COSTLY_SHARE * count), _LONGEST), progress)
+        first = self.labels.label(self._along_loops(law, costly, round(_COSTLY_SHARE * count), _LONGEST), progress)
         near = domain.neighbours(random.choice(hard, each), random)
         others = np.vstack([near, self._starts(each), domain.starts.near_corners(each, random)])
-        states = first + self._labels.label(self._along_loops(law, others, count - len(first), _LONGEST), progress)
+        states = first + self.labels.label(self._along_loops(law, others, count - len(first), _LONGEST), progress)
         harm, batch = np.zeros(states.moves.shape), _PROBED_AT_ONCE // (self._problem.n_inputs + 1) + 1
         for start in range(0, len(states), batch):
             progress.check()
@@ -184,7 +184,7 @@ class LoopOracle(Oracle):
 
     def _examples(self, law: ControlLaw, vectors: Array, progress: Progress) -> Examples:
         """Sensitivities shift as the network learns, so their square root is the safer importance."""
-        states = self._labels.label(vectors, progress)
+        states = self.labels.label(vectors, progress)
         return Examples.of(self._problem, states, np.sqrt(self._sensitivity(law, states)) if len(states) else None)
 
     def _sensitivity(self, law: ControlLaw, states: Labelled) -> Array:
@@ -224,15 +224,26 @@ class LoopOracle(Oracle):
         compared = self.loops.compare(law, progress, at_once=True)
         if compared is None or compared.findings.starts == 0:
             return metrics._replace(passed=metrics.score <= 1 and not progress.cancelled)
-        if compared.badness(goal, _MARGIN).max() <= _WORTH_SEARCHING:
-            known = self.counterexamples.starts
-            compared = with_worst_start(self.loops, law, compared, goal, known, self.random, progress)
+        if is_searched := compared.badness(goal, _MARGIN).max() <= _WORTH_SEARCHING:
+            compared = self._with_hard_starts(law, compared, progress)
         score, found = float(compared.badness(goal, _MARGIN).max()), compared.findings
         self.note(starts=(starts := compared.starts[np.argsort(-compared.badness(goal))[:KEPT_STARTS]]))
         if score <= _WORTH_SEARCHING:
             self.note(hard=self._examples(law, np.vstack([starts, self._own_loops(law)]), progress))
-        passed = score <= 1 and not progress.cancelled
-        return ValidationMetrics(*metrics[:2], score, found.worst_relative_cost, score, passed, found.worst_start)
+        passed, rank = score <= 1 and not progress.cancelled, _after_a_search(score) if is_searched else score
+        return ValidationMetrics(*metrics[:2], score, found.worst_relative_cost, rank, passed, found.worst_start)
+
+    def _with_hard_starts(self, law: ControlLaw, found: Comparison, progress: Progress) -> Comparison:
+        """Where the true MPC loses starts, known ones are run again but not searched from.
+
+        Each search would begin nearer to the edge of its region of attraction, where any error loses the loop.
+        """
+        assert self.loops is not None
+        known, goal = self.counterexamples.starts, self._goal
+        if not found.findings.mpc_lost:
+            return with_worst_start(self.loops, law, found, goal, known, self.random, progress)
+        found = with_worst_start(self.loops, law, found, goal, known[:0], self.random, progress)
+        return with_known_start(self.loops, law, found, goal, known[:KEPT_STARTS], progress)
 
     def unfinished(self, law: ControlLaw, progress: Progress) -> ValidationMetrics:
         """Its error may be anything, so it can pass as it is."""
@@ -246,7 +257,14 @@ class LoopOracle(Oracle):
         return ValidationMetrics(error, peaks[:1], error / (MARGIN * self._goal.error_tolerance))
 
     def after_failure(self, old: ValidationMetrics, metrics: Metrics, findings: Findings) -> ValidationMetrics:
-        return super().after_failure(old, metrics, findings)._replace(score=1.0, loop_score=_WORTH_SEARCHING)
+        """Only a network that had passed is a near miss."""
+        scores = (1.0, _WORTH_SEARCHING) if old.passed else (old.score, max(old.loop_score, _WORTH_SEARCHING))
+        return super().after_failure(old, metrics, findings)._replace(score=scores[0], loop_score=scores[1])
+
+
+def _after_a_search(score: float) -> float:
+    """Whatever a search for the worst start finds, the network ranks before those that were too poor for one."""
+    return score if score <= 1 else _WORTH_SEARCHING - (_WORTH_SEARCHING - 1) / score
 
 
 def oracle_type(goal: Goal) -> type[Oracle]:

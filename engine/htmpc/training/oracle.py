@@ -72,6 +72,9 @@ class Oracle:
         self._problem, self._goal, self.loops = setup.problem, setup.goal, known.loops
         self.counterexamples, self.found = known.counterexamples, Counterexamples.none(setup)
         self.search = WorstCaseSearch(self._problem, setup.error_scale, self.random)
+        source = known.labelled_by or self._problem
+        self.labels = WorstCaseSearch(source, setup.error_scale, self.random, self.search.domain)
+        """The same search for the MPC that networks learn from, which may look further ahead."""
         self.passing_error = MARGIN * self._goal.error_tolerance
         """The largest error at which a network may pass."""
 
