@@ -58,10 +58,13 @@ def make_result(data: Dataset, request: TrainingRequest) -> Result:
 def _preferred(last: Result, earlier: Iterable[Result]) -> Result:
     """One that only warns is better than a later one that fails, or that is far larger."""
     tested = last, *earlier
-    least_failed = min(tested, key=lambda one: sum(check.status == FAIL for check in one.review.checks))
-    passing = [one for one in tested if one.review.meets_goals] or [least_failed]
+    passing = [one for one in tested if one.review.meets_goals] or [min(tested, key=_failures)]
     fewest = min(one.metrics.multiply_adds for one in passing)
     return next(one for one in passing if one.metrics.multiply_adds <= SearchSettings.large_saving * fewest)
+
+
+def _failures(result: Result) -> tuple[int, float]:
+    return sum(check.status == FAIL for check in result.review.checks), result.metrics.worst_relative_cost or math.inf
 
 
 class _Pipeline:

@@ -47,6 +47,8 @@ _WORTH_SEARCHING = 2.0
 """With a higher score, the drawn starts are bad enough to learn from."""
 _PLAIN_STATES = 5000
 """Of the data, to be labelled again for a longer horizon."""
+_SEARCH_FACTOR = 3.0
+"""About what that search multiplies a score by. It is taken out to rank a network beside those that had none."""
 _SAME_GAIN = 1e-6
 _NO_LOSS = 0.2
 """Of what the goal allows."""
@@ -230,7 +232,8 @@ class LoopOracle(Oracle):
         self.note(starts=(starts := compared.starts[np.argsort(-compared.badness(goal))[:KEPT_STARTS]]))
         if score <= _WORTH_SEARCHING:
             self.note(hard=self._examples(law, np.vstack([starts, self._own_loops(law)]), progress))
-        passed, rank = score <= 1 and not progress.cancelled, _after_a_search(score) if is_searched else score
+        passed = score <= 1 and not progress.cancelled
+        rank = min(score, 1 + (score - 1) / _SEARCH_FACTOR) if is_searched else score
         return ValidationMetrics(*metrics[:2], score, found.worst_relative_cost, rank, passed, found.worst_start)
 
     def _with_hard_starts(self, law: ControlLaw, found: Comparison, progress: Progress) -> Comparison:
@@ -260,11 +263,6 @@ class LoopOracle(Oracle):
         """Only a network that had passed is a near miss."""
         scores = (1.0, _WORTH_SEARCHING) if old.passed else (old.score, max(old.loop_score, _WORTH_SEARCHING))
         return super().after_failure(old, metrics, findings)._replace(score=scores[0], loop_score=scores[1])
-
-
-def _after_a_search(score: float) -> float:
-    """Whatever a search for the worst start finds, the network ranks before those that were too poor for one."""
-    return score if score <= 1 else _WORTH_SEARCHING - (_WORTH_SEARCHING - 1) / score
 
 
 def oracle_type(goal: Goal) -> type[Oracle]:

@@ -96,6 +96,18 @@ def test_work_goes_to_the_families_that_promise_most(run):
     assert run(*plans)[0] == [20, 30, 21, 31, 22, 32, 10, 11, 12]
 
 
+@pytest.mark.parametrize(("is_paired", "names"), [(False, ["other", "first"]), (True, ["other", "first", "second"])])
+def test_a_round_does_not_end_between_paired_proposals(is_paired, names):
+    class Proposing:
+        def __init__(self, *proposals):
+            self.proposals = lambda: proposals
+
+    pair = Proposal("first", None, 100, 2, is_paired=is_paired), Proposal("second", None, 100, 2)
+    search = search_of([])
+    search._spent = {Proposing(*pair): 0.0, Proposing(Proposal("other", None, 100, 1)): 0.0}
+    assert [one.name for _, one in search._next_round(lambda *_: True)] == names
+
+
 def test_a_job_that_breaks_down_loses_its_own_network_alone(run):
     assert run([Planned(2, 50, None), Planned(3, 60, 0.5)]) == ([2, 3], 3)
 
@@ -134,12 +146,14 @@ def test_after_a_failed_test_a_large_network_does_not_end_the_mending_of_a_far_s
         ((50, 1), (900, 0), 900),
         ((900, 1), (50, 1), 900),
         ((900, 2), (50, 1), 50),
+        ((50, 1), (900, 1), 900),
     ],
 )
 def test_a_network_that_only_warns_is_kept_if_the_next_fails_or_is_far_larger(last, earlier, kept):
     def result(operations, failures):
         review = SimpleNamespace(meets_goals=not failures, checks=[SimpleNamespace(status="fail")] * failures)
-        return SimpleNamespace(metrics=Sized(operations), review=review)
+        metrics = SimpleNamespace(multiply_adds=operations, worst_relative_cost=1 + 1 / operations)
+        return SimpleNamespace(metrics=metrics, review=review)
 
     assert _preferred(result(*last), [result(*earlier)]).metrics.multiply_adds == kept
 
