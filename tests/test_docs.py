@@ -98,10 +98,9 @@ def test_the_column_goes_from_transfer_functions_to_compiled_c(tmp_path, monkeyp
     assert column.reachable and "x_min" not in (tmp_path / "column.toml").read_text()
     vectors = uniform(shipped, 20)
     assert htmpc.ExactMPC(column)(vectors) == pytest.approx(htmpc.ExactMPC(shipped)(vectors), abs=1e-4)
-    # The default design takes minutes, and `bench reachable` judges it.
-    design_and_export[0] += ["--arch", "anchored", "--layers", "1", "--cost-tolerance", "1", "--time-limit", "15"]
-    for line in design_and_export:
-        main(line[1:])
+    # The default design takes minutes, and `bench reachable` judges it. One layer fails its review.
+    design_and_export[0] += ["--arch", "anchored", "--layers", "1", "--time-limit", "15"]
+    assert [main(line[1:]) for line in design_and_export] == [1, 0]
     subprocess.run(build, check=True)
     assert "PASS" in subprocess.run(self_test, capture_output=True, text=True, check=True).stdout
 
