@@ -92,10 +92,14 @@ def test_the_column_goes_from_transfer_functions_to_compiled_c(tmp_path, monkeyp
     page = ROOT / "docs" / "reachable.md"
     monkeypatch.chdir(tmp_path)
     (tmp_path / "column.m").write_text(*blocks(page, "matlab"))
-    read, *design_and_export, build, self_test = map(shlex.split, blocks(page, "sh")[0].splitlines())
+    read, *design_and_export, build, self_test = map(shlex.split, "".join(blocks(page, "sh")).splitlines())
     assert main(read[1:]) == 0
+    file = tmp_path / "column.toml"
+    for line in blocks(page, "toml")[0].splitlines():
+        file.write_text(re.sub(rf"(?m)^{line.split()[0]} = .*", line, file.read_text()))
     column, shipped = htmpc.load_problem("column.toml"), htmpc.load_problem("wood-berry")
-    assert column.reachable and "x_min" not in (tmp_path / "column.toml").read_text()
+    assert column.reachable and "x_min" not in file.read_text()
+    assert [*column.r_max, *column.d_min] == [*shipped.r_max, *shipped.d_min]
     vectors = uniform(shipped, 20)
     assert htmpc.ExactMPC(column)(vectors) == pytest.approx(htmpc.ExactMPC(shipped)(vectors), abs=1e-4)
     # The default design takes minutes, and `bench reachable` judges it. One layer fails its review.
