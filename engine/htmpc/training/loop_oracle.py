@@ -10,7 +10,6 @@ from htmpc.assessment.closed_loop_cost import ClosedLoopCost, Comparison
 from htmpc.assessment.criteria import Goal, limit_sizes
 from htmpc.assessment.labels import Labelled
 from htmpc.assessment.records import Findings, Metrics
-from htmpc.assessment.worst_case import WorstCaseSearch
 from htmpc.assessment.worst_start import climb_starts, with_known_start, with_worst_start
 from htmpc.closed_loop.rollout import roll_out
 from htmpc.closed_loop.settling import dead_steps
