@@ -44,14 +44,14 @@ _FAR_OUT = 10.0
 """Times its first excursion. The rest of a loop that runs away teaches nothing."""
 _WORTH_SEARCHING = 2.0
 """With a higher score, the drawn starts are bad enough to learn from."""
+_SEARCH_FACTOR = 3.0
+"""About what a worst-start search multiplies a score by. It is taken out to rank beside unsearched networks."""
 _PLAIN_STATES = 5000
 """Of the data, to be labelled again for a longer horizon."""
-_SEARCH_FACTOR = 3.0
-"""About what that search multiplies a score by. It is taken out to rank a network beside those that had none."""
 _SAME_GAIN = 1e-6
+"""Of the largest gain: the rounding of two Riccati recursions."""
 _NO_LOSS = 0.2
 """Of what the goal allows."""
-"""Of the largest gain: the rounding of two Riccati recursions."""
 
 
 def with_longer_horizon(problem: Problem, goal: Goal, loops: ClosedLoopCost, progress: Progress) -> Problem:
